@@ -1,0 +1,41 @@
+"""MCS deconvolution of astronomical images into point sources and a background."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from magain.deconvolver import MCSDeconvolver
+    from magain.exceptions import InputError, MagainError, MagainWarning
+    from magain.flags import SourceFlag
+    from magain.result import MCSResult
+
+__all__ = [
+    "InputError",
+    "MCSDeconvolver",
+    "MCSResult",
+    "MagainError",
+    "MagainWarning",
+    "SourceFlag",
+]
+
+# Imported on first use: astropy and numba take seconds, which `magain --help` should not pay.
+_MODULE_OF = {
+    "InputError": "exceptions",
+    "MCSDeconvolver": "deconvolver",
+    "MCSResult": "result",
+    "MagainError": "exceptions",
+    "MagainWarning": "exceptions",
+    "SourceFlag": "flags",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    if name in _MODULE_OF:
+        return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, "__version__"})
