@@ -1,0 +1,59 @@
+"""The ``magain`` command.
+
+Each subcommand is a module with ``add_parser(subparsers)`` and ``run(args)``. It imports the
+numerical packages inside ``run``, so that ``--help`` answers at once.
+"""
+
+import argparse
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import magain
+from magain.cli import demo
+
+__all__ = ["main"]
+
+_SUBCOMMANDS = (demo,)
+
+
+class _Parser(argparse.ArgumentParser):
+    """Reports a usage error in one line, like every other error."""
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see '{self.prog} --help')\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments after the program's name. The default is those of this process.
+
+    Returns
+    -------
+    int
+        The exit status.
+    """
+    args = _build_parser().parse_args(argv)
+    try:
+        args.run(args)
+    except (magain.MagainError, OSError) as error:
+        print("magain: error:", *str(error).split(), file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("magain: interrupted", file=sys.stderr)
+        return 128 + signal.SIGINT
+    return 0
+
+
+def _build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="magain", description=magain.__doc__)
+    parser.add_argument("--version", action="version", version=f"magain {magain.__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for subcommand in _SUBCOMMANDS:
+        subcommand.add_parser(subparsers).set_defaults(run=subcommand.run)
+    return parser

@@ -1,0 +1,61 @@
+"""``magain demo``: deconvolve a simulated field and compare the result with the truth."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from magain.cli.output import add_output_arguments, prepare_output
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+_PRODUCTS = ("catalog.ecsv", "result.fits")
+
+
+def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParser:
+    """Declare the subcommand and its options."""
+    parser = subparsers.add_parser(
+        "demo",
+        help="deconvolve a simulated field and compare it with the truth",
+        description="Simulate close pairs of stars on a galaxy, deconvolve them with no starting "
+        f"positions, print the catalogue beside the truth, and write {' and '.join(_PRODUCTS)}.",
+        epilog="example: magain demo -o out",
+    )
+    add_output_arguments(parser)
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    """Simulate, deconvolve, write and report."""
+    paths = prepare_output(args.output, _PRODUCTS, overwrite=args.overwrite)
+
+    from magain import MCSDeconvolver
+    from magain.datasets import make_blended_field
+
+    field = make_blended_field()
+    ny, nx = field.frame.shape
+    print(f"Simulated {len(field.truth)} stars, in close pairs on a galaxy, in {nx} x {ny} pixels.")
+    print("Deconvolving with no starting positions (a first run also compiles)...", flush=True)
+    result = MCSDeconvolver(field.psf)(field.frame)
+    for path in paths:
+        result.write(path, overwrite=args.overwrite)
+
+    comparison = field.compare(result.catalog)
+    print(f"\n{_format_table(comparison)}\n")
+    n_missed = len(comparison) - len(result.catalog)
+    n_false = len(comparison) - len(field.truth)
+    print(
+        f"Found {len(field.truth) - n_missed} of {len(field.truth)} stars, and {n_false} false. "
+        f"Reduced chi-squared: {result.reduced_chi2:.2f}."
+    )
+    if not result.converged:
+        print("The fit did not converge.")
+    print(f"Wrote {' and '.join(map(str, paths))}.")
+
+
+def _format_table(comparison: "Table") -> str:
+    """Every row and column, whatever the terminal's size, to a precision that suits the errors."""
+    table = comparison.copy()
+    for name in table.colnames:
+        if name != "id":
+            table[name].format = ".0f" if name.startswith("flux") else ".2f"
+    return "\n".join(table.pformat(max_lines=-1, max_width=-1))
