@@ -18,7 +18,7 @@ from magain.exceptions import InputError
 
 __all__ = ["SimulatedField", "make_blended_field"]
 
-_UNIT = u.electron
+_UNIT = u.count
 _SKY = 200.0
 _FAINTEST, _BRIGHTEST = 4e3, 6e4
 _PIXEL_SCALE = 0.2 * u.arcsec
@@ -94,7 +94,7 @@ def make_blended_field(
     """Simulate close pairs of stars on a galaxy and a filament.
 
     The PSF is a Moffat profile with a FWHM of 4 pixels, and the stars of a pair are 0.7 to 1.5 FWHM
-    apart. The data are in electrons, with Poisson noise.
+    apart. The data are photon counts, with Poisson noise.
 
     Parameters
     ----------
