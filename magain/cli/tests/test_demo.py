@@ -29,7 +29,7 @@ def test_catalog_holds_every_star_within_its_errors(demo_run):
     assert len(catalog) == len(field.truth) == len(comparison)
     deviation = (comparison["flux_fit"] - comparison["flux_true"]) / comparison["flux_err"]
     assert np.abs(deviation).max() < 4
-    assert np.median(comparison["flux_err"] / comparison["flux_true"]) < 0.05
+    assert np.median(catalog["flux_err"] / catalog["flux_fit"]) < 0.05
 
 
 def test_result_file_is_valid_fits_with_images(demo_run):
