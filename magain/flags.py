@@ -1,0 +1,49 @@
+"""The bits of a catalogue's ``flags`` column."""
+
+from enum import IntFlag
+from typing import Self
+
+__all__ = ["SourceFlag"]
+
+
+class SourceFlag(IntFlag):
+    """What is doubtful about a source; 0 means nothing.
+
+    Bits below 65536 mean what they do in `photutils.psf.PSFPhotometry`.
+
+    Examples
+    --------
+    >>> from magain.flags import SourceFlag
+    >>> [flag.name for flag in SourceFlag(6)]
+    ['OUTSIDE_IMAGE', 'NEGATIVE_FLUX']
+    >>> SourceFlag(4).description
+    'The flux is zero or negative.'
+    """
+
+    _description: str
+
+    def __new__(cls, bit: int, description: str = "") -> Self:
+        """Keep each bit's description beside its value."""
+        flag = int.__new__(cls, bit)
+        flag._value_ = bit
+        flag._description = description
+        return flag
+
+    INCOMPLETE_CORE = 1, "Some pixels of the core are masked or beyond the image's edge."
+    OUTSIDE_IMAGE = 2, "The position is outside the image."
+    NEGATIVE_FLUX = 4, "The flux is zero or negative."
+    NOT_CONVERGED = 8, "The source was still moving when the fit stopped."
+    NO_COVARIANCE = 16, "The data do not constrain the source, so an error is not finite."
+    NO_OVERLAP = 64, "Not fitted: the given position is more than a FWHM off the image."
+    FULLY_MASKED = 128, "Not fitted: every pixel near the given position is masked."
+    NON_FINITE_POSITION = 512, "Not fitted: the position is NaN, infinite or missing."
+    # photutils is still adding bits, so magain's own leave it room.
+    DUPLICATE = 1 << 16, "Not fitted: an earlier row has the same position."
+    LOW_SIGNIFICANCE = 1 << 17, "The flux is less than three times its error."
+    MOVED_FAR = 1 << 18, "The source ended more than a FWHM from its given position."
+    POOR_FIT = 1 << 19, "The residuals in the core are well above the noise."
+
+    @property
+    def description(self) -> str:
+        """A sentence for each bit that is set."""
+        return " ".join(flag._description for flag in self)
