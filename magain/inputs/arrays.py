@@ -1,0 +1,31 @@
+"""Conversion of whatever holds numbers to a plain array."""
+
+from typing import Any
+
+import numpy as np
+from astropy.utils.masked import Masked
+
+from magain.exceptions import InputError
+from magain.solver.problem import Array
+
+
+def as_floats(values: Any, what: str) -> Array:
+    """Return a native float64 copy without a unit, with NaN where ``values`` is masked.
+
+    This comes before any arithmetic: unsigned integers wrap, and float32 squares underflow.
+    """
+    if isinstance(values, Masked):
+        values = np.ma.array(np.asarray(values.unmasked), mask=values.mask)
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of real numbers: {error}") from error
+    if array.dtype.kind not in "biuf":
+        raise InputError(
+            f"{what} must be an array of real numbers, "
+            f"not {type(values).__name__} of type {array.dtype}."
+        )
+    array = array.astype(float, order="C")
+    if np.ma.is_masked(values):
+        array[np.ma.getmaskarray(values)] = np.nan
+    return array

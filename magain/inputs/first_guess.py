@@ -1,0 +1,71 @@
+"""Where a search begins: photutils' background and its brightest detections."""
+
+import warnings
+
+import numpy as np
+from astropy.stats import SigmaClip
+from photutils.background import Background2D, MedianBackground
+from photutils.detection import DAOStarFinder
+from photutils.utils import NoDetectionsWarning
+from scipy.spatial import KDTree
+
+from magain.inputs.frame import Image
+from magain.solver.problem import Array, Start
+
+#: Only sure detections help: the solver's own search finds the faint and the blended ones.
+_THRESHOLD = 8.0
+_BOX_SIDE = 6  # in FWHM
+
+
+def first_guess(image: Image, fwhm: float, given: Array) -> Start:
+    """Return the start of a search that keeps the given positions."""
+    # In units of the noise, the guess does not depend on the data's scale or zero level.
+    level = np.median(image.data[~image.masked])
+    noise = np.sqrt(np.median(image.variance[~image.masked]))
+    data = (image.data - level) / noise
+
+    background = _background(data, image.masked, fwhm)
+    if background is not None:
+        data = data - background
+    candidates = _detections(data * noise / np.sqrt(image.variance), image.masked, fwhm)
+    if len(given) and len(candidates):
+        candidates = candidates[KDTree(given).query(candidates)[0] > fwhm]
+    return Start(
+        given=given,
+        search=True,
+        candidates=candidates,
+        background=None if background is None else level + noise * background,
+    )
+
+
+def _background(data: Array, masked: Array, fwhm: float) -> Array | None:
+    side = max(16, int(_BOX_SIDE * fwhm))
+    boxes = np.array(data.shape) // side
+    if boxes.min() < 2 or masked.mean() > 0.75:
+        return None
+    return Background2D(
+        data,
+        tuple(-(-np.array(data.shape) // boxes)),  # nearly equal boxes leave no sliver at the edge
+        mask=masked,
+        exclude_percentile=95,
+        filter_size=1,
+        sigma_clip=SigmaClip(sigma=3, maxiters=3),
+        bkg_estimator=MedianBackground(),
+    ).background
+
+
+def _detections(significance: Array, masked: Array, fwhm: float) -> Array:
+    if min(significance.shape) < 2 * fwhm + 3:
+        return np.empty((0, 2))
+    # The default separation and the cut on roundness would both drop close pairs.
+    finder = DAOStarFinder(
+        _THRESHOLD, max(fwhm, 1.5), min_separation=max(1, int(fwhm / 2)), roundness_range=None
+    )
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", NoDetectionsWarning)
+        table = finder(significance, mask=masked)
+    if table is None:
+        return np.empty((0, 2))
+    positions = np.column_stack([table["x_centroid"], table["y_centroid"]])
+    positions = np.clip(positions, 0, np.array(significance.shape[::-1]) - 1)
+    return positions[np.argsort(-np.asarray(table["flux"]), kind="stable")]

@@ -1,0 +1,82 @@
+"""A frame's variance: from its uncertainty, or guessed from its pixels."""
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import NDUncertainty
+
+from magain.exceptions import InputError, warn_user
+from magain.inputs.arrays import as_floats
+from magain.solver.problem import Array
+
+#: The power of the standard deviation that each kind of uncertainty holds.
+_POWERS = {"std": 1, "var": 2, "ivar": -2}
+_SIGMA_PER_MEDIAN_DEVIATION = 1.4826
+
+
+def parse_variance(uncertainty: NDUncertainty, unit: u.UnitBase, masked: Array) -> Array:
+    """Return the variance in ``unit**2``, infinite wherever a pixel cannot be used."""
+    kind = uncertainty.uncertainty_type
+    if kind not in _POWERS:
+        warn_user(
+            "The frame's uncertainty is of unknown kind and is taken for a standard deviation. "
+            "Wrap it in StdDevUncertainty, VarianceUncertainty or InverseVariance."
+        )
+    power = _POWERS.get(kind, 1)
+
+    values = as_floats(uncertainty.array, "The uncertainty")
+    if values.shape not in ((), masked.shape):
+        raise InputError(
+            f"The uncertainty has shape {values.shape} but the data have {masked.shape}. "
+            "Give one value for each pixel."
+        )
+    if uncertainty.unit is not None:
+        try:
+            values = values * uncertainty.unit.to(unit**power)
+        except (u.UnitsError, ValueError) as error:
+            raise InputError(
+                f"The uncertainty's unit '{uncertainty.unit}' does not match the data's "
+                f"'{unit}'. Give it in a unit that converts to '{unit**power}'."
+            ) from error
+    values = np.where(masked, np.nan, values)
+
+    if negative := np.count_nonzero(values < 0):
+        raise InputError(
+            f"The uncertainty is negative in {negative} unmasked pixels. Correct or mask them."
+        )
+    with np.errstate(divide="ignore", over="ignore"):
+        variance = values ** (2 / power)
+    exact = variance == 0
+    usable = np.isfinite(variance) & ~exact
+    if not usable.any():
+        raise InputError(
+            "The uncertainty is zero, infinite or NaN in every unmasked pixel. Give positive "
+            "errors, or none at all to have the noise measured."
+        )
+    if exact.any():
+        warn_user(
+            f"{exact.sum()} pixels have an error of zero, which would give them infinite "
+            "weight; they are masked. Give them a positive error to have them used."
+        )
+    return np.where(usable, variance, np.inf)
+
+
+def guess_variance(data: Array, masked: Array) -> Array:
+    """Return one rough sky variance for all pixels, infinite where they are masked."""
+    image = np.where(masked, np.nan, data)
+    # The mixed difference of a 2x2 block has one pixel's noise, and no level or slope.
+    corners = np.array([image[:-1, :-1], image[1:, 1:], image[:-1, 1:], image[1:, :-1]])
+    corners = corners[:, np.isfinite(corners).all(axis=0)]
+    varying = np.ptp(corners, axis=0) > 0  # blank borders say nothing of the noise
+    deviations = np.abs((corners[0] + corners[1]) - (corners[2] + corners[3]))[varying] / 2
+
+    sigma = 0.0
+    if len(deviations) > max(8, len(varying) / 4):
+        # Coarsely quantised data can have a median deviation of zero.
+        sigma = _SIGMA_PER_MEDIAN_DEVIATION * np.median(deviations) or deviations.mean()
+    if sigma <= 1e-9 * np.ptp(data[~masked]):
+        raise InputError(
+            "The frame has no uncertainty, and its noise cannot be measured: it is constant, "
+            "noiseless, or mostly blank or masked. Give it an uncertainty, as in "
+            "NDData(data, uncertainty=StdDevUncertainty(sigma)), or mask its blank areas."
+        )
+    return np.where(masked, np.inf, sigma**2)

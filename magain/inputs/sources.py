@@ -1,0 +1,161 @@
+"""Starting positions, and which of them can be fitted."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
+from scipy.spatial import KDTree
+
+from magain.exceptions import InputError
+from magain.flags import SourceFlag
+from magain.inputs.arrays import as_floats
+from magain.inputs.footprints import distance_outside, values_around
+from magain.inputs.frame import Image
+from magain.solver.problem import Array
+
+#: What follows ``x`` and ``y`` in the names of position columns, in photutils' order of preference.
+_SUFFIXES = (
+    "_init", "init", "", "_0", "0", "centroid", "_centroid", "_peak",
+    "cen", "_cen", "pos", "_pos", "_fit", "fit",
+)  # fmt: skip
+_SAME_POSITION = 0.01  # pixels
+_FAR_AWAY = -1e9  # stands for a sky position that the WCS cannot reach
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The user's sources, in the user's order."""
+
+    #: ``(n, 2)`` pixel positions.
+    positions: Array
+    #: ``(n,)``: why a source cannot be fitted, as `SourceFlag` bits; 0 if it can.
+    flags: Array
+    #: The user's own names or ids.
+    names: np.ma.MaskedArray | None
+
+    @property
+    def usable(self) -> Array:
+        """Which sources go to the solver."""
+        return self.flags == 0
+
+
+def parse_sources(sources: Any, image: Image, fwhm: float) -> Sources:
+    """Read a table, a `~astropy.coordinates.SkyCoord` or point regions; `None` is no source."""
+    names = None
+    if sources is None:
+        positions = np.empty((0, 2))
+    elif isinstance(sources, Table):
+        positions, names = _from_table(sources, image), _names(sources)
+    elif isinstance(sources, SkyCoord):
+        positions = _from_sky(sources, image)
+    else:
+        positions = _from_regions(sources, image)
+    return Sources(positions, _screen(positions, image, fwhm), names)
+
+
+def _from_table(table: Table, image: Image) -> Array:
+    if len(table) == 0:
+        return np.empty((0, 2))
+    columns = {name.lower(): table[name] for name in reversed(table.colnames)}
+    for suffix in _SUFFIXES:
+        names = f"x{suffix}", f"y{suffix}"
+        if all(name in columns for name in names):
+            return np.column_stack([_numbers(columns[name], name, u.pix) for name in names])
+    for column in table.itercols():
+        if isinstance(column, SkyCoord):
+            return _from_sky(column, image)
+    if "ra" in columns and "dec" in columns:
+        ra, dec = (_numbers(columns[name], name, u.deg) for name in ("ra", "dec"))
+        known = np.isfinite(ra) & np.isfinite(dec)
+        if np.any(np.abs(dec[known]) > 90):
+            raise InputError("The sources' dec goes beyond 90 degrees. Are ra and dec swapped?")
+        ra, dec = np.where(known, [ra, dec], np.nan)
+        return _from_sky(SkyCoord(ra, dec, unit="deg"), image)
+    raise InputError(
+        f"The table of sources has no positions among its columns {table.colnames}. "
+        "Name them 'x' and 'y' (0-based pixels), or 'ra' and 'dec' (ICRS)."
+    )
+
+
+def _numbers(column: Any, name: str, unit: u.UnitBase) -> Array:
+    what = f"The sources' column '{name}'"
+    values = as_floats(column, what)
+    if values.ndim != 1:
+        raise InputError(f"{what} has shape {values.shape}. Give one number in each row.")
+    given = getattr(column, "unit", None)
+    if given is None or given == u.dimensionless_unscaled:
+        return values
+    if not given.is_equivalent(unit):
+        raise InputError(f"{what} is in '{given}'. Give it in '{unit}'.")
+    return values * given.to(unit)
+
+
+def _names(table: Table) -> np.ma.MaskedArray | None:
+    columns = {name.lower(): table[name] for name in reversed(table.colnames)}
+    column = columns.get("name", columns.get("id"))
+    if column is None:
+        return None
+    names = np.array(column)
+    if names.dtype.kind not in "iufU":
+        names = names.astype(str)
+    return np.ma.array(names, mask=np.array(getattr(column, "mask", False)))
+
+
+def _from_sky(coordinates: SkyCoord, image: Image) -> Array:
+    if image.sky is None:
+        raise InputError(
+            "The sources are sky positions, but the frame has no celestial WCS. "
+            "Give the frame one, or give the sources as 'x' and 'y' in pixels."
+        )
+    coordinates = coordinates.reshape(-1)
+    positions = np.full((len(coordinates), 2), np.nan)
+    angles = coordinates.spherical
+    known = np.isfinite(as_floats(angles.lon + angles.lat, "The sky positions"))
+    if known.any():
+        positions[known] = np.nan_to_num(image.sky.to_pixels(coordinates[known]), nan=_FAR_AWAY)
+    return positions
+
+
+def _from_regions(regions: Any, image: Image) -> Array:
+    # Importing regions is slow, and most calls pass a table.
+    from regions import PointPixelRegion, PointSkyRegion, Region, Regions
+
+    if isinstance(regions, Region):
+        regions = [regions]
+    points = regions.regions if isinstance(regions, Regions) else regions
+    for point in points if isinstance(points, list | tuple) else [points]:
+        if not isinstance(point, PointPixelRegion | PointSkyRegion):
+            raise InputError(
+                f"`sources` must be a table, a SkyCoord or point regions, not "
+                f"{type(point).__name__}. For pixel positions, pass Table({{'x': x, 'y': y}})."
+            )
+    positions = [
+        point.center.xy
+        if isinstance(point, PointPixelRegion)
+        else _from_sky(point.center, image)[0]
+        for point in points
+    ]
+    return np.array(positions, dtype=float).reshape(-1, 2)
+
+
+def _screen(positions: Array, image: Image, fwhm: float) -> Array:
+    """Flag the sources of which the data can say nothing."""
+    flags = np.zeros(len(positions), dtype=np.int32)
+    flags[~np.isfinite(positions).all(axis=1)] = SourceFlag.NON_FINITE_POSITION
+
+    rows = np.flatnonzero(flags == 0)
+    off_image = distance_outside(positions[rows], image.shape) > fwhm
+    flags[rows[off_image]] = SourceFlag.NO_OVERLAP | SourceFlag.OUTSIDE_IMAGE
+
+    if image.masked.any():
+        rows = np.flatnonzero(flags == 0)
+        masked, _ = values_around(image.masked, positions[rows], max(1.5 * fwhm, fwhm + 1))
+        flags[rows[~(masked == 0).any(axis=1)]] = SourceFlag.FULLY_MASKED
+
+    rows = np.flatnonzero(flags == 0)
+    pairs = KDTree(positions[rows]).query_pairs(_SAME_POSITION, output_type="ndarray")
+    flags[rows[pairs.max(axis=1)]] = SourceFlag.DUPLICATE
+    return flags
