@@ -1,0 +1,84 @@
+"""From the solver's arrays to a result with units, coordinates and notes."""
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import NDData
+from photutils.psf import ImagePSF
+
+from magain._catalog import build_catalog
+from magain._fine_wcs import fine_wcs
+from magain.inputs.frame import Image
+from magain.inputs.settings import Options
+from magain.inputs.sources import Sources
+from magain.result import MCSResult
+from magain.solver.problem import Array, FrameSolution, Solution
+
+
+def assemble_result(
+    solution: Solution, image: Image, sources: Sources, options: Options, notes: tuple[str, ...]
+) -> MCSResult:
+    """Return the result of a fit to one frame; ``notes`` are those on its inputs."""
+    (fit,) = solution.frames
+    oversampling, unit = options.oversampling, image.units.image
+    share = image.units.fine_share(oversampling)
+    wcs = fine_wcs(image.wcs, oversampling, image.shape)
+
+    def on_fine_grid(values: Array) -> NDData:
+        mask = image.masked.repeat(oversampling, axis=0).repeat(oversampling, axis=1)
+        return NDData(share * np.asarray(values, dtype=float), unit=unit, mask=mask, wcs=wcs)
+
+    residual = np.where(image.masked, np.nan, (image.data - fit.model) / np.sqrt(fit.variance))
+    notes = (*_noise_notes(fit, image, options), *notes, *_psf_notes(fit, options))
+    catalog = build_catalog(solution, sources, image, residual, fit.psf.fwhm)
+    catalog.meta["notes"] = list(notes)
+    return MCSResult(
+        catalog=catalog,
+        background=on_fine_grid(solution.background),
+        deconvolved=on_fine_grid(solution.background + solution.points),
+        model=NDData(fit.model, unit=unit, wcs=image.wcs),
+        residual=NDData(residual, unit=u.dimensionless_unscaled, mask=image.masked, wcs=image.wcs),
+        psf=ImagePSF(fit.psf.samples, oversampling=fit.psf.oversampling),
+        psf_error=float(fit.psf_error),
+        smoothing=np.asarray(solution.smoothing, dtype=float) / share**2 << unit**-2,
+        converged=bool(solution.converged),
+        reduced_chi2=float(np.nanmean(residual**2)),
+        notes=notes,
+    )
+
+
+def _noise_notes(fit: FrameSolution, image: Image, options: Options) -> list[str]:
+    notes = []
+    if image.variance_is_guess:
+        noise = f"{np.sqrt(np.median(fit.variance[~image.masked])):.3g} {image.units.image}".strip()
+        notes.append(
+            f"The frame has no uncertainty, so its noise was estimated from it: {noise} a pixel."
+        )
+        notes.append(
+            "No gain was given, so the errors leave out the sources' own photon noise."
+            if options.gain is None
+            else f"The sources' photon noise was added with a gain of {options.gain:g}."
+        )
+    elif options.gain is not None:
+        notes.append("The gain was not used, since the frame has its own uncertainty.")
+    if abs(fit.noise_factor - 1) > 0.1:
+        notes.append(
+            f"On the scale of a star the noise is {np.sqrt(fit.noise_factor):.2f} times that of "
+            "independent pixels; correlated noise, as in a resampled image, does this. "
+            "The fit and its errors allow for it."
+        )
+    return notes
+
+
+def _psf_notes(fit: FrameSolution, options: Options) -> list[str]:
+    notes = []
+    if np.any(fit.psf_stretch):
+        x, y, shear = fit.psf_stretch
+        notes.append(
+            f"The data rejected the PSF as given. It was stretched by {x:+.1%} in x and {y:+.1%} "
+            f"in y, and sheared by {shear:+.1%}."
+        )
+    if options.psf_error is None and fit.psf_error >= 0.005:
+        notes.append(
+            f"The PSF is off by about {fit.psf_error:.1%} a pixel; the errors allow for it."
+        )
+    return notes

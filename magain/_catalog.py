@@ -1,0 +1,129 @@
+"""The table of point sources: units, sky positions and flags."""
+
+import astropy.units as u
+import numpy as np
+from astropy.table import MaskedColumn, QTable
+
+from magain.flags import SourceFlag
+from magain.inputs.footprints import distance_outside, values_around
+from magain.inputs.frame import Image
+from magain.inputs.sources import Sources
+from magain.solver.problem import Array, Solution
+
+_MIN_SNR = 3.0
+_MIN_CORE_RADIUS = 1.5  # pixels
+#: A fit is poor when its local chi-square is above this, and too high for chance by so many sigma.
+_POOR_CHI2, _POOR_CHI2_SIGMA = 2.0, 5.0
+
+_DESCRIPTIONS = {
+    "id": "Row number, from 1",
+    "name": "The name or id given with the source",
+    "x_fit": "Column of the frame, 0-based",
+    "y_fit": "Row of the frame, 0-based",
+    "flux_fit": "Total flux",
+    "x_err": "Standard error of x_fit",
+    "y_err": "Standard error of y_fit",
+    "flux_err": "Standard error of flux_fit",
+    "snr": "flux_fit / flux_err",
+    "local_chi2": "Mean squared normalised residual within one FWHM",
+    "ra": "Right ascension, ICRS",
+    "dec": "Declination, ICRS",
+    "ra_err": "Standard error of ra * cos(dec)",
+    "dec_err": "Standard error of dec",
+    "flags": "Sum of magain.SourceFlag bits",
+}
+
+
+def build_catalog(
+    solution: Solution, sources: Sources, image: Image, residual: Array, fwhm: float
+) -> QTable:
+    """Return a row for each given source, in order, and then for each that the search found.
+
+    ``residual`` is in standard deviations, and NaN where it is masked.
+    """
+    found = len(solution.flux) - np.count_nonzero(sources.usable)
+    flags = np.concatenate([sources.flags, np.zeros(found, dtype=sources.flags.dtype)])
+    fitted = flags == 0
+
+    local_chi2, core_flags = _judge_cores(solution.positions, residual, fwhm)
+    measurements = _measurements(solution, image, local_chi2)
+    flags[fitted] = core_flags | _fit_flags(solution, sources, image, fwhm)
+
+    columns: dict[str, Array] = {"id": np.arange(1, len(flags) + 1)}
+    if (names := sources.names) is not None:
+        unnamed = np.ma.array(np.zeros(found, dtype=names.dtype), mask=True)
+        names = np.ma.concatenate([names, unnamed])
+        columns["name"] = MaskedColumn(names) if np.ma.is_masked(names) else names.data
+    for name, values in measurements.items():
+        columns[name] = np.full_like(values, np.nan, shape=len(flags))
+        columns[name][fitted] = values
+    columns["flags"] = flags
+
+    catalog = QTable(columns, copy=False)
+    for name in catalog.colnames:
+        catalog[name].info.description = _DESCRIPTIONS[name]
+    return catalog
+
+
+def _measurements(solution: Solution, image: Image, local_chi2: Array) -> dict[str, Array]:
+    units, covariance = image.units, solution.position_covariance
+    patches = None if image.sky is None else image.sky.patches(solution.positions)
+    scale: float | Array = 1.0
+    if patches is not None and units.flux_per_square_degree is not None:
+        scale = units.flux_per_square_degree * patches.pixel_area
+
+    columns = {
+        "x_fit": solution.positions[:, 0],
+        "y_fit": solution.positions[:, 1],
+        "flux_fit": solution.flux * scale << units.flux,
+        "x_err": np.sqrt(covariance[:, 0, 0]),
+        "y_err": np.sqrt(covariance[:, 1, 1]),
+        "flux_err": solution.flux_error * scale << units.flux,
+        "snr": solution.flux / solution.flux_error,
+        "local_chi2": local_chi2,
+    }
+    if patches is not None:
+        known = np.isfinite(covariance).all(axis=(1, 2))
+        jacobian = patches.jacobian[known]
+        errors = np.full((len(known), 2), np.inf)
+        errors[known] = np.sqrt(np.einsum("nij,njk,nik->ni", jacobian, covariance[known], jacobian))
+        columns |= {
+            "ra": patches.ra << u.deg,
+            "dec": patches.dec << u.deg,
+            "ra_err": errors[:, 0] << u.deg,
+            "dec_err": errors[:, 1] << u.deg,
+        }
+    return columns
+
+
+def _judge_cores(positions: Array, residual: Array, fwhm: float) -> tuple[Array, Array]:
+    """Return each source's local chi-square, and the flags that its pixels earn."""
+    values, within = values_around(residual, positions, max(fwhm, _MIN_CORE_RADIUS))
+    count = np.isfinite(values).sum(axis=1)
+    pixels = np.where(count > 0, count, np.nan)
+    chi2 = np.nansum(values**2, axis=1) / pixels
+    poor = chi2 > np.maximum(_POOR_CHI2, 1 + _POOR_CHI2_SIGMA * np.sqrt(2 / pixels))
+    incomplete = count < within.sum(axis=1)
+    return chi2, _bits({SourceFlag.POOR_FIT: poor, SourceFlag.INCOMPLETE_CORE: incomplete})
+
+
+def _fit_flags(solution: Solution, sources: Sources, image: Image, fwhm: float) -> Array:
+    given = sources.positions[sources.usable]
+    moved = np.zeros(len(solution.flux))
+    moved[: len(given)] = np.linalg.norm(solution.positions[: len(given)] - given, axis=1)
+    has_errors = np.isfinite(solution.flux_error)
+    has_errors &= np.isfinite(solution.position_covariance).all(axis=(1, 2))
+    return _bits(
+        {
+            SourceFlag.OUTSIDE_IMAGE: distance_outside(solution.positions, image.shape) > 0,
+            SourceFlag.NEGATIVE_FLUX: solution.flux <= 0,
+            SourceFlag.NOT_CONVERGED: ~solution.settled,
+            SourceFlag.NO_COVARIANCE: ~has_errors,
+            SourceFlag.LOW_SIGNIFICANCE: ~(solution.flux >= _MIN_SNR * solution.flux_error),
+            SourceFlag.MOVED_FAR: moved > fwhm,
+        }
+    )
+
+
+def _bits(conditions: dict[SourceFlag, Array]) -> Array:
+    return np.sum([int(flag) * holds for flag, holds in conditions.items()], axis=0)

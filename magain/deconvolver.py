@@ -1,0 +1,176 @@
+"""Deconvolution of one frame."""
+
+from typing import Any, Literal
+
+import astropy.units as u
+from astropy.modeling import Model
+from astropy.nddata import NDData
+from numpy.typing import ArrayLike
+
+from magain._assembly import assemble_result
+from magain.exceptions import InputError, warn_user
+from magain.inputs.first_guess import first_guess
+from magain.inputs.frame import parse_frame
+from magain.inputs.psf import parse_psf
+from magain.inputs.resolution import parse_resolution
+from magain.inputs.settings import parse_options, parse_switch, solver_gain, solver_settings
+from magain.inputs.sources import parse_sources
+from magain.result import MCSResult
+from magain.solver.problem import Frame, Settings, Start
+
+__all__ = ["MCSDeconvolver"]
+
+
+class MCSDeconvolver:
+    """Split a frame into point sources and a background, at a chosen finer resolution.
+
+    This is the method of Magain, Courbin & Sohy (1998, ApJ 494, 472). The constructor takes its
+    settings and the call takes the data. A deconvolver keeps nothing between calls and never
+    changes its inputs.
+
+    Parameters
+    ----------
+    psf : `~astropy.modeling.Model` or 2-D array
+        The frame's PSF, in its pixels: a photutils PSF model, an Astropy 2-D model, or an array
+        sampled like the data and centred at ``(n - 1) / 2``. A model's own flux and position are
+        ignored, and one that gives the brightness at a point (`~photutils.psf.MoffatPSF`, but not
+        `~photutils.psf.CircularGaussianPRF`) is integrated over the pixel. An image that holds
+        between 0.8 and 1 of a unit flux is used as it is, and any other is rescaled. A
+        `~photutils.psf.GriddedPSFModel` is taken at the frame's centre.
+    oversampling : int, optional
+        The number of the result's fine pixels along one pixel of the data.
+    resolution : float, `~astropy.units.Quantity` or `~astropy.modeling.Model`, optional
+        The PSF of the result: a Gaussian's FWHM in fine pixels or as an angle, or a model in fine
+        pixels. It must be narrower than ``psf``. The default is 2 fine pixels, narrowed with a
+        warning if the PSF is sharper than that.
+    smoothing : {"evidence", "chi2", "local_chi2"}, float or 2-D array, optional
+        How smooth the background is. ``"evidence"`` lets the data choose, place by place.
+        ``"chi2"`` and ``"local_chi2"`` are the paper's rules: a reduced chi-square of 1 over the
+        frame, and in every part of it. A number, or a map on the fine grid, is the weight of the
+        squared roughness itself, in 1 / (the background's unit)**2.
+    refine_psf : bool, optional
+        Stretch and shear the PSF if the data reject it as given.
+    psf_error : "fit" or float, optional
+        The PSF's remaining error, as a fraction of the point sources' light in each pixel. It is
+        added to the noise, which keeps the background from ringing around bright sources.
+    noise_correlation : "fit" or None, optional
+        Measure and allow for correlated noise, as in resampled images. `None` takes the pixels as
+        independent; with ``refine_psf=False`` and ``psf_error=0`` that is the paper's objective.
+    threshold : float, optional
+        The significance, in standard deviations, that the search asks of a source.
+    gain : float or `~astropy.units.Quantity`, optional
+        Electrons per count, for data in counts that have no uncertainty. It adds the sources'
+        photon noise to the measured noise of the sky.
+
+    Raises
+    ------
+    InputError
+        If a setting cannot be used.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from photutils.psf import CircularGaussianPRF
+    >>> from magain import MCSDeconvolver
+    >>> y, x = np.indices((32, 32))
+    >>> image = CircularGaussianPRF(flux=1e4, x_0=15.3, y_0=17.6, fwhm=3)(x, y)
+    >>> image += np.random.default_rng(0).normal(100, 1, image.shape)
+    >>> star = MCSDeconvolver(CircularGaussianPRF(fwhm=3))(image).catalog[0]
+    >>> print(f"{star['x_fit']:.1f} {star['y_fit']:.1f} {star['flux_fit']:.1e}")
+    15.3 17.6 1.0e+04
+    """
+
+    def __init__(
+        self,
+        psf: Model | ArrayLike | None = None,
+        *,
+        oversampling: int = 2,
+        resolution: float | u.Quantity | Model | None = None,
+        smoothing: str | ArrayLike = "evidence",
+        refine_psf: bool = True,
+        psf_error: Literal["fit"] | float = "fit",
+        noise_correlation: Literal["fit"] | None = "fit",
+        threshold: float = Settings.threshold,
+        gain: float | u.Quantity | None = None,
+    ) -> None:
+        if psf is None:
+            raise InputError(
+                "A PSF is needed, since magain cannot yet measure one from the frame. Pass a "
+                "photutils model such as CircularGaussianPRF(fwhm=3), or an image of a star."
+            )
+        self._psf = psf
+        self._options = parse_options(
+            oversampling=oversampling,
+            resolution=resolution,
+            smoothing=smoothing,
+            refine_psf=refine_psf,
+            psf_error=psf_error,
+            noise_correlation=noise_correlation,
+            threshold=threshold,
+            gain=gain,
+        )
+
+    def __call__(
+        self, frame: NDData | ArrayLike, *, sources: Any = None, search: bool = False
+    ) -> MCSResult:
+        """Deconvolve a frame.
+
+        Parameters
+        ----------
+        frame : `~astropy.nddata.NDData` or 2-D array
+            The image, sky included or not, with any uncertainty, mask, unit and WCS. A pixel is
+            also masked where it is not finite, its error is not finite or its weight is zero.
+            With no uncertainty, the noise is estimated from the image.
+        sources : `~astropy.table.Table`, `~astropy.coordinates.SkyCoord` or point regions, optional
+            Starting positions: exactly these are fitted, in this order. A table has 0-based
+            pixels in ``x`` and ``y`` (or photutils' other spellings), or else a
+            `~astropy.coordinates.SkyCoord` column, or ICRS ``ra`` and ``dec``. An empty table fits
+            a background alone. By default the sources are searched for.
+        search : bool, optional
+            Search for more sources than those given.
+
+        Returns
+        -------
+        MCSResult
+            The catalogue, the images and the fit's diagnostics.
+
+        Raises
+        ------
+        InputError
+            If the frame, the PSF or the sources cannot be used. A single bad source gets a
+            flagged row instead.
+
+        Warns
+        -----
+        MagainWarning
+            If the fit did not converge, or an input is doubtful.
+        """
+        options = self._options
+        search = parse_switch("search", search) or sources is None
+        image = parse_frame(frame)
+        psf = parse_psf(self._psf, image.shape)
+        resolution, resolution_notes = parse_resolution(
+            options.resolution, psf.profile, options.oversampling, image.sky
+        )
+        settings = solver_settings(options, image, resolution)
+        exposure = Frame(
+            image.data,
+            image.variance,
+            psf.profile,
+            variance_is_guess=image.variance_is_guess,
+            gain=solver_gain(options, image),
+        )
+        given = parse_sources(sources, image, psf.fwhm)
+        positions = given.positions[given.usable]
+        start = first_guess(image, psf.fwhm, positions) if search else Start(positions)
+
+        # Importing numba is slow, and bad input should be refused without that wait.
+        from magain.solver.schedule import solve
+
+        solution = solve([exposure], settings, start)
+        if not solution.converged:
+            warn_user(
+                "The fit did not converge. Look at the result's residual and flags: a wrong PSF, "
+                "wrong errors and unmasked defects are the usual causes."
+            )
+        return assemble_result(solution, image, given, options, psf.notes + resolution_notes)

@@ -1,0 +1,113 @@
+"""What a deconvolution returns."""
+
+import os
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import astropy.units as u
+from astropy.io import registry
+from astropy.nddata import NDData
+from astropy.table import QTable
+from photutils.psf import ImagePSF
+
+from magain.exceptions import InputError
+
+__all__ = ["MCSResult"]
+
+
+class _ResultWrite(registry.UnifiedReadWrite):
+    """Write the result to a file, which appears only once it is complete.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A name ending in ``.fits`` gets the images, the PSF and the catalogue;
+        one ending in ``.ecsv`` gets the catalogue.
+    format : {"fits", "ecsv"}, optional
+        The format, where the name does not tell.
+    overwrite : bool, optional
+        Replace an existing file. By default that raises `FileExistsError`.
+    """
+
+    def __init__(self, instance: Any, cls: type) -> None:
+        import_module("magain.io")  # registers the formats
+        super().__init__(instance, cls, "write", registry=None)
+
+    def __call__(
+        self, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False
+    ) -> None:
+        try:
+            self.registry.write(self._instance, os.fspath(path), format=format, overwrite=overwrite)
+        except registry.IORegistryError as error:
+            formats = ", ".join(self.registry.get_formats(self._cls, "Write")["Format"])
+            raise InputError(
+                f"Cannot tell how to write '{path}'. End its name in, or set `format` to, "
+                f"one of: {formats}."
+            ) from error
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MCSResult:
+    """The point sources and the background that `MCSDeconvolver` found in a frame.
+
+    The fine grid has the frame's outer edges, so a 0-based position ``x`` of the frame lies at
+    ``oversampling * (x + 0.5) - 0.5`` on it. Counts and fluxes per pixel are shared out among the
+    fine pixels; a surface brightness keeps its value.
+
+    Attributes
+    ----------
+    catalog : `~astropy.table.QTable`
+        A row for each point source: those given, in their order, and then those found.
+
+        * ``id``: from 1. The ``name`` or ``id`` given with a source is in ``name``.
+        * ``x_fit``, ``y_fit``, ``x_err``, ``y_err``: 0-based pixels of the frame.
+        * ``flux_fit``, ``flux_err``, ``snr``: in the data's unit, or in Jy for data in MJy/sr
+          and the like. The errors include the background's freedom.
+        * ``local_chi2``: the mean of ``residual**2`` within one FWHM.
+        * ``ra``, ``dec``, ``ra_err``, ``dec_err``: ICRS degrees, if there is a celestial WCS.
+          ``ra_err`` is an angle on the sky: the error of ``ra * cos(dec)``.
+        * ``flags``: `SourceFlag` bits. A source that could not be fitted has NaN values.
+    background : `~astropy.nddata.NDData`
+        All but the point sources, sky included, on the fine grid. The mask marks where the
+        frame was masked, and the values there are interpolated.
+    deconvolved : `~astropy.nddata.NDData`
+        The background plus the point sources, drawn at the chosen resolution.
+    model : `~astropy.nddata.NDData`
+        The fit as the frame would see it.
+    residual : `~astropy.nddata.NDData`
+        Data minus model, in standard deviations of the data; NaN where they are masked.
+    psf : `~photutils.psf.ImagePSF`
+        The PSF as used: normalised, with the pixel response and any fitted correction.
+    psf_error : float
+        The PSF's remaining error, as a fraction of the point sources' light in each pixel.
+    smoothing : `~astropy.units.Quantity`
+        The weight of the background's roughness, on the fine grid. It can be passed back as
+        ``smoothing``.
+    converged : bool
+        Whether the fit came to rest.
+    reduced_chi2 : float
+        The mean of ``residual**2`` over the unmasked pixels.
+    notes : tuple of str
+        Sentences on what was assumed, measured or corrected along the way.
+    """
+
+    catalog: QTable
+    background: NDData
+    deconvolved: NDData
+    model: NDData
+    residual: NDData
+    psf: ImagePSF
+    psf_error: float
+    smoothing: u.Quantity
+    converged: bool
+    reduced_chi2: float
+    notes: tuple[str, ...]
+
+    write = registry.UnifiedReadWriteMethod(_ResultWrite)
+
+    def __repr__(self) -> str:
+        return (
+            f"<MCSResult sources={len(self.catalog)} reduced_chi2={self.reduced_chi2:.3g} "
+            f"converged={self.converged}>"
+        )
