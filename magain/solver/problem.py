@@ -1,0 +1,126 @@
+"""What goes into the solver and what comes out: plain arrays in frozen dataclasses.
+
+Positions are 0-based ``(x, y)`` pixels of the first frame, whose grid the result uses.
+Images and backgrounds are in the data's unit per pixel of that frame, and a flux is a sum of them.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+SmoothingRule = Literal["evidence", "chi2", "local_chi2"]
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The image of a point source of unit flux, sampled several times a pixel.
+
+    ``samples`` is square, with ``2 * radius * oversampling + 1`` values a side and the source on
+    the middle one. Each is what a whole pixel centred there would read, so they sum to about
+    ``oversampling**2``.
+    """
+
+    samples: Array
+    oversampling: int
+
+    @property
+    def radius(self) -> int:
+        """Half the stamp's side, in pixels."""
+        return len(self.samples) // 2 // self.oversampling
+
+    @property
+    def fwhm(self) -> float:
+        """Diameter, in pixels, of a disc with the area that lies above half the peak."""
+        samples = self.samples
+        slope = np.hypot(*np.gradient(samples)) + 1e-12 * samples.max()
+        # A sample on the half-maximum contour counts for the share of it that lies inside.
+        inside = np.clip(0.5 + (samples - samples.max() / 2) / slope, 0, 1)
+        return float(2 * np.sqrt(inside.sum() / np.pi) / self.oversampling)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One exposure. ``data`` is finite everywhere; ``variance`` is infinite where it is masked."""
+
+    data: Array
+    variance: Array
+    psf: Profile
+    #: The variance is one rough number for the sky, which the solver measures again on residuals.
+    variance_is_guess: bool = False
+    #: With a guessed variance, electrons per data unit: it adds the model's photon noise.
+    gain: float | None = None
+    #: A position ``p`` falls on this frame's pixel ``matrix @ p + offset``.
+    matrix: Array = field(default_factory=lambda: np.eye(2))
+    offset: Array = field(default_factory=lambda: np.zeros(2))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The method's settings."""
+
+    oversampling: int
+    #: The result's PSF ``r``. Its pixels are fine pixels.
+    resolution: Profile
+    #: A rule, or lambda itself: one number or a map on the fine grid. It multiplies the squared
+    #: roughness of each fine pixel of `Solution.background`.
+    smoothing: SmoothingRule | float | Array = "evidence"
+    refine_psf: bool = True
+    #: The PSF's relative error epsilon; `None` fits it.
+    psf_error: float | None = None
+    fit_noise_correlation: bool = True
+    threshold: float = 4.0
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where the fit begins."""
+
+    #: ``(n, 2)``. These sources are all kept, and come first in the solution, in this order.
+    given: Array
+    #: Whether to look for more sources.
+    search: bool = False
+    #: ``(m, 2)``: a finder's detections, which the search may drop.
+    candidates: Array = field(default_factory=lambda: np.empty((0, 2)))
+    #: A rough background on the first frame's pixels.
+    background: Array | None = None
+
+
+@dataclass(frozen=True)
+class FrameSolution:
+    """What the fit says of one frame."""
+
+    model: Array
+    #: The input's variance, or the measured one where that was a guess. Without the PSF's error.
+    variance: Array
+    #: The PSF as used.
+    psf: Profile
+    #: Its relative stretch in x, in y, and its shear; zeros where the data accept it as given.
+    psf_stretch: Array
+    psf_error: float
+    #: Noise power on the scale of a star, over that of independent pixels of the stated variance.
+    noise_factor: float
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The fitted scene."""
+
+    #: ``(n, 2)``, and each position's ``(2, 2)`` covariance.
+    positions: Array
+    position_covariance: Array
+    #: ``(n,)``. An error is infinite where the data say nothing of the source.
+    flux: Array
+    flux_error: Array
+    #: ``(n,)``: false where a source was still moving when the fit stopped.
+    settled: Array
+    #: ``h`` on the fine grid, sky included, *per data pixel*: a flat sky keeps its value.
+    background: Array
+    #: The sources drawn with ``r`` on the fine grid, likewise per data pixel.
+    points: Array
+    #: Lambda on the fine grid, as in `Settings.smoothing`.
+    smoothing: Array
+    frames: tuple[FrameSolution, ...]
+    converged: bool
