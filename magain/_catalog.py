@@ -85,7 +85,7 @@ def _measurements(solution: Solution, image: Image, local_chi2: Array) -> dict[s
     if patches is not None:
         known = np.isfinite(covariance).all(axis=(1, 2))
         jacobian = patches.jacobian[known]
-        errors = np.full((len(known), 2), np.inf)
+        errors = np.full((len(covariance), 2), np.inf)
         errors[known] = np.sqrt(np.einsum("nij,njk,nik->ni", jacobian, covariance[known], jacobian))
         columns |= {
             "ra": patches.ra << u.deg,

@@ -1,5 +1,7 @@
 """Deconvolution of one frame."""
 
+from __future__ import annotations  # `Model | None` would build a compound model
+
 from typing import Any, Literal
 
 import astropy.units as u

@@ -66,17 +66,23 @@ def guess_variance(data: Array, masked: Array) -> Array:
     # The mixed difference of a 2x2 block has one pixel's noise, and no level or slope.
     corners = np.array([image[:-1, :-1], image[1:, 1:], image[:-1, 1:], image[1:, :-1]])
     corners = corners[:, np.isfinite(corners).all(axis=0)]
-    varying = np.ptp(corners, axis=0) > 0  # blank borders say nothing of the noise
+    ranges = np.ptp(corners, axis=0)
+    varying = ranges > 0  # blank borders say nothing of the noise
     deviations = np.abs((corners[0] + corners[1]) - (corners[2] + corners[3]))[varying] / 2
 
-    sigma = 0.0
-    if len(deviations) > max(8, len(varying) / 4):
-        # Coarsely quantised data can have a median deviation of zero.
-        sigma = _SIGMA_PER_MEDIAN_DEVIATION * np.median(deviations) or deviations.mean()
-    if sigma <= 1e-9 * np.ptp(data[~masked]):
+    if (
+        len(deviations) <= max(8, len(varying) / 4)
+        # Without noise, the faintest wings of the sources fade into rounding errors,
+        or np.quantile(ranges[varying], 0.1) < 1e-9 * np.quantile(ranges, 0.99)
+        # and a slope leaves nothing else.
+        or deviations.mean() < 1e-9 * ranges.mean()
+    ):
         raise InputError(
             "The frame has no uncertainty, and its noise cannot be measured: it is constant, "
             "noiseless, or mostly blank or masked. Give it an uncertainty, as in "
             "NDData(data, uncertainty=StdDevUncertainty(sigma)), or mask its blank areas."
         )
+    sigma = _SIGMA_PER_MEDIAN_DEVIATION * np.median(deviations)
+    if sigma < 1e-6 * np.median(ranges[varying]):  # so coarsely quantised that most are zero
+        sigma = deviations.mean()
     return np.where(masked, np.inf, sigma**2)

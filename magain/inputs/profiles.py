@@ -85,7 +85,7 @@ def sample_model(
 def includes_pixel_response(model: Model) -> bool:
     """Whether the model gives the light in a whole pixel, and not the brightness at a point."""
     return any(
-        isinstance(part, ImagePSF | GriddedPSFModel)
+        isinstance(part, (ImagePSF, GriddedPSFModel))
         or any(cls.__name__.endswith("PRF") for cls in type(part).__mro__)
         for part in _parts(model)
     )

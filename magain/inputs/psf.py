@@ -32,7 +32,7 @@ def parse_psf(psf: Any, shape: tuple[int, int]) -> PSF:
     """Sample a model or an array for use on a frame of the given shape."""
     max_radius = max(shape)  # light from farther away cannot fall on the frame
     notes: list[str] = []
-    if isinstance(psf, Model) and not isinstance(psf, ImagePSF | GriddedPSFModel):
+    if isinstance(psf, Model) and not isinstance(psf, (ImagePSF, GriddedPSFModel)):
         integrate = not includes_pixel_response(psf)
         profile = sample_model(psf, "The PSF", OVERSAMPLING, max_radius, integrate=integrate)
     else:
@@ -66,7 +66,7 @@ def parse_psf(psf: Any, shape: tuple[int, int]) -> PSF:
 
 
 def _parse_image(psf: Any) -> Array:
-    values = psf.data if isinstance(psf, ImagePSF | NDData) else psf
+    values = psf.data if isinstance(psf, (ImagePSF, NDData)) else psf
     image = as_floats(values, "A PSF that is not a photutils or Astropy model")
     if image.ndim != 2 or min(image.shape) < 3:
         raise InputError(

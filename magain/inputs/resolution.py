@@ -12,8 +12,6 @@ from magain.inputs.profiles import core_centre, directional_fwhm, sample_image, 
 from magain.inputs.sky import SkyMapping
 from magain.solver.problem import Profile
 
-Resolution = float | u.Quantity | Model | None
-
 _OVERSAMPLING = 8
 _MAX_RADIUS = 64
 _DEFAULT_FWHM = 2.0
@@ -25,7 +23,10 @@ _ROUNDING = 1.01  # a measured width may be this far off
 
 
 def parse_resolution(
-    resolution: Resolution, psf: Profile, oversampling: int, sky: SkyMapping | None
+    resolution: float | u.Quantity | Model | None,
+    psf: Profile,
+    oversampling: int,
+    sky: SkyMapping | None,
 ) -> tuple[Profile, tuple[str, ...]]:
     """Return the resolution with unit flux, and a note if it is not the one asked for."""
     psf_widths = directional_fwhm(psf) * oversampling

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 import astropy.units as u
 import numpy as np
@@ -12,7 +12,6 @@ from astropy.nddata import NDData
 from magain.exceptions import InputError
 from magain.inputs.arrays import as_floats
 from magain.inputs.frame import Image
-from magain.inputs.resolution import Resolution
 from magain.solver.problem import Array, Profile, Settings, SmoothingRule
 
 
@@ -21,7 +20,7 @@ class Options:
     """The user's options, as far as they can be checked without a frame."""
 
     oversampling: int
-    resolution: Resolution
+    resolution: float | u.Quantity | Model | None
     smoothing: SmoothingRule | Array | u.Quantity
     refine_psf: bool
     psf_error: float | None
@@ -134,7 +133,7 @@ def _parse_smoothing(smoothing: Any) -> SmoothingRule | Array | u.Quantity:
 def _solver_smoothing(options: Options, image: Image) -> SmoothingRule | float | Array:
     smoothing = options.smoothing
     if isinstance(smoothing, str):
-        return smoothing
+        return cast("SmoothingRule", smoothing)
     if isinstance(smoothing, u.Quantity):
         unit = image.units.image**-2
         if not smoothing.unit.is_equivalent(unit):
