@@ -1,0 +1,21 @@
+"""How the solver's kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+#: Unsigned indices spare numba its check for negative ones, which would stop it vectorising.
+Index: Any = np.uint64
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use and keep the result on disk. Sums may be reordered, to vectorise."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    try:
+        return cast(Function, numba.njit(function, cache=True, **options))
+    except RuntimeError:  # no folder that numba may write to
+        return cast(Function, numba.njit(function, **options))

@@ -1,0 +1,70 @@
+"""One frame while it is being fitted."""
+
+import numpy as np
+
+from .forward import Blur
+from .grid import Grid
+from .problem import Array, Frame, Profile
+from .stamps import Stamps
+
+
+class Exposure:
+    """A frame's pixels, with the current state of its PSF and of its noise model.
+
+    The data are held as ``(data - zero) / unit``, so that no number in the solver depends on
+    their scale or zero level, and single precision is safe.
+    """
+
+    def __init__(self, frame: Frame, grid: Grid, zero: float, unit: float) -> None:
+        self.frame, self.grid = frame, grid
+        self.shape = frame.data.shape
+        self.valid = np.isfinite(frame.variance)
+        self.data = np.where(self.valid, (frame.data - zero) / unit, 0.0)
+        self.variance = frame.variance / unit**2
+        self.first_variance = float(self.variance.min())
+        self.gain = frame.gain and frame.gain * unit
+        self.noise_factor = 1.0
+        self.psf_error = 0.0
+        self.weight = 1 / self.variance
+        self.fwhm = frame.psf.fwhm
+        self.offset = frame.offset.astype(float)
+        self._given_psf = self.psf = Stamps(frame.psf)
+        self.core_radius = self.psf.core_radius
+        #: Relative stretch of the PSF in x and in y, and its shear.
+        self.stretch = np.zeros(3)
+        self.update_blur()
+        #: The two parts of the model, on this frame's pixels.
+        self.points = np.zeros(self.shape)
+        self.extended = np.zeros(self.shape)
+
+    @property
+    def residual(self) -> Array:
+        """Data minus model."""
+        return self.data - self.points - self.extended
+
+    def to_pixels(self, xy: Array) -> Array:
+        """Carry positions from the first frame to this one."""
+        return xy @ self.frame.matrix.T + self.offset
+
+    def set_stretch(self, stretch: Array) -> None:
+        """Stretch the given PSF, keeping its flux. The background follows at `update_blur`."""
+        self.stretch = stretch
+        if not stretch.any():
+            self.psf = self._given_psf
+            return
+        given = self._given_psf.profile
+        shrink = np.linalg.inv([[1 + stretch[0], stretch[2]], [stretch[2], 1 + stretch[1]]])
+        origin = shrink @ np.full(2, -given.radius)
+        side = len(given.samples)
+        samples = self._given_psf.on_lattice(shrink / given.oversampling, origin, side)
+        self.psf = Stamps(Profile(samples * np.linalg.det(shrink), given.oversampling))
+
+    @property
+    def blur_is_stale(self) -> bool:
+        """Whether the sources' PSF has changed by enough to matter to the background."""
+        return bool(np.abs(self.stretch - self._blur_stretch).max() > 0.003)
+
+    def update_blur(self) -> None:
+        """Give the background the PSF and the registration that the sources now have."""
+        self._blur_stretch = self.stretch
+        self.blur = Blur(self.grid, self.psf, self.frame.matrix, self.offset, self.shape)

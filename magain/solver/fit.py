@@ -1,0 +1,100 @@
+"""The moves that a fit is made of."""
+
+from functools import cached_property
+
+import numpy as np
+
+from . import noise, search, smoothing
+from .preconditioner import Preconditioner
+from .problem import Array
+from .response import Response
+from .scene import Scene
+from .step import take_step
+
+
+class Fit:
+    """A scene, with the response and the preconditioner that go with its weights and lambda."""
+
+    def __init__(self, scene: Scene) -> None:
+        self.scene, self.settings = scene, scene.settings
+        self._cautious = False
+
+    @cached_property
+    def response(self) -> Response:
+        """The background's response to the data."""
+        return Response(self.scene)
+
+    @cached_property
+    def preconditioner(self) -> Preconditioner:
+        """The preconditioner for the background's solves."""
+        return Preconditioner(self.response, self.scene.smoothing)
+
+    def weigh(self, cautious: bool = False) -> None:
+        """Weigh the pixels by the present noise model; see `noise.pixel_weights`."""
+        self._cautious = cautious
+        for exposure in self.scene.exposures:
+            exposure.weight = noise.pixel_weights(exposure, cautious)
+        self.__dict__.pop("response", None)
+        self.__dict__.pop("preconditioner", None)
+
+    def set_smoothing(self, new: Array) -> float:
+        """Change lambda, and give the change in its log where that matters."""
+        scene, inside = self.scene, self.scene.grid.inside
+        freedom = self.response.freedom(np.minimum(new, scene.smoothing))[0][inside]
+        change = np.abs(np.log(new / scene.smoothing))[inside]
+        scene.smoothing = new
+        self.__dict__.pop("preconditioner", None)
+        return float(np.sum(freedom * change) / (freedom.sum() + 5))
+
+    def descend(self, most_steps: int) -> None:
+        """Take a few rough steps, for as long as they gain much."""
+        for _ in range(most_steps):
+            if take_step(self.scene, self.preconditioner, 1e-2) < 3 + 0.1 * len(self.scene.sources):
+                break
+
+    def converge(self) -> bool:
+        """Minimise the objective with the weights and lambda held; say whether that succeeded."""
+        enough = 0.01 + 1e-3 * len(self.scene.sources)
+        return any(take_step(self.scene, self.preconditioner, 1e-4) < enough for _ in range(30))
+
+    def add_sources(self, threshold: float, most: int | None = None) -> int:
+        """Start sources at the residuals' peaks, and count them."""
+        return search.add_sources(self.scene, self.response, threshold, most)
+
+    def prune_sources(self) -> int:
+        """Drop the sources that are not significant under cautious weights, and count them."""
+        scene, was_cautious = self.scene, self._cautious
+        if scene.sources.given.all():
+            return 0
+        reweigh = not was_cautious and any(each.psf_error for each in scene.exposures)
+        if reweigh:
+            self.weigh(cautious=True)
+        dropped = search.prune_sources(scene, self.response, self.settings.threshold)
+        if reweigh:
+            self.weigh()
+        return dropped
+
+    def update_noise(self) -> float:
+        """Refit each frame's noise model, and give about the largest change in a log sigma."""
+        scene = self.scene
+        before = [exposure.weight for exposure in scene.exposures]
+        for exposure in scene.exposures:
+            if exposure.frame.variance_is_guess:
+                freedom, signal = self.response.freedom(scene.smoothing)
+                absorbed = np.median((2 * freedom - signal)[scene.grid.inside])
+                share = scene.grid.sampling**2 / len(scene.exposures)
+                noise.measure_variance(exposure, share * absorbed)
+            if self.settings.fit_noise_correlation:
+                noise.fit_noise_factor(exposure)
+            if self.settings.psf_error is None:
+                noise.fit_psf_error(exposure)
+        self.weigh()
+        pairs = zip(scene.exposures, before, strict=True)
+        ratios = np.concatenate([each.weight[each.valid] / old[each.valid] for each, old in pairs])
+        return float(0.5 * np.percentile(np.abs(np.log(ratios)), 99.5))
+
+    def update_smoothing(self, window: float) -> float:
+        """Move lambda towards the highest evidence, unless the user has fixed it."""
+        if not isinstance(self.settings.smoothing, str):
+            return 0.0
+        return self.set_smoothing(smoothing.by_evidence(self.scene, self.response, window))

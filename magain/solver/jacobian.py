@@ -1,0 +1,233 @@
+"""The Jacobian ``J`` of everything but the background, and the factor of ``J^T W J``."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .compiled import Index, kernel
+from .envelope import Envelope
+from .exposure import Exposure
+from .problem import Array
+from .scene import Scene
+
+STRETCH_PRIOR = 0.1  # how wrong a given PSF's width may be, before the data are seen
+_WHOLE_STAMP_PIXELS = 20_000  # so few stamp pixels cost less than the steps that cutting adds
+
+
+class FrameJacobian:
+    """One frame's rows of ``sqrt(W) J``: three stamps a source, and a few whole-frame columns."""
+
+    def __init__(self, scene: Scene, exposure: Exposure, unknowns: Array, own: Array) -> None:
+        sources = scene.sources
+        self.unknowns, self.own = unknowns, own
+        self.root_weight = np.sqrt(exposure.weight).astype(np.float32)
+        xy = exposure.to_pixels(sources.xy)
+        affordable = int(np.sqrt(_WHOLE_STAMP_PIXELS / max(len(xy), 1) / len(scene.exposures)) / 2)
+        radius = min(exposure.psf.radius, max(exposure.core_radius, affordable))
+        self.corners, self.stamps = exposure.psf.columns(xy, radius, exposure.shape)
+        whole = np.zeros((len(own), *exposure.shape), np.float32)
+        if len(own):
+            _stretch_columns(self.stamps, self.corners, xy, sources.flux, whole)
+        self.whole = (whole * self.root_weight).reshape(len(own), self.root_weight.size)
+        matrix = np.ascontiguousarray(exposure.frame.matrix, float)
+        _weigh(self.stamps, self.corners, self.root_weight, sources.flux, matrix)
+
+    def add_transposed(self, image: Array, total: Array) -> None:
+        """Add the product of the transpose and an image to ``total``."""
+        _gather(self.stamps, self.corners, self.unknowns, self.whole, self.own, image, total)
+
+    def subtract(self, values: Array, image: Array) -> None:
+        """Subtract the product with a vector of unknowns from ``image``."""
+        _scatter(self.stamps, self.corners, self.unknowns, self.whole, self.own, values, image)
+
+    def normal_entries(self, size: int) -> list[tuple[Array, Array, Array]]:
+        """List the rows, columns and values of this frame's share of ``J^T W J``."""
+        order = np.argsort(self.corners[:, 1], kind="stable")
+        entries = [_overlaps(self.stamps, self.corners, self.unknowns, order)]
+        for n, (unknown, column) in enumerate(zip(self.own, self.whole, strict=True)):
+            products = np.zeros(size)
+            self.add_transposed(column.reshape(self.root_weight.shape), products)
+            others = np.r_[self.unknowns.ravel(), self.own[: n + 1]]
+            entries.append((np.full(len(others), unknown), others, products[others]))
+        return entries
+
+
+class Jacobian:
+    """The linear model of all frames around the current scene.
+
+    Attributes
+    ----------
+    of_sources : ndarray
+        ``(n, 3)``: where each source's flux, x and y stand in a vector of unknowns.
+    of_stretch : ndarray
+        Likewise for each frame's PSF stretch, if that is fitted.
+    """
+
+    def __init__(self, scene: Scene, reach: Array | float) -> None:
+        """Linearise; a Gaussian prior of width ``reach`` damps each source's step."""
+        sources, exposures = scene.sources, scene.exposures
+        # Numbering the sources along the frame's longer side keeps the factor's rows short.
+        along = sources.xy[:, int(exposures[0].shape[0] >= exposures[0].shape[1])]
+        self.of_sources = 3 * np.argsort(np.argsort(along))[:, None] + np.arange(3)
+        per_frame = 3 if scene.refine_psf and len(sources) else 0
+        self.size = 3 * len(sources) + per_frame * len(exposures)
+        self.of_stretch = np.arange(3 * len(sources), self.size).reshape(len(exposures), per_frame)
+        self.frames = [
+            FrameJacobian(scene, exposure, self.of_sources, own)
+            for exposure, own in zip(exposures, self.of_stretch, strict=True)
+        ]
+        entries = [part for frame in self.frames for part in frame.normal_entries(self.size)]
+        self.normal = Envelope(self.size, *map(np.concatenate, zip(*entries, strict=True)))
+        self.damping = 1e-10 * self.normal.diagonal + 1e-30
+        self.damping[self.of_sources[:, 1:]] += np.reshape(reach, (-1, 1)) ** -2.0
+        self.damping[self.of_stretch] += STRETCH_PRIOR**-2
+        #: Minus half the gradient of the priors on the unknowns.
+        self.pull = np.zeros(self.size)
+        for exposure, own in zip(exposures, self.of_stretch, strict=True):
+            self.pull[own] = -exposure.stretch[:per_frame] / STRETCH_PRIOR**2
+        self.normal.factorise(self.damping)
+
+    def transposed(self, images: Sequence[Array]) -> Array:
+        """Multiply whitened images, one for each frame, by the transpose."""
+        total = np.zeros(self.size)
+        for frame, image in zip(self.frames, images, strict=True):
+            frame.add_transposed(image, total)
+        return total
+
+    def project_out(self, images: Sequence[Array], pull: Array | float = 0.0) -> Array:
+        """Fit the unknowns to whitened images, subtract the fit from them, and return it."""
+        fitted = self.normal.solve(self.transposed(images) + pull)
+        for frame, image in zip(self.frames, images, strict=True):
+            frame.subtract(fitted, image)
+        return fitted
+
+    def source_covariance(self) -> Array:
+        """Give each source's ``(3, 3)`` block of the inverse: the background is held."""
+        return self.normal.inverse_entries(self.of_sources[:, :, None], self.of_sources[:, None, :])
+
+
+@kernel
+def _stretch_columns(stamps: Array, corners: Array, xy: Array, flux: Array, out: Array) -> None:
+    """Add up the sources' derivatives by the PSF's stretch in x, in y, and its shear."""
+    for k in range(len(stamps)):
+        left, bottom = corners[k]
+        for i in range(stamps.shape[2]):
+            y = bottom + i - xy[k, 1]
+            for j in range(stamps.shape[3]):
+                x = left + j - xy[k, 0]
+                value, by_x, by_y = stamps[k, 0, i, j], stamps[k, 1, i, j], stamps[k, 2, i, j]
+                out[0, bottom + i, left + j] += flux[k] * (x * by_x - value)
+                out[1, bottom + i, left + j] += flux[k] * (y * by_y - value)
+                out[2, bottom + i, left + j] += flux[k] * (x * by_y + y * by_x)
+
+
+@kernel
+def _weigh(stamps: Array, corners: Array, root_weight: Array, flux: Array, matrix: Array) -> None:
+    """Whiten the stamps, and turn their slopes into derivatives by the first frame's x and y."""
+    for k in range(len(stamps)):
+        left, bottom = corners[k]
+        for i in range(stamps.shape[2]):
+            weights = root_weight[bottom + i, left:]
+            for j in range(stamps.shape[3]):
+                by_x, by_y, scale = stamps[k, 1, i, j], stamps[k, 2, i, j], flux[k] * weights[j]
+                stamps[k, 0, i, j] *= weights[j]
+                stamps[k, 1, i, j] = scale * (by_x * matrix[0, 0] + by_y * matrix[1, 0])
+                stamps[k, 2, i, j] = scale * (by_x * matrix[0, 1] + by_y * matrix[1, 1])
+
+
+@kernel
+def _gather(
+    stamps: Array, corners: Array, unknowns: Array, whole: Array, own: Array, image: Array,
+    total: Array,
+) -> None:  # fmt: skip
+    height, width = stamps.shape[2:]
+    window = np.empty(height * width, np.float32)
+    flat = stamps.reshape(len(stamps), 3, height * width)
+    for k in range(len(stamps)):
+        left, bottom = corners[k]
+        for i in range(height):
+            row, out = image[bottom + i, left:], window[i * width :]
+            for j in range(width):
+                out[j] = row[j]
+        a = b = c = 0.0
+        for n in range(len(window)):
+            value = np.float64(window[n])
+            a += flat[k, 0, n] * value
+            b += flat[k, 1, n] * value
+            c += flat[k, 2, n] * value
+        total[unknowns[k, 0]] += a
+        total[unknowns[k, 1]] += b
+        total[unknowns[k, 2]] += c
+    pixels = image.ravel()
+    for k in range(len(own)):
+        a = 0.0
+        for n in range(len(pixels)):
+            a += whole[k, n] * np.float64(pixels[n])
+        total[own[k]] += a
+
+
+@kernel
+def _scatter(
+    stamps: Array, corners: Array, unknowns: Array, whole: Array, own: Array, values: Array,
+    image: Array,
+) -> None:  # fmt: skip
+    height, width = stamps.shape[2:]
+    window = np.empty(height * width, np.float32)
+    flat = stamps.reshape(len(stamps), 3, height * width)
+    for k in range(len(stamps)):
+        left, bottom = corners[k]
+        a, b, c = values[unknowns[k, 0]], values[unknowns[k, 1]], values[unknowns[k, 2]]
+        for n in range(len(window)):
+            window[n] = a * flat[k, 0, n] + b * flat[k, 1, n] + c * flat[k, 2, n]
+        for i in range(height):
+            row, part = image[bottom + i, left:], window[i * width :]
+            for j in range(width):
+                row[j] -= part[j]
+    pixels = image.reshape(-1)
+    for k in range(len(own)):
+        scale = np.float32(values[own[k]])
+        for n in range(len(pixels)):
+            pixels[n] -= scale * whole[k, n]
+
+
+@kernel
+def _overlapping_pairs(corners: Array, order: Array, height: int, width: int) -> Array:
+    pairs = []
+    for n, p in enumerate(order):
+        for q in order[n:]:
+            if corners[q, 1] - corners[p, 1] >= height:
+                break
+            if abs(corners[q, 0] - corners[p, 0]) < width:
+                pairs.append(p * len(order) + q)
+    return np.array(pairs)
+
+
+@kernel
+def _overlaps(
+    stamps: Array, corners: Array, unknowns: Array, order: Array
+) -> tuple[Array, Array, Array]:
+    """Multiply the stamps of every two sources that overlap; ``order`` sorts them by y."""
+    height, width = stamps.shape[2:]
+    pairs = _overlapping_pairs(corners, order, height, width)
+    rows, columns = np.empty(9 * len(pairs), np.int64), np.empty(9 * len(pairs), np.int64)
+    values = np.empty(9 * len(pairs))
+    for n, pair in enumerate(pairs):
+        p, q = divmod(pair, len(order))
+        dx, dy = corners[q, 0] - corners[p, 0], corners[q, 1] - corners[p, 1]
+        one, two = stamps[p], stamps[q]
+        left_one, left_two = Index(max(dx, 0)), Index(max(-dx, 0))
+        aa = ax = ay = xa = xx = xy = ya = yx = yy = 0.0
+        for i in range(Index(height - dy)):
+            row = i + Index(dy)
+            for j in range(Index(width - abs(dx))):
+                u, v = left_one + j, left_two + j
+                a, x, y = np.float64(one[0, row, u]), one[1, row, u], one[2, row, u]
+                b, s, t = np.float64(two[0, i, v]), np.float64(two[1, i, v]), two[2, i, v]
+                aa, ax, ay = aa + a * b, ax + a * s, ay + a * t
+                xa, xx, xy = xa + x * b, xx + x * s, xy + x * np.float64(t)
+                ya, yx, yy = ya + y * b, yx + y * s, yy + y * np.float64(t)
+        for m, value in enumerate((aa, ax, ay, xa, xx, xy, ya, yx, yy)):
+            twice = p == q and m % 3 > m // 3
+            rows[9 * n + m] = -1 if twice else unknowns[p, m // 3]
+            columns[9 * n + m], values[9 * n + m] = unknowns[q, m % 3], value
+    return rows, columns, values

@@ -1,0 +1,38 @@
+"""An approximate inverse of the background's normal matrix, for uneven weights and lambda.
+
+With even ``w`` and lambda the inverse is the filter ``F = 1 / (w |s|**2 + lambda |1 - r|**2)``.
+Otherwise each place takes its share ``m`` of a few such filters, by its ``lambda / w``:
+``sum F^1/2 m F^1/2``. With the maps between the filters, this stays exact at the frequencies that
+the penalty rules, however sharply lambda varies. With them outside it takes five times the steps.
+"""
+
+import numpy as np
+
+from .problem import Array
+from .response import Response
+
+_LEVEL_SPACING = 5.0  # in log(lambda / w)
+_WEIGHT_FLOOR = 0.03  # masked pixels and the padding still feel the data, through the PSF's wings
+
+
+class Preconditioner:
+    """Maps the spectrum of a residual to that of a correction."""
+
+    def __init__(self, response: Response, smoothing: Array) -> None:
+        self._grid = response.grid
+        weight = np.maximum(response.weight, _WEIGHT_FLOOR * response.typical_weight)
+        ratio = np.log(smoothing / weight).astype(np.float32)
+        count = 2 + int(np.ptp(ratio) / _LEVEL_SPACING)
+        levels = np.linspace(ratio.min(), ratio.max() + 1e-3, count, dtype=np.float32)
+        distance = np.abs(ratio - levels[:, None, None]) / (levels[1] - levels[0])
+        self._shares = np.maximum(0, 1 - distance) / weight.astype(np.float32)
+        symbols = response.power + np.exp(levels, dtype=float)[:, None, None] * response.penalty
+        self._roots = (1 / np.sqrt(symbols)).astype(np.float32)
+
+    def __call__(self, spectrum: Array) -> Array:
+        """Apply the approximate inverse."""
+        images = self._grid.image(self._roots * spectrum)
+        images *= self._shares
+        spectra = self._grid.spectrum(images)
+        spectra *= self._roots
+        return spectra.sum(axis=0)

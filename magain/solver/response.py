@@ -1,0 +1,84 @@
+"""How freely the background follows the data, place by place.
+
+Where the weight ``w`` and lambda are locally even, the background takes the share
+``tau = w |s|**2 / (w |s|**2 + lambda |1 - r|**2)`` of each spatial frequency. Sums of ``tau`` give
+its degrees of freedom and what it leaves of a star, as functions of ``lambda / w`` alone.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit
+
+from .noise import trusted_share
+from .problem import Array
+from .scene import Scene
+
+_STEP = 0.25
+_LEVELS = np.arange(-20, 60 + _STEP, _STEP)  # of log(lambda / w) and of log(|s|**2 / |1 - r|**2)
+_TAKEN = expit(_LEVELS - _LEVELS[:, None])
+_LEFT = _TAKEN.T
+
+
+class Response:
+    """The background's response, for the scene's present weights, PSFs and penalty."""
+
+    def __init__(self, scene: Scene) -> None:
+        self.grid = grid = scene.grid
+        self._exposures = scene.exposures
+        spread = [each.blur.spread(each.weight) for each in scene.exposures]
+        shares = np.array([each.sum() for each in spread])
+        #: Weight of the data per node, seen through the sharpest PSF squared.
+        self.weight = np.maximum(grid.blur(sum(spread), 0.3 * grid.fwhm), 1e-12)
+        #: ``|s|**2``, averaged over the frames by their weight.
+        self.power = sum(
+            share * np.abs(each.blur.transfer) ** 2
+            for share, each in zip(shares / shares.sum(), scene.exposures, strict=True)
+        )
+        self.penalty = np.abs(scene.roughness) ** 2
+        self.typical_weight = shares.sum() / self.weight[grid.inside].size
+        #: ``log(|s|**2 / |1 - r|**2)``: the ``log(lambda / w)`` at which each mode is half free.
+        self.level = np.log((self.power + 1e-30) / (self.penalty + 1e-30))
+        self._bins = _bin_of(self.level).round().astype(int).ravel()
+
+    def _modes(self, weights: Array | float) -> Array:
+        each = np.broadcast_to(self.grid.multiplicity * weights, self.level.shape)
+        return np.bincount(self._bins, each.ravel(), len(_LEVELS)) / self.grid.size
+
+    @cached_property
+    def _star_power(self) -> Array:
+        return self.power * np.abs(self.grid.resolution) ** 2 * self.grid.sampling**4
+
+    @cached_property
+    def trusted(self) -> Array:
+        """How little of what each node sees may be a wrong PSF's doing; zero off the frame."""
+        grid = self.grid
+        clean = sum(each.blur.spread(each.weight * trusted_share(each)) for each in self._exposures)
+        trusted = np.full(grid.shape, 1e-12)
+        trusted[grid.inside] += (grid.blur(clean, 0.3 * grid.fwhm) / self.weight)[grid.inside]
+        return trusted
+
+    def freedom(self, smoothing: Array) -> tuple[Array, Array]:
+        """Map ``sum tau``, the degrees of freedom per node, and ``sum tau**2``."""
+        modes, where = self._modes(1.0), _bin_of(np.log(smoothing / self.weight))
+        return _look_up(_TAKEN @ modes, where), _look_up(_TAKEN**2 @ modes, where)
+
+    def star_precision(self, smoothing: Array) -> Array:
+        """Map the inverse variance of a lone star's flux, with the background free."""
+        where = _bin_of(np.log(smoothing / self.weight))
+        return self.weight * _look_up(_LEFT @ self._modes(self._star_power), where)
+
+    def visible(self, smoothing: Array, nodes: tuple[Array, Array], moment: int = 0) -> Array:
+        """Give the share of a star's power, times frequency**moment, that the background leaves."""
+        modes = self._modes(self._star_power * self.grid.frequency**moment)
+        where = _bin_of(np.log(smoothing[nodes] / self.weight[nodes]))
+        return _look_up(_LEFT @ modes / modes.sum(), where)
+
+
+def _bin_of(level: Array) -> Array:
+    return np.clip((level - _LEVELS[0]) / _STEP, 0, len(_LEVELS) - 1.001)
+
+
+def _look_up(table: Array, where: Array) -> Array:
+    below = where.astype(int)
+    return table[below] + (where - below) * np.diff(table)[below]
