@@ -7,11 +7,14 @@ from photutils.psf import ImagePSF
 
 from magain._catalog import build_catalog
 from magain._fine_wcs import fine_wcs
+from magain.exceptions import warn_user
 from magain.inputs.frame import Image
 from magain.inputs.settings import Options
 from magain.inputs.sources import Sources
 from magain.result import MCSResult
 from magain.solver.problem import Array, FrameSolution, Solution
+
+_DOUBTFUL_STRETCH = 0.2
 
 
 def assemble_result(
@@ -27,7 +30,8 @@ def assemble_result(
         mask = image.masked.repeat(oversampling, axis=0).repeat(oversampling, axis=1)
         return NDData(share * np.asarray(values, dtype=float), unit=unit, mask=mask, wcs=wcs)
 
-    residual = np.where(image.masked, np.nan, (image.data - fit.model) / np.sqrt(fit.variance))
+    unused = image.masked | fit.outliers
+    residual = np.where(unused, np.nan, (image.data - fit.model) / np.sqrt(fit.variance))
     notes = (*_noise_notes(fit, image, options), *notes, *_psf_notes(fit, options))
     catalog = build_catalog(solution, sources, image, residual, fit.psf.fwhm)
     catalog.meta["notes"] = list(notes)
@@ -36,7 +40,7 @@ def assemble_result(
         background=on_fine_grid(solution.background),
         deconvolved=on_fine_grid(solution.background + solution.points),
         model=NDData(fit.model, unit=unit, wcs=image.wcs),
-        residual=NDData(residual, unit=u.dimensionless_unscaled, mask=image.masked, wcs=image.wcs),
+        residual=NDData(residual, unit=u.dimensionless_unscaled, mask=unused, wcs=image.wcs),
         psf=ImagePSF(fit.psf.samples, oversampling=fit.psf.oversampling),
         psf_error=float(fit.psf_error),
         smoothing=np.asarray(solution.smoothing, dtype=float) / share**2 << unit**-2,
@@ -63,8 +67,13 @@ def _noise_notes(fit: FrameSolution, image: Image, options: Options) -> list[str
     if abs(fit.noise_factor - 1) > 0.1:
         notes.append(
             f"On the scale of a star the noise is {np.sqrt(fit.noise_factor):.2f} times that of "
-            "independent pixels; correlated noise, as in a resampled image, does this. "
-            "The fit and its errors allow for it."
+            "independent pixels of the stated error. Correlated noise, as in a resampled image, "
+            "does this, and so do errors that are too small. The fit and its errors allow for it."
+        )
+    if fit.outliers.any():
+        notes.append(
+            f"{fit.outliers.sum()} pixels, sharper than the PSF allows, were left out as cosmic "
+            "rays or bad pixels. They are masked in the residual."
         )
     return notes
 
@@ -77,8 +86,14 @@ def _psf_notes(fit: FrameSolution, options: Options) -> list[str]:
             f"The data rejected the PSF as given. It was stretched by {x:+.1%} in x and {y:+.1%} "
             f"in y, and sheared by {shear:+.1%}."
         )
+    if np.abs(fit.psf_stretch).max() > _DOUBTFUL_STRETCH:
+        warn_user(
+            f"{notes[-1]} That is a great deal: check that the PSF is this frame's, that its "
+            "oversampling is right, and that the sources are not galaxies."
+        )
     if options.psf_error is None and fit.psf_error >= 0.005:
         notes.append(
-            f"The PSF is off by about {fit.psf_error:.1%} a pixel; the errors allow for it."
+            f"The sources' light is off by about {fit.psf_error:.1%} a pixel, from a wrong PSF or "
+            "from noise that the errors given leave out; the fitted errors allow for it."
         )
     return notes

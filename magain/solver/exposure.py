@@ -15,13 +15,18 @@ class Exposure:
     their scale or zero level, and single precision is safe.
     """
 
-    def __init__(self, frame: Frame, grid: Grid, zero: float, unit: float) -> None:
+    def __init__(self, frame: Frame, grid: Grid, plane: Array, unit: float) -> None:
         self.frame, self.grid = frame, grid
         self.shape = frame.data.shape
         self.valid = np.isfinite(frame.variance)
-        self.data = np.where(self.valid, (frame.data - zero) / unit, 0.0)
+        y, x = np.ogrid[: self.shape[0], : self.shape[1]]
+        slopes = plane[1:] @ np.linalg.inv(frame.matrix)
+        self.zero = plane[0] + slopes[0] * (x - frame.offset[0]) + slopes[1] * (y - frame.offset[1])
+        self.outliers = np.zeros(self.shape, bool)
+        self.data = np.where(self.valid, (frame.data - self.zero) / unit, 0.0)
         self.variance = frame.variance / unit**2
         self.first_variance = float(self.variance.min())
+        self.unit = unit
         self.gain = frame.gain and frame.gain * unit
         self.noise_factor = 1.0
         self.psf_error = 0.0
@@ -36,6 +41,11 @@ class Exposure:
         #: The two parts of the model, on this frame's pixels.
         self.points = np.zeros(self.shape)
         self.extended = np.zeros(self.shape)
+
+    @property
+    def used(self) -> Array:
+        """The pixels that are neither masked nor outliers."""
+        return self.valid & ~self.outliers
 
     @property
     def residual(self) -> Array:

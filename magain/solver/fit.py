@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from . import noise, search, smoothing
+from .outliers import find_outliers
 from .preconditioner import Preconditioner
 from .problem import Array
 from .response import Response
@@ -30,10 +31,10 @@ class Fit:
         return Preconditioner(self.response, self.scene.smoothing)
 
     def weigh(self, cautious: bool = False) -> None:
-        """Weigh the pixels by the present noise model; see `noise.pixel_weights`."""
+        """Weigh the pixels by the present noise model; see `noise.pixel_variance`."""
         self._cautious = cautious
         for exposure in self.scene.exposures:
-            exposure.weight = noise.pixel_weights(exposure, cautious)
+            exposure.weight = exposure.used / noise.pixel_variance(exposure, cautious)
         self.__dict__.pop("response", None)
         self.__dict__.pop("preconditioner", None)
 
@@ -46,20 +47,38 @@ class Fit:
         self.__dict__.pop("preconditioner", None)
         return float(np.sum(freedom * change) / (freedom.sum() + 5))
 
+    def _step(self, relative: float, absolute: float, follow_psf: bool = True) -> float:
+        # The background sees a new PSF only between steps: were it part of them, the penalty would
+        # pull the PSF narrower, since that makes the background smoother.
+        stale = [each for each in self.scene.exposures if follow_psf and each.blur_is_stale]
+        for exposure in stale:
+            exposure.update_blur()
+            exposure.extended = exposure.blur(self.scene.background)
+        return take_step(self.scene, self.preconditioner, relative, absolute)
+
     def descend(self, most_steps: int) -> None:
         """Take a few rough steps, for as long as they gain much."""
+        enough = 3 + 0.1 * len(self.scene.sources)
         for _ in range(most_steps):
-            if take_step(self.scene, self.preconditioner, 1e-2) < 3 + 0.1 * len(self.scene.sources):
+            if self._step(0.02, enough / 10) < enough:
                 break
 
     def converge(self) -> bool:
         """Minimise the objective with the weights and lambda held; say whether that succeeded."""
-        enough = 0.01 + 1e-3 * len(self.scene.sources)
-        return any(take_step(self.scene, self.preconditioner, 1e-4) < enough for _ in range(30))
+        enough = 0.02 + 1e-3 * len(self.scene.sources)
+        for n in range(30):
+            fall = self._step(1e-3, enough / 10, follow_psf=n < 4)
+            if fall < enough:
+                break
+        return fall < 15 * enough  # what is left then is still well within the errors
 
     def add_sources(self, threshold: float, most: int | None = None) -> int:
         """Start sources at the residuals' peaks, and count them."""
         return search.add_sources(self.scene, self.response, threshold, most)
+
+    def split_sources(self, threshold: float) -> int:
+        """Split the sources that look double, for pruning to judge, and count them."""
+        return search.split_sources(self.scene, threshold)
 
     def prune_sources(self) -> int:
         """Drop the sources that are not significant under cautious weights, and count them."""
@@ -74,10 +93,17 @@ class Fit:
             self.weigh()
         return dropped
 
+    def reject_outliers(self) -> None:
+        """Choose the pixels that the next `weigh` leaves out."""
+        if not self.settings.is_plain:
+            for exposure in self.scene.exposures:
+                exposure.outliers = find_outliers(exposure)
+
     def update_noise(self) -> float:
         """Refit each frame's noise model, and give about the largest change in a log sigma."""
         scene = self.scene
-        before = [exposure.weight for exposure in scene.exposures]
+        self.reject_outliers()
+        before = [1 / noise.pixel_variance(exposure) for exposure in scene.exposures]
         for exposure in scene.exposures:
             if exposure.frame.variance_is_guess:
                 freedom, signal = self.response.freedom(scene.smoothing)
@@ -90,7 +116,7 @@ class Fit:
                 noise.fit_psf_error(exposure)
         self.weigh()
         pairs = zip(scene.exposures, before, strict=True)
-        ratios = np.concatenate([each.weight[each.valid] / old[each.valid] for each, old in pairs])
+        ratios = np.concatenate([each.weight[each.used] / old[each.used] for each, old in pairs])
         return float(0.5 * np.percentile(np.abs(np.log(ratios)), 99.5))
 
     def update_smoothing(self, window: float) -> float:

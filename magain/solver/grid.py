@@ -11,7 +11,7 @@ from .compiled import kernel
 from .problem import Array, Frame, Profile, Settings
 
 _NEGLIGIBLE_TRANSFER = 0.05
-_THREADED_SIZE = 200_000  # below this, starting threads costs an FFT more than they save
+_THREADED_SIZE = 100_000  # below this, starting threads costs an FFT more than they save
 
 
 def available_cores() -> int:
@@ -19,6 +19,10 @@ def available_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def _workers(size: int) -> int:
+    return available_cores() if size > _THREADED_SIZE else 1
 
 
 class Grid:
@@ -44,7 +48,6 @@ class Grid:
         )
         self.size = self.shape[0] * self.shape[1]
         self.inside = tuple(slice(self.sampling * n) for n in self.frame_shape)
-        self._workers = available_cores() if self.size > _THREADED_SIZE else 1
         #: Cycles per pixel of the first frame.
         self.ky = fft.fftfreq(self.shape[0], 1 / self.sampling)
         self.kx = fft.rfftfreq(self.shape[1], 1 / self.sampling)
@@ -58,19 +61,32 @@ class Grid:
     def _transfer_of(self, resolution: Profile) -> Array:
         samples = resolution.samples[:: resolution.oversampling, :: resolution.oversampling]
         offsets = np.arange(-resolution.radius, resolution.radius + 1) / self.oversampling
-        along_y, along_x = (np.exp(-2j * np.pi * np.outer(k, offsets)) for k in (self.ky, self.kx))
+        along_y, along_x = (
+            np.exp(-2j * np.pi * np.outer(self._without_kink(k), offsets))
+            for k in (self.ky, self.kx)
+        )
         transfer = along_y @ (samples / samples.sum()) @ along_x.T
         transfer = self.spectrum(self.image(transfer))  # that of a real image, also at Nyquist
         transfer[0, 0] = 1
         return transfer
 
+    def _without_kink(self, k: Array) -> Array:
+        """Bend frequencies as a sixth-order difference does, where the grid cuts ``r`` short.
+
+        A kink at the Nyquist frequency would draw long stripes through every sharp feature.
+        """
+        if self.sampling == self.oversampling:
+            return k
+        s = np.sin(np.pi * k / self.sampling)
+        return self.sampling / np.pi * s * np.sqrt(1 + s**2 / 3 + 8 * s**4 / 45)
+
     def spectrum(self, image: Array) -> Array:
         """Transform one image or a stack of them, keeping the precision."""
-        return fft.rfft2(image, workers=self._workers)
+        return fft.rfft2(image, workers=_workers(image.size))
 
     def image(self, spectrum: Array) -> Array:
         """Invert `spectrum`."""
-        return fft.irfft2(spectrum, self.shape, workers=self._workers)
+        return fft.irfft2(spectrum, self.shape, workers=_workers(2 * spectrum.size))
 
     def dot(self, a: Array, b: Array) -> float:
         """Sum the product of two images, given their spectra."""
@@ -101,20 +117,12 @@ class Grid:
         return y, x
 
     def to_fine(self, spectrum: Array) -> Array:
-        """Interpolate a band-limited image to the fine grid, and cut the padding off."""
-        fine, sampling = self.oversampling, self.sampling
-        if fine == sampling:
-            return self.image(spectrum)[self.inside].copy()
-        shape = tuple(n // sampling * fine for n in self.shape)
-        shift = 0.5 / fine - 0.5 / sampling
-        ramp_y, ramp_x = (np.exp(2j * np.pi * k * shift) for k in (self.ky, self.kx))
-        half = self.shape[0] // 2
-        ramp_y[half] = ramp_x[-1] = 0  # a wave at the Nyquist frequency has no defined shift
-        shifted = spectrum * ramp_y[:, None] * ramp_x * (fine / sampling) ** 2
-        wider = np.zeros((shape[0], shape[1] // 2 + 1), complex)
-        wider[:half, : len(self.kx)], wider[-half:, : len(self.kx)] = shifted[:half], shifted[half:]
-        image = fft.irfft2(wider, shape, workers=self._workers)
-        return image[: fine * self.frame_shape[0], : fine * self.frame_shape[1]].copy()
+        """Interpolate an image to the fine grid, and cut the padding off."""
+        image = self.image(spectrum)
+        if self.oversampling != self.sampling:
+            zoom = self.oversampling / self.sampling
+            image = ndimage.zoom(image, zoom, mode="grid-wrap", grid_mode=True)
+        return image[tuple(slice(self.oversampling * n) for n in self.frame_shape)].copy()
 
 
 @lru_cache(maxsize=64)

@@ -8,9 +8,8 @@ from .compiled import Index, kernel
 from .envelope import Envelope
 from .exposure import Exposure
 from .problem import Array
-from .scene import Scene
+from .scene import STRETCH_PRIOR, Scene
 
-STRETCH_PRIOR = 0.1  # how wrong a given PSF's width may be, before the data are seen
 _WHOLE_STAMP_PIXELS = 20_000  # so few stamp pixels cost less than the steps that cutting adds
 
 
@@ -85,6 +84,8 @@ class Jacobian:
         self.pull = np.zeros(self.size)
         for exposure, own in zip(exposures, self.of_stretch, strict=True):
             self.pull[own] = -exposure.stretch[:per_frame] / STRETCH_PRIOR**2
+        self.damping[self.of_sources[:, 1:]] += scene.tethers[:, None]
+        self.pull[self.of_sources[:, 1:]] = scene.tethers[:, None] * (sources.start - sources.xy)
         self.normal.factorise(self.damping)
 
     def transposed(self, images: Sequence[Array]) -> Array:

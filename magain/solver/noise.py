@@ -13,16 +13,16 @@ _MAD_TO_SIGMA = 1.4826
 _LAGS = np.array([1, 2])
 
 
-def pixel_weights(exposure: Exposure, cautious: bool = False) -> Array:
-    """Weigh each pixel by its noise and by what a wrong PSF may have put there.
+def pixel_variance(exposure: Exposure, cautious: bool = False) -> Array:
+    """Add to each pixel's noise what a wrong PSF may have put there.
 
     A PSF's errors are smooth, so they do not average out over the many pixels of a well-sampled
-    star. ``cautious`` weights allow for that. They judge sources and give the final errors, but
-    would hold epsilon up if it were fitted under them.
+    star. A ``cautious`` variance allows for that. It judges sources and gives the final errors,
+    but would hold epsilon up if that were fitted under it.
     """
     variance = exposure.noise_factor * exposure.variance
     if not exposure.psf_error:
-        return 1 / variance
+        return variance
     starlight = _starlight_squared(exposure)
     if cautious:
         # In the wings, errors are as wide as the star. Where many halos overlap, those add up to
@@ -30,13 +30,13 @@ def pixel_weights(exposure: Exposure, cautious: bool = False) -> Array:
         halo = ndimage.gaussian_filter(exposure.points, exposure.fwhm, truncate=3)
         halo = np.maximum(halo - 3 * np.median(halo), 0)
         starlight = max(1, (exposure.fwhm / 2) ** 2) * starlight + (2 * exposure.fwhm * halo) ** 2
-    return 1 / (variance + exposure.psf_error**2 * starlight)
+    return variance + exposure.psf_error**2 * starlight
 
 
 def trusted_share(exposure: Exposure) -> Array:
     """Give the share of each pixel's cautious variance that is noise, not the PSF's error."""
     noise = exposure.noise_factor * np.where(exposure.valid, exposure.variance, 0)
-    return noise * pixel_weights(exposure, cautious=True)
+    return noise / pixel_variance(exposure, cautious=True)
 
 
 def _starlight_squared(exposure: Exposure) -> Array:
@@ -45,9 +45,10 @@ def _starlight_squared(exposure: Exposure) -> Array:
 
 def fit_psf_error(exposure: Exposure) -> None:
     """Move epsilon towards its maximum likelihood; it falls slowly, so the fit stays cautious."""
-    variance = (exposure.noise_factor * exposure.variance)[exposure.valid]
-    starlight = _starlight_squared(exposure)[exposure.valid] / variance
-    likeliest = _likeliest_psf_error(starlight, exposure.residual[exposure.valid] ** 2 / variance)
+    used = exposure.used
+    variance = (exposure.noise_factor * exposure.variance)[used]
+    starlight = _starlight_squared(exposure)[used] / variance
+    likeliest = _likeliest_psf_error(starlight, exposure.residual[used] ** 2 / variance)
     floor = exposure.psf_error * (_FASTEST_FALL if likeliest else _FASTEST_FALL**2)
     matters = floor**2 * starlight.max(initial=0) > 1
     exposure.psf_error = float(max(likeliest, floor if matters else 0.0))
@@ -79,7 +80,7 @@ def measure_variance(exposure: Exposure, freedom: float) -> None:
     ``freedom`` is the share of the noise's variance that the fit has absorbed.
     """
     valid = exposure.valid
-    model = (exposure.points + exposure.extended)[valid]
+    model = (exposure.points + exposure.extended + exposure.zero / exposure.unit)[valid]
     photons = np.maximum(model - np.percentile(model, 30), 0) / (exposure.gain or np.inf)
     sky = exposure.variance[valid].min()
     exposure.variance = exposure.variance.copy()
@@ -107,9 +108,9 @@ def fit_noise_factor(exposure: Exposure) -> None:
         return
     finest = _finest_power(scaled)
     bends = np.mean([_scatter(np.diff(scaled, 2, axis)) ** 2 for axis in (0, 1)])
-    pixel_variance = bends / max(6 + rho.mean(axis=0) @ [-8, 2], 0.3)
+    each_pixel = bends / max(6 + rho.mean(axis=0) @ [-8, 2], 0.3)
     overlap = np.exp(-2 * np.log(2) * (_LAGS / max(exposure.fwhm, 4)) ** 2)
-    measured = pixel_variance * np.prod(1 + 2 * rho @ overlap)
+    measured = each_pixel * np.prod(1 + 2 * rho @ overlap)
     # Unfound stars also correlate the residuals, but only resampling takes power from the finest
     # scale. What is missing there bounds, generously, what can have moved.
     bound = (1 + 3 * max(1 - np.sqrt(finest) - error, 0)) ** 2
@@ -143,7 +144,7 @@ def _quiet_residual(exposure: Exposure) -> Array:
     """Give the residual in sigma, with NaN where a wrong PSF may add to it; half at most."""
     sigma = np.sqrt(exposure.variance)
     starlight = np.abs(exposure.points) / sigma
-    quiet = exposure.valid & (starlight <= max(3, np.median(starlight[exposure.valid])))
+    quiet = exposure.used & (starlight <= max(3, np.median(starlight[exposure.valid])))
     return np.where(quiet, exposure.residual / sigma, np.nan)
 
 

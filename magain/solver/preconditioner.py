@@ -11,7 +11,7 @@ import numpy as np
 from .problem import Array
 from .response import Response
 
-_LEVEL_SPACING = 5.0  # in log(lambda / w)
+_LEVEL_SPACING = 6.0  # in log(lambda / w)
 _WEIGHT_FLOOR = 0.03  # masked pixels and the padding still feel the data, through the PSF's wings
 
 

@@ -73,6 +73,11 @@ class Settings:
     fit_noise_correlation: bool = True
     threshold: float = 4.0
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether these ask for the paper's objective, with nothing added."""
+        return not self.refine_psf and self.psf_error == 0 and not self.fit_noise_correlation
+
 
 @dataclass(frozen=True)
 class Start:
@@ -102,6 +107,8 @@ class FrameSolution:
     psf_error: float
     #: Noise power on the scale of a star, over that of independent pixels of the stated variance.
     noise_factor: float
+    #: Hot pixels, dead pixels and cosmic rays that the fit left out.
+    outliers: Array
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ _STEP = 0.25
 _LEVELS = np.arange(-20, 60 + _STEP, _STEP)  # of log(lambda / w) and of log(|s|**2 / |1 - r|**2)
 _TAKEN = expit(_LEVELS - _LEVELS[:, None])
 _LEFT = _TAKEN.T
+_OCCAM = -np.log(_LEFT)
 
 
 class Response:
@@ -25,11 +26,10 @@ class Response:
 
     def __init__(self, scene: Scene) -> None:
         self.grid = grid = scene.grid
-        self._exposures = scene.exposures
-        spread = [each.blur.spread(each.weight) for each in scene.exposures]
-        shares = np.array([each.sum() for each in spread])
+        self._scene = scene
+        shares = np.array([each.weight.sum() for each in scene.exposures])
         #: Weight of the data per node, seen through the sharpest PSF squared.
-        self.weight = np.maximum(grid.blur(sum(spread), 0.3 * grid.fwhm), 1e-12)
+        self.weight = grid.blur(scene.on_nodes(lambda each: each.weight), 0.3 * grid.fwhm) + 1e-12
         #: ``|s|**2``, averaged over the frames by their weight.
         self.power = sum(
             share * np.abs(each.blur.transfer) ** 2
@@ -53,7 +53,7 @@ class Response:
     def trusted(self) -> Array:
         """How little of what each node sees may be a wrong PSF's doing; zero off the frame."""
         grid = self.grid
-        clean = sum(each.blur.spread(each.weight * trusted_share(each)) for each in self._exposures)
+        clean = self._scene.on_nodes(lambda each: each.weight * trusted_share(each))
         trusted = np.full(grid.shape, 1e-12)
         trusted[grid.inside] += (grid.blur(clean, 0.3 * grid.fwhm) / self.weight)[grid.inside]
         return trusted
@@ -62,6 +62,12 @@ class Response:
         """Map ``sum tau``, the degrees of freedom per node, and ``sum tau**2``."""
         modes, where = self._modes(1.0), _bin_of(np.log(smoothing / self.weight))
         return _look_up(_TAKEN @ modes, where), _look_up(_TAKEN**2 @ modes, where)
+
+    def occam(self, smoothing: Array) -> Array:
+        """Map ``-sum log(1 - tau)``, what the background's freedom costs in the evidence."""
+        return _look_up(
+            _OCCAM @ self._modes(self.grid.frequency > 0), _bin_of(np.log(smoothing / self.weight))
+        )
 
     def star_precision(self, smoothing: Array) -> Array:
         """Map the inverse variance of a lone star's flux, with the background free."""

@@ -1,7 +1,7 @@
 """The model ``f = h + sum_k a_k r(x - c_k)``, and the paper's objective for it."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
@@ -11,6 +11,27 @@ from .grid import Grid
 from .problem import Array, Frame, Settings
 from .sources import Sources
 
+STRETCH_PRIOR = 0.1  # how wrong a given PSF's width may be, before the data are seen
+_POSITION_PRIOR = 0.5  # likewise a given position, in FWHM
+
+
+def _sky_plane(frame: Frame, noise: float, tilted: bool) -> Array:
+    """Find the plane that levels opposite edges, which the periodic background has to join.
+
+    The penalty is blind to a plane, but not to the step that it would leave in the padding.
+    """
+    data = np.where(np.isfinite(frame.variance), frame.data, np.nan)
+    slopes = np.zeros(2)
+    for axis, image in enumerate((data.T, data) if tilted else ()):
+        rows = np.flatnonzero(np.isfinite(image).mean(axis=1) > 0.2)
+        width = min(3, len(rows) // 4)
+        rises = image[rows[len(rows) - width :]] - image[rows[:width]]
+        rises = rises[np.isfinite(rises)]
+        if len(rises) > 20 and abs(np.median(rises)) > noise:
+            slopes[axis] = np.median(rises) / (rows[-1] - rows[width - 1])
+    y, x = np.ogrid[: data.shape[0], : data.shape[1]]
+    return np.r_[np.nanmedian(data - slopes[0] * x - slopes[1] * y), slopes]
+
 
 class Scene:
     """Everything that the fit changes: background, sources, lambda, and each frame's state."""
@@ -19,9 +40,10 @@ class Scene:
         self.settings = settings
         self.grid = Grid(frames, settings)
         valid = np.isfinite(frames[0].variance)
-        self.zero = float(np.median(frames[0].data[valid]))
         self.unit = float(np.sqrt(np.median(frames[0].variance[valid])))
-        self.exposures = [Exposure(frame, self.grid, self.zero, self.unit) for frame in frames]
+        #: A plane kept out of ``h``: its level at the origin, and its slopes in x and y.
+        self.plane = _sky_plane(frames[0], self.unit, tilted=isinstance(settings.smoothing, str))
+        self.exposures = [Exposure(frame, self.grid, self.plane, self.unit) for frame in frames]
         self.sources = Sources.at(np.empty((0, 2)), 0.0, 0.0)
         #: The spectrum of ``h``.
         self.background = np.zeros(self.grid.frequency.shape, complex)
@@ -60,9 +82,27 @@ class Scene:
         for exposure in self.exposures:
             exposure.extended = exposure.blur(self.background)
 
+    def on_nodes(self, image_of: Callable[[Exposure], Array]) -> Array:
+        """Add up an image of each frame on the grid."""
+        total = np.zeros(self.grid.shape)
+        for exposure in self.exposures:
+            total += exposure.blur.spread(image_of(exposure))
+        return total
+
     def rough_part(self) -> Array:
         """Compute ``h - r * h``."""
         return self.grid.image(self.roughness * self.background)
+
+    @property
+    def tethers(self) -> Array:
+        """Precision of the prior that keeps a faint given source from roaming the noise."""
+        return self.sources.given / (_POSITION_PRIOR * self.grid.fwhm) ** 2
+
+    def prior_cost(self) -> float:
+        """Compute what the priors on the PSF and on given positions add to the objective."""
+        stretches = np.array([exposure.stretch for exposure in self.exposures])
+        strayed = np.sum((self.sources.xy - self.sources.start) ** 2, axis=1)
+        return float(np.sum(stretches**2) / STRETCH_PRIOR**2 + self.tethers @ strayed)
 
     def objective(self) -> float:
         """Compute ``sum (s * f - d)**2 / sigma**2 + sum lambda (h - r * h)**2``."""

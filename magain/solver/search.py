@@ -43,6 +43,49 @@ def add_sources(scene: Scene, response: Response, threshold: float, most: int | 
     return len(keep)
 
 
+def split_sources(scene: Scene, threshold: float) -> int:
+    """Split each source whose residuals say that it is two, and count them.
+
+    Two sources too close to leave a peak still leave a second moment: flux times separation
+    squared.
+    """
+    sources, fwhm = scene.sources, scene.grid.fwhm
+    if len(scene.exposures) > 1 or sources.given.all():
+        return 0
+    each = scene.exposures[0]
+    radius, step = min(each.core_radius, int(1.5 * fwhm + 1)), 0.1 * fwhm
+    corners, here = each.psf.columns(sources.xy, radius, each.shape)
+    y, x = (corners[:, axis, None] + np.arange(here.shape[3 - axis]) for axis in (1, 0))
+    window = y[:, :, None], x[:, None, :]
+    weight = each.weight[window].reshape(len(sources), 1, -1)
+    angles = np.pi * np.arange(6) / 6
+    directions = np.column_stack([np.cos(angles), np.sin(angles)])
+    own = here.reshape(len(sources), 3, -1).astype(float)
+    bends = np.empty((len(sources), len(angles), own.shape[2]))
+    for n, direction in enumerate(directions):
+        ahead, behind = (
+            each.psf.columns(sources.xy + sign * step * direction, radius, each.shape, corners)[1]
+            for sign in (1, -1)
+        )
+        bends[:, n] = (ahead + behind - 2 * here)[:, 0].reshape(len(sources), -1) / step**2
+    gram = (own * weight) @ own.mT
+    gram += 1e-9 * gram.max(initial=1e-30) * np.eye(3)
+    bends -= np.linalg.solve(gram, (own * weight) @ bends.mT).mT @ own
+    precision = np.sum(weight * bends**2, axis=2) + 1e-30
+    score = ((weight * bends) @ each.residual[window].reshape(len(sources), -1, 1))[..., 0]
+    best = np.argmax(score / np.sqrt(precision), axis=1)
+    score, precision = (values[np.arange(len(sources)), best] for values in (score, precision))
+    split = (score > threshold * np.sqrt(precision)) & ~sources.given & (sources.flux > 0)
+    sources.flux[split] /= 2
+    half_gap = np.minimum(np.sqrt((score / precision)[split] / sources.flux[split]), fwhm / 2)
+    shift = half_gap[:, None] * directions[best[split]]
+    twins = Sources.at(sources.xy[split] + shift, sources.flux[split], LONGEST_MOVE * fwhm)
+    sources.xy[split] -= shift
+    scene.sources += twins
+    scene.draw_points()
+    return len(twins)
+
+
 def _left_by_neighbours(xy: Array, others: Array, fwhm: float) -> Array:
     """Estimate the share of a new star's power that its neighbours cannot mimic by moving."""
     if not len(others):
@@ -70,6 +113,8 @@ def significance(scene: Scene, response: Response) -> Array:
         distance, nearest = KDTree(sources.xy).query(sources.xy, [2])
         close = np.exp(-((distance[:, 0] / grid.fwhm) ** 4))
         flux = flux / (1 + close * flux / np.maximum(flux[nearest[:, 0]], flux))
+        # But chance has far fewer places to fake a companion than to fake a star.
+        flux *= 1 + 0.12 * close
     return flux * np.sqrt(np.maximum(precision, 0) * visible / _without_own_error(scene))
 
 
@@ -78,12 +123,18 @@ def _without_own_error(scene: Scene) -> Array:
 
     The PSF's error under a source is no reason to doubt that source, if the light is its own.
     """
-    sources, before, after = scene.sources, 1e-30, 1e-30
+    sources = scene.sources
+    before = after = np.full(len(sources), 1e-30)
+    # Of two that share one star, the fainter must answer for the error of both.
+    near, far = KDTree(sources.xy).query_pairs(2 * scene.grid.fwhm, output_type="ndarray").T
+    brightest = np.ones(len(sources), bool)
+    brightest[np.where(sources.flux[near] < sources.flux[far], near, far)] = False
     for each in scene.exposures:
         xy = np.clip(np.rint(each.to_pixels(sources.xy)), 0, np.array(each.shape[::-1]) - 1)
         x, y = xy.astype(int).T
         own = each.psf.columns(each.to_pixels(sources.xy), 0, each.shape)[1][:, 0, 0, 0]
         share = np.clip(own * sources.flux / np.maximum(each.points[y, x], 1e-30), 0, 1)
+        share[brightest & (share > 0.4)] = 1
         weight = each.weight[y, x]
         noise = weight * each.noise_factor * np.where(each.valid, each.variance, 0)[y, x]
         before = before + weight
@@ -102,7 +153,7 @@ def prune_sources(scene: Scene, response: Response, threshold: float) -> int:
     tree = KDTree(sources.xy)
     for k, near in zip(weak, tree.query_ball_point(sources.xy[weak], 1.2 * fwhm), strict=True):
         others = [n for n in near if n != k and keep[n]]
-        negligible = sources.flux[k] < 0.02 * sources.flux[others].min(initial=np.inf)
+        negligible = bool(others) and sources.flux[k] < 0.02 * sources.flux[others].min()
         if spared[k] and not negligible:
             continue
         keep[k] = False

@@ -31,25 +31,28 @@ def by_evidence(scene: Scene, response: Response, window: float) -> Array:
     is the same, and is reached in a few rounds, where the plain rule doubles lambda at most.
     ``window`` is the smallest scale on which lambda varies, in FWHM.
     """
-    grid, smoothing = scene.grid, scene.smoothing
+    grid = scene.grid
+    smoothing = scene.smoothing
     freedom, signal = response.freedom(smoothing)
     trusted = response.trusted
     excess = trusted * (smoothing * scene.rough_part() ** 2 - (freedom - signal))
     signal *= trusted
+    # Structure under a bright source is more likely its PSF's error than the sky's.
+    clear = grid.blur(grid.extend(trusted[grid.inside]), grid.fwhm)
+    stiffening = np.clip(np.percentile(clear[grid.inside], 75) / clear, 1, 1000)
+    shape = np.log(smoothing / stiffening)
     present = np.sum(signal / smoothing) / signal.sum()
     variance = max(np.sum(excess / smoothing) / signal.sum(), present / _FASTEST_RISE)
     log_variance = np.full(grid.shape, np.log(variance))
     scales = window * grid.fwhm * 2.5 ** np.arange(5)
     for scale in scales[scales < max(grid.frame_shape) / 3][::-1]:
         # Each window is tied to the wider one around it, so lambda cannot collapse on its own.
+        # It rescales lambda's present shape, which can thus fall as steeply as a galaxy rises.
         count = np.maximum(grid.blur(signal, scale), 1e-30)
-        floor = grid.blur(signal / smoothing, scale) / 10
-        own = np.maximum(grid.blur(excess / smoothing, scale), floor) / count
+        factor = np.maximum(grid.blur(excess, scale) / count, 0.1)
+        own = np.log(factor) - grid.blur(shape, scale)
         count *= 4 * np.pi * (scale * grid.sampling) ** 2
-        log_variance += count / (count + _TIE) * (np.log(np.maximum(own, 1e-30)) - log_variance)
-    # Structure under a bright source is more likely its PSF's error than the sky's.
-    clear = grid.blur(grid.extend(trusted[grid.inside]), grid.fwhm)
-    stiffening = np.clip(np.percentile(clear[grid.inside], 75) / clear, 1, 1000)
+        log_variance += count / (count + _TIE) * (own - log_variance)
     return _bounded(scene, response, np.exp(-log_variance) * stiffening)
 
 
@@ -57,8 +60,8 @@ def by_chi2(scene: Scene, response: Response, local: bool) -> Array:
     """Move lambda so that chi-square comes to 1 a pixel: overall, or in each few dozen pixels."""
     grid = scene.grid
     freedom, signal = response.freedom(scene.smoothing)
-    used = sum(each.blur.spread(each.valid * 1.0) for each in scene.exposures)
-    chi2 = sum(each.blur.spread(each.weight * each.residual**2) for each in scene.exposures)
+    used = scene.on_nodes(lambda each: each.used * 1.0)
+    chi2 = scene.on_nodes(lambda each: each.weight * each.residual**2)
     # Pixels that the PSF's error dominates say nothing of the background.
     trusted = response.trusted
     # A freer background would take away the misfit, and absorb this much more of the noise.

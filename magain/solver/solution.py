@@ -15,10 +15,12 @@ def solution_of(fit: Fit, converged: bool) -> Solution:
     """Compute the errors, and draw the images on the fine grid."""
     scene = fit.scene
     grid, sources, unit, fine = scene.grid, scene.sources, scene.unit, scene.grid.oversampling
-    covariance = Posterior(scene, fit.preconditioner).source_covariance()
+    covariance = Posterior(fit).source_covariance()
     flux_error = np.sqrt(covariance[:, 0, 0])
     position_error = np.sqrt(covariance[:, 1, 1] + covariance[:, 2, 2])
-    background = grid.to_fine(scene.background) * unit + scene.zero
+    background = grid.to_fine(scene.background) * unit
+    y, x = ((np.arange(side) + 0.5) / fine - 0.5 for side in background.shape)
+    background += scene.plane[0] + scene.plane[1] * x + scene.plane[2] * y[:, None]
     points = Stamps(scene.settings.resolution).render(
         fine * (sources.xy + 0.5) - 0.5, sources.flux * unit * fine**2, background.shape
     )
@@ -36,12 +38,13 @@ def solution_of(fit: Fit, converged: bool) -> Solution:
         smoothing=smoothing,
         frames=tuple(
             FrameSolution(
-                model=(each.points + each.extended) * unit + scene.zero,
+                model=(each.points + each.extended) * unit + each.zero,
                 variance=each.variance * unit**2,
                 psf=each.psf.profile,
                 psf_stretch=each.stretch,
                 psf_error=each.psf_error,
                 noise_factor=each.noise_factor,
+                outliers=each.outliers,
             )
             for each in scene.exposures
         ),

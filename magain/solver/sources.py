@@ -16,6 +16,8 @@ class Sources:
     flux: Array
     #: The user's sources, which the search never drops.
     given: Array
+    #: Where each began; a given source is loosely tied there.
+    start: Array
     #: The longest step that each may take next, and the step it took last.
     reach: Array
     move: Array
@@ -28,6 +30,7 @@ class Sources:
             xy=np.array(xy, float).reshape(count, 2),
             flux=np.zeros(count) + flux,
             given=np.full(count, given),
+            start=np.array(xy, float).reshape(count, 2),
             reach=np.full(count, reach),
             move=np.zeros((count, 2)),
         )

@@ -40,14 +40,17 @@ class Stamps:
         _render(self._phases, self.radius, np.ascontiguousarray(xy), np.array(flux), image)
         return image
 
-    def columns(self, xy: Array, radius: int, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    def columns(
+        self, xy: Array, radius: int, shape: tuple[int, ...], corners: Array | None = None
+    ) -> tuple[Array, Array]:
         """Give each source's window in the frame, and ``t``, ``dt/dx_k``, ``dt/dy_k`` there.
 
         Windows are all of one size, so those at an edge are moved inwards. Each is named by the
         ``(x, y)`` of its first pixel.
         """
         sides = np.minimum(2 * radius + 1, shape[::-1])
-        corners = np.clip(np.rint(xy).astype(np.int64) - radius, 0, shape[::-1] - sides)
+        if corners is None:
+            corners = np.clip(np.rint(xy).astype(np.int64) - radius, 0, shape[::-1] - sides)
         columns = np.zeros((len(xy), 3, sides[1], sides[0]), np.float32)
         # Windows moved inwards reach further from their source, but hold next to nothing there.
         kept = min(self.radius, radius + 1)

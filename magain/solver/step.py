@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .jacobian import STRETCH_PRIOR, Jacobian
+from .jacobian import Jacobian
 from .preconditioner import Preconditioner
 from .problem import Array
 from .scene import Scene
@@ -75,8 +75,13 @@ class BackgroundSystem:
         return solution
 
 
-def take_step(scene: Scene, preconditioner: Preconditioner, relative: float = 1e-3) -> float:
-    """Lower the objective by one step, and return by how much."""
+def take_step(
+    scene: Scene, preconditioner: Preconditioner, relative: float, absolute: float
+) -> float:
+    """Lower the objective by one step, and return by how much.
+
+    The tolerances are those of `BackgroundSystem.solve`.
+    """
     grid = scene.grid
     jacobian = Jacobian(scene, scene.sources.reach)
     system = BackgroundSystem(scene, jacobian, preconditioner)
@@ -87,7 +92,7 @@ def take_step(scene: Scene, preconditioner: Preconditioner, relative: float = 1e
     unexplained = [image.copy() for image in residuals]
     jacobian.project_out(unexplained, jacobian.pull)
     penalty = scene.roughness.conj() * grid.spectrum(scene.smoothing * scene.rough_part())
-    change = system.solve(system.back_project(unexplained) - penalty, relative, 20 * relative)
+    change = system.solve(system.back_project(unexplained) - penalty, relative, absolute)
     rest = [a - b for a, b in zip(residuals, system.whitened(change), strict=True)]
     update = _bounded_update(scene, jacobian, jacobian.transposed(rest) + jacobian.pull)
     return _descend(scene, jacobian, change, update)
@@ -140,7 +145,7 @@ def _descend(scene: Scene, jacobian: Jacobian, change: Array, update: Array) -> 
     # What the linear model solved for is flux times move.
     growth = np.abs(flux + flux_step) / (np.abs(flux) + 1e-30)
     moves /= np.maximum(growth, 1)[:, None]
-    before = _objective_with_priors(scene)
+    before, first_rise = scene.objective() + scene.prior_cost(), 0.0
     for share in (1.0, 0.4, 0.1, 0.0):
         scene.background = background + share * change
         sources.xy, sources.flux = xy + share * moves, flux + share * flux_step
@@ -149,23 +154,15 @@ def _descend(scene: Scene, jacobian: Jacobian, change: Array, update: Array) -> 
                 exposure.set_stretch(stretch + share * update[own])
         scene.draw_points()
         scene.draw_background()
-        fall = before - _objective_with_priors(scene)
+        fall = before - scene.objective() - scene.prior_cost()
         if fall > -1e-3:
             break
+        first_rise = first_rise or -fall
     # A source that turns back has overshot.
     turned = np.sum(moves * sources.move, axis=1) < -0.5 * np.sum(sources.move**2, axis=1)
     longest = LONGEST_MOVE * scene.grid.fwhm
     factor = np.where(turned, 0.5, 1.5) if share == 1 else 0.5
     sources.reach = np.clip(factor * sources.reach, longest / 30, longest)
     sources.move = share * moves
-    stale = [exposure for exposure in exposures if exposure.blur_is_stale]
-    for exposure in stale:
-        exposure.update_blur()
-    if stale:
-        scene.draw_background()
-    return max(fall, 0.0)
-
-
-def _objective_with_priors(scene: Scene) -> float:
-    stretches = np.array([exposure.stretch for exposure in scene.exposures])
-    return scene.objective() + float(np.sum(stretches**2)) / STRETCH_PRIOR**2
+    # A step cut short says little of how near the minimum is.
+    return max(fall, 0.1 * first_rise)

@@ -19,6 +19,22 @@ def read(name):
         return frame, hdus["PSF"].data
 
 
+def test_a_lensed_quasar_seen_by_hst():
+    frame, psf = read("quads_space/j1537_hst_f814w.fits")
+    table = Table.read(real_data("quads_space/j1537_hst_f814w_positions.ecsv"))
+    quasars = np.column_stack([table["x"], table["y"]])
+    result = MCSDeconvolver(ImagePSF(psf / psf.sum()))(frame)
+
+    found = measured(result.catalog)[0][:, :2]
+    distance = cdist(quasars, found)
+    offsets = found[distance.argmin(axis=1)] - quasars
+    mas_per_pixel = 40
+    assert mas_per_pixel * np.sqrt(offsets.var(axis=0).mean()) <= 6
+    assert 4 <= np.sum(distance <= 2) <= 5, "the quasars are split"
+    sky, sigma = np.percentile(frame.data, 20), np.median(frame.uncertainty.array)
+    assert 4 * np.nanmin(result.background.data) >= sky - 8 * sigma, "the background rings"
+
+
 def test_the_globular_cluster_m2_against_hst():
     frame, psf = read("m2_sdss/m2_i.fits")
     hst = np.column_stack(list(Table.read(real_data("m2_sdss/hst.ecsv")).columns.values()))

@@ -122,3 +122,14 @@ def test_two_frames_with_their_own_psf_shape_and_shift(fine):
         observe(psfs[1], STARS, (9, 11), offset=(-0.7, 1.35), seed=1),
     ]
     assert_same(*fit_both(frames, psfs, fine, 0.3))
+
+
+def test_errors_of_many_sources_include_the_backgrounds_freedom():
+    """With this many sources the errors come from random draws, and are right on average."""
+    psf, shape = Lopsided(2.4), (20, 26)
+    stars = np.array([[x + y / 20, y, 5000] for x in (3, 9, 15, 21) for y in (2.3, 7, 12.4, 17)])
+    fast, dense = fit_both([observe(psf, stars, shape)], [psf], 1, 0.03, stars)
+    np.testing.assert_allclose((fast.flux - dense.stars[:, 2]) / dense.errors[:, 2], 0, atol=0.1)
+    ratio = fast.flux_error / dense.errors[:, 2]
+    assert ratio.mean() == pytest.approx(1, abs=0.1)
+    np.testing.assert_allclose(ratio, 1, atol=0.4)

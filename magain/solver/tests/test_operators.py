@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from magain.solver.fit import Fit
-from magain.solver.jacobian import STRETCH_PRIOR, Jacobian
+from magain.solver.jacobian import Jacobian
 from magain.solver.scene import Scene
 from magain.solver.sources import Sources
 from magain.solver.step import BackgroundSystem, take_step
@@ -116,7 +116,7 @@ def test_symmetric_and_positive(scene, random, which):
     assert np.linalg.eigvalsh(gram).min() > 0
 
 
-@pytest.mark.parametrize("refine_psf", [False])
+@pytest.mark.parametrize("refine_psf", [False, True])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_step_never_raises_the_objective(seed, refine_psf):
     """The start is bad on purpose: far off, with wrong fluxes and two sources too many."""
@@ -129,8 +129,7 @@ def test_a_step_never_raises_the_objective(seed, refine_psf):
     preconditioner = Fit(scene).preconditioner
 
     def objective():
-        prior = sum(np.sum((each.stretch / STRETCH_PRIOR) ** 2) for each in scene.exposures)
-        return scene.objective() + prior
+        return scene.objective() + scene.prior_cost()
 
     values = [objective()]
     for _ in range(15):

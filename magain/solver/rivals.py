@@ -1,0 +1,121 @@
+"""Rival explanations of the data, which no series of small steps would reach.
+
+Epsilon, a stretched PSF and extra sources can each stand in for something else, and once they do,
+nothing is left in the residuals to undo it. So each rival is fitted whole, and kept if better.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .evidence import total_cost
+from .fit import Fit
+from .rounds import FINAL_WINDOW, SEARCH_WINDOW, relax_background, settle
+from .scene import Scene
+
+_FEW_SOURCES = 8
+_SUSPECT_STRETCH = 0.08
+_SMALL_FIELD = 40  # sources
+_SATELLITE_COST = 20.0  # a wrong PSF is far commoner than a ring of companions
+_CLUMP_COST = 4.0  # for each source: galaxies are far commoner than knots of stars
+
+
+def try_tight_blend(fit: Fit) -> Fit:
+    """Try whether what passes for a wrong PSF is a source or two more.
+
+    More sources never explain a wrong PSF nearly as well, so they stay only if epsilon collapses.
+    """
+    error = _fitted_psf_error(fit)
+    if not error or len(fit.scene.sources) > _FEW_SOURCES:
+        return fit
+    trial = Fit(fit.scene.copy())
+    trial.scene.reset_psf()
+    for attempt in range(3):
+        trial.descend(2)
+        if attempt or not trial.split_sources(0.0):
+            trial.add_sources(0.0, most=1)
+        trial.descend(5)
+        trial.scene.refine_psf = fit.settings.refine_psf
+        trial.descend(5)
+        trial.update_noise()
+    if _fitted_psf_error(trial) > error / 4:
+        return fit
+    settle(trial, True, SEARCH_WINDOW)
+    return trial if _fitted_psf_error(trial) <= error / 4 else fit
+
+
+def try_right_psf(fit: Fit) -> Fit:
+    """Try whether what passes for a wrong PSF is structure in the background."""
+    widening = _widening(fit)
+    if not _fitted_psf_error(fit) and widening < _SUSPECT_STRETCH:
+        return fit
+    trial = Fit(fit.scene.copy())
+    for exposure in trial.scene.exposures:
+        exposure.psf_error = fit.settings.psf_error or 0.0
+    if widening > 0:
+        trial.scene.reset_psf()
+    trial.weigh()
+    # One lambda for the whole frame: a background that rings to mend the PSF then costs dearly.
+    relax_background(trial, np.inf, 2)
+    if total_cost(trial) > total_cost(fit) + 50:
+        return fit
+    trial.scene.refine_psf = fit.settings.refine_psf
+    settle(trial, False, SEARCH_WINDOW)
+    return trial if total_cost(trial) < total_cost(fit) else fit
+
+
+def try_wrong_psf(fit: Fit) -> Fit:
+    """Try whether the faint sources that ring the brightest ones are errors of the PSF."""
+    sources, fwhm = fit.scene.sources, fit.scene.grid.fwhm
+    if fit.settings.psf_error is not None or len(sources) < 3:
+        return fit
+    satellites = np.zeros(len(sources), bool)
+    for host in np.argsort(-sources.flux)[:3]:
+        near = np.hypot(*(sources.xy - sources.xy[host]).T) < 2 * fwhm
+        near &= ~sources.given & (sources.flux < sources.flux[host])
+        satellites |= near & (np.sum(near & (sources.flux < sources.flux[host] / 10)) > 1)
+    if not satellites.any():
+        return fit
+    trial = Fit(fit.scene.copy())
+    trial.scene.sources = trial.scene.sources[~satellites]
+    trial.scene.draw_points()
+    for _ in range(2):
+        trial.descend(2)
+        trial.update_noise()
+    relax_background(trial, SEARCH_WINDOW, 1)
+    better = total_cost(trial) < total_cost(fit) + _SATELLITE_COST * (satellites.sum() - 1)
+    return trial if better else fit
+
+
+def try_no_stars(fit: Fit) -> Fit:
+    """Try whether a few sources, side by side or with a PSF much widened, are really galaxies."""
+    sources = fit.scene.sources
+    if sources.given.any() or not 0 < len(sources) <= _SMALL_FIELD:
+        return fit
+    if _widening(fit) < _SUSPECT_STRETCH and _share_in_clumps(fit.scene) < 0.5:
+        return fit
+    scene = fit.scene.copy()
+    scene.sources = sources[sources.given]
+    scene.reset_psf()
+    trial = Fit(scene)
+    trial.weigh()
+    relax_background(trial, FINAL_WINDOW, 6, enough=0.1)
+    if total_cost(trial) > total_cost(fit) + _CLUMP_COST * len(sources):
+        return fit
+    settle(trial, True, FINAL_WINDOW, 3)
+    return trial
+
+
+def _widening(fit: Fit) -> float:
+    return float(max(np.mean(each.stretch[:2]) for each in fit.scene.exposures))
+
+
+def _share_in_clumps(scene: Scene) -> float:
+    """Give the share of the flux in sources that have two or more close neighbours."""
+    xy, flux = scene.sources.xy, scene.sources.flux
+    count = KDTree(xy).query_ball_point(xy, 1.5 * scene.grid.fwhm, return_length=True)
+    return float(flux[count > 2].sum() / flux.sum())
+
+
+def _fitted_psf_error(fit: Fit) -> float:
+    fitted = fit.settings.psf_error is None
+    return max(exposure.psf_error for exposure in fit.scene.exposures) if fitted else 0.0

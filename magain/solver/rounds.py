@@ -1,0 +1,43 @@
+"""A round updates everything once: the sources, the fit, the noise model and lambda."""
+
+import numpy as np
+
+from .fit import Fit
+
+MOST_ROUNDS = 20
+#: The scales on which lambda varies, in FWHM. Within the search's, a star that is not yet found
+#: cannot loosen the background enough to hide in it.
+SEARCH_WINDOW, FINAL_WINDOW = 2.0, 0.6
+
+
+def one_round(fit: Fit, search: bool, window: float) -> float:
+    """Update everything once, and give the change in log lambda or in a log sigma."""
+    before = len(fit.scene.sources)
+    added = 0
+    if search:
+        # A source's shape is no guide while the PSF is known to be off.
+        if not any(exposure.psf_error for exposure in fit.scene.exposures):
+            added += fit.split_sources(0.55 * fit.settings.threshold)
+        added += fit.add_sources(fit.settings.threshold)
+    fit.descend(3 if added else 2 if window > FINAL_WINDOW or fit.scene.refine_psf else 1)
+    change = fit.update_noise()
+    if fit.prune_sources():
+        fit.descend(1)
+    change = max(change, fit.update_smoothing(window))
+    return change if abs(len(fit.scene.sources) - before) <= 0.005 * before else np.inf
+
+
+def settle(fit: Fit, search: bool, window: float, most_rounds: int = MOST_ROUNDS) -> None:
+    """Repeat rounds until little changes."""
+    for _ in range(most_rounds):
+        if one_round(fit, search, window) < 0.3:
+            break
+
+
+def relax_background(fit: Fit, window: float, most_rounds: int, enough: float = 0.3) -> None:
+    """Fit lambda and the scene in turn, with the noise model and the sources' number held."""
+    for _ in range(most_rounds):
+        fit.descend(1)
+        if fit.update_smoothing(window) < enough:
+            break
+    fit.descend(2)
