@@ -45,6 +45,7 @@ def test_a_psf_too_wide_is_corrected(blind):
     assert any("stretched" in note for note in result.notes)
 
 
+@pytest.mark.filterwarnings("ignore:The fit did not converge")  # a ringing background may not
 def test_a_psf_too_wide_biases_the_plain_objective():
     frame = as_frame(draw(STARS, SHAPE, sky=nebula()))
     plain = MCSDeconvolver(CircularGaussianPRF(fwhm=3.15), refine_psf=False, psf_error=0)
