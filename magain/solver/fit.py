@@ -54,6 +54,7 @@ class Fit:
         for exposure in stale:
             exposure.update_blur()
             exposure.extended = exposure.blur(self.scene.background)
+        self.scene.meter.tick()
         return take_step(self.scene, self.preconditioner, relative, absolute)
 
     def descend(self, most_steps: int) -> None:

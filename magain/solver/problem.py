@@ -4,6 +4,7 @@ Positions are 0-based ``(x, y)`` pixels of the first frame, whose grid the resul
 Images and backgrounds are in the data's unit per pixel of that frame, and a flux is a sum of them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -11,6 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+#: Told the share of the work that is done and the present stage; it may raise, to cancel.
+Progress = Callable[[float, str], None]
 SmoothingRule = Literal["evidence", "chi2", "local_chi2"]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .exposure import Exposure
 from .grid import Grid
+from .meter import Meter
 from .problem import Array, Frame, Settings
 from .sources import Sources
 
@@ -54,6 +55,7 @@ class Scene:
         self.smoothing_unit = (self.grid.sampling / self.grid.oversampling / self.unit) ** 2
         #: Whether steps fit the PSF's stretch.
         self.refine_psf = False
+        self.meter = Meter(None)
 
     def copy(self) -> Self:
         """Make a scene on which to try something."""

@@ -8,7 +8,8 @@ from . import noise, rivals, smoothing
 from .errors import Posterior
 from .fit import Fit
 from .grid import rescale_map
-from .problem import Frame, Settings, Solution, Start
+from .meter import Meter
+from .problem import Frame, Progress, Settings, Solution, Start
 from .rounds import FINAL_WINDOW, MOST_ROUNDS, SEARCH_WINDOW, one_round, relax_background, settle
 from .scene import Scene
 from .solution import solution_of
@@ -21,9 +22,14 @@ _STRETCH_FLOOR = 0.002  # blends too tight to resolve widen a crowded field's st
 _CROWDED = 0.07  # sources in a square one FWHM a side
 
 
-def solve(frames: Sequence[Frame], settings: Settings, start: Start) -> Solution:
+def solve(
+    frames: Sequence[Frame], settings: Settings, start: Start, progress: Progress | None = None
+) -> Solution:
     """Fit one scene to the frames."""
-    fit = _begin(Scene(frames, settings), start)
+    scene = Scene(frames, settings)
+    scene.meter = meter = Meter(progress)
+    meter.begin("finding sources" if start.search else "fitting sources", until=0.6)
+    fit = _begin(scene, start)
     # A free PSF would stretch to make up for missing sources and for a background still stiff.
     one_round(fit, False, np.inf)
     one_round(fit, start.search, SEARCH_WINDOW)
@@ -34,6 +40,7 @@ def solve(frames: Sequence[Frame], settings: Settings, start: Start) -> Solution
     adaptive = isinstance(settings.smoothing, str)
     if adaptive:
         fit = rivals.try_right_psf(fit)
+    meter.begin("fitting the background", until=0.85)
     settle(fit, False, FINAL_WINDOW, 5)
     if adaptive and start.search:
         fit = rivals.try_no_stars(fit)
@@ -44,7 +51,10 @@ def solve(frames: Sequence[Frame], settings: Settings, start: Start) -> Solution
         converged = fit.converge()
     if adaptive and settings.smoothing != "evidence":
         converged = _follow_chi2_rule(fit, local=settings.smoothing == "local_chi2")
-    return solution_of(fit, converged)
+    meter.begin("computing errors", until=1.0)
+    solution = solution_of(fit, converged)
+    meter.begin("done", until=1.0)
+    return solution
 
 
 def _begin(scene: Scene, start: Start) -> Fit:
