@@ -1,7 +1,7 @@
 """What a deconvolution returns."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any
 
@@ -90,6 +90,15 @@ class MCSResult:
         The mean of ``residual**2`` over the unmasked pixels.
     notes : tuple of str
         Sentences on what was assumed, measured or corrected along the way.
+    data : `~astropy.nddata.NDData`
+        The frame, or its cut-out, as fitted, with the uncertainty that was used.
+    origin : tuple of int
+        The 0-based ``(x, y)``, in the whole frame, of the first pixel of ``data``. The images
+        cover the cut-out and carry its WCS; the catalogue is in the pixels of the whole frame.
+    settings : dict
+        The deconvolver's settings, as plain JSON values.
+    psf_stretch : tuple of float
+        The fitted stretch of the PSF in x and in y, and its shear, as fractions.
     """
 
     catalog: QTable
@@ -103,6 +112,10 @@ class MCSResult:
     converged: bool
     reduced_chi2: float
     notes: tuple[str, ...]
+    data: NDData | None = None
+    origin: tuple[int, int] = (0, 0)
+    settings: dict[str, Any] = field(default_factory=dict)
+    psf_stretch: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     write = registry.UnifiedReadWriteMethod(_ResultWrite)
 
