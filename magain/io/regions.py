@@ -1,0 +1,77 @@
+"""DS9 region files, read whole or not at all."""
+
+import os
+import re
+import warnings
+from typing import TYPE_CHECKING
+
+from magain.exceptions import InputError
+from magain.io._text import decode, one_line, read_bytes
+
+if TYPE_CHECKING:
+    from regions import Regions
+
+__all__: list[str] = []
+
+_FRAMES = "'image', 'icrs', 'fk5', 'fk4' or 'galactic'"
+_OTHER_FRAME = re.compile(r'"(physical|linear|amplifier|detector|tile|wcs\w?)" frame')
+#: Warnings about how a region is drawn. Every other one means that a region was dropped.
+_COSMETIC = re.compile(r'DS9 meta |DS9 "(?!include)|dashed lines|Found duplicate metadata')
+_LABEL = re.compile(r"""\btext\s*=\s*(?:\{([^}\n]*)\}|"([^"\n]*)"|'([^'\n]*)')""", re.IGNORECASE)
+_UNCLOSED = re.compile(r"^[^#(\n]*\([^)\n]*$", re.MULTILINE)
+
+
+def read_regions(path: str | os.PathLike[str]) -> "Regions":
+    """Read a DS9 region file. One that has no region, or any that cannot be read, is an error."""
+    content = read_bytes(path)
+    try:
+        return parse_regions(decode(content)[0])
+    except InputError as error:
+        raise InputError(f"Cannot read the regions in '{path}'. {error}") from error
+
+
+def parse_regions(text: str) -> "Regions":
+    """Parse the text of a DS9 region file, keeping labels as they were written."""
+    # Importing regions is slow, and most runs have no use for it.
+    from regions import Regions
+
+    # The parser would turn the label 007 into the number 7, so it only gets to see an index.
+    labels: list[str] = []
+
+    def set_aside(match: re.Match[str]) -> str:
+        labels.append("".join(match.groups("")))
+        return f"text={{label{len(labels) - 1}}}"
+
+    text = _LABEL.sub(set_aside, text).replace("\N{MINUS SIGN}", "-")
+    if cut := _UNCLOSED.search(text):
+        raise InputError(f"'{one_line(cut[0])}' lacks its ')'. Complete the line, or delete it.")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            regions = Regions.parse(text, format="ds9")
+        except Exception as error:  # The parser lets errors of many kinds through.
+            raise InputError(
+                f"It is not in DS9's format ({one_line(error)}). Save it again from DS9."
+            ) from error
+    for warning in caught:
+        if issubclass(warning.category, UserWarning) and not _COSMETIC.match(str(warning.message)):
+            raise InputError(_explain(str(warning.message)))
+    if len(regions) == 0:
+        raise InputError("It has no regions. Give at least one, such as 'image; circle(33,33,3)'.")
+
+    written = {f"label{index}": label for index, label in enumerate(labels)}
+    for region in regions:
+        if region.meta.get("text") in written:
+            region.meta["text"] = written[region.meta["text"]]
+        if getattr(region, "text", None) in written:
+            region.text = written[region.text]
+    return regions
+
+
+def _explain(warning: str) -> str:
+    if frame := _OTHER_FRAME.match(warning):
+        return f"It uses DS9's '{frame[1]}' frame. Save it in the frame {_FRAMES}."
+    if warning.startswith("A coordinate frame was not found"):
+        return f"It names no coordinate frame. Begin it with a line that says {_FRAMES}."
+    cause = one_line(warning).removesuffix(", skipping")
+    return f"A region in it cannot be used ({cause}). Correct that line, or delete it."
