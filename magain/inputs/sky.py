@@ -55,6 +55,14 @@ class SkyMapping:
         centre = (np.array([self.shape[::-1]]) - 1) / 2
         return float(np.sqrt(self.patches(centre).pixel_area[0]))
 
+    def may_overlap(self, centre: SkyCoord, radius: float) -> bool:
+        """Tell whether a circle of ``radius`` degrees meets the circle around the frame."""
+        last = np.array(self.shape[::-1]) - 1
+        points = last * np.array([[0.5, 0.5], [0, 0], [0, 1], [1, 0], [1, 1]])
+        frame = SkyCoord(*self._to_radians(points), unit="rad")
+        reach = radius + frame[0].separation(frame).deg.max()
+        return not frame[0].separation(centre.icrs).deg > reach  # NaN leaves it possible
+
     def to_pixels(self, coordinates: SkyCoord) -> Array:
         """Return ``(n, 2)`` pixel positions; NaN for those that the WCS cannot reach."""
         with warnings.catch_warnings():
