@@ -29,7 +29,8 @@ class Exposure:
         self.unit = unit
         self.gain = frame.gain and frame.gain * unit
         self.noise_factor = 1.0
-        self.psf_error = 0.0
+        #: Epsilon as it is used, and as the residuals last put it.
+        self.psf_error = self.likeliest_psf_error = 0.0
         self.weight = 1 / self.variance
         self.fwhm = frame.psf.fwhm
         self.offset = frame.offset.astype(float)
@@ -37,6 +38,8 @@ class Exposure:
         self.core_radius = self.psf.core_radius
         #: Relative stretch of the PSF in x and in y, and its shear.
         self.stretch = np.zeros(3)
+        #: What is added to its samples, as coefficients of `psf_pixels.PixelBasis` and drawn.
+        self.correction, self._added = np.zeros(0), np.zeros(())
         self.update_blur()
         #: The two parts of the model, on this frame's pixels.
         self.points = np.zeros(self.shape)
@@ -59,7 +62,7 @@ class Exposure:
     def set_stretch(self, stretch: Array) -> None:
         """Stretch the given PSF, keeping its flux. The background follows at `update_blur`."""
         self.stretch = stretch
-        if not stretch.any():
+        if not stretch.any() and not self.correction.any():
             self.psf = self._given_psf
             return
         given = self._given_psf.profile
@@ -67,7 +70,15 @@ class Exposure:
         origin = shrink @ np.full(2, -given.radius)
         side = len(given.samples)
         samples = self._given_psf.on_lattice(shrink / given.oversampling, origin, side)
-        self.psf = Stamps(Profile(samples * np.linalg.det(shrink), given.oversampling))
+        samples *= np.linalg.det(shrink)
+        samples = (samples + self._added) / (1 + self._added.sum() / samples.sum())
+        self.psf = Stamps(Profile(samples, given.oversampling))
+
+    def set_correction(self, coefficients: Array, drawn: Array) -> None:
+        """Add a free-form correction to the stretched PSF, keeping its flux."""
+        self.correction, self._added = coefficients, drawn
+        self.set_stretch(self.stretch)
+        self.update_blur()
 
     @property
     def blur_is_stale(self) -> bool:

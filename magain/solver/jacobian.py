@@ -26,7 +26,7 @@ class FrameJacobian:
         self.corners, self.stamps = exposure.psf.columns(xy, radius, exposure.shape)
         whole = np.zeros((len(own), *exposure.shape), np.float32)
         if len(own):
-            _stretch_columns(self.stamps, self.corners, xy, sources.flux, whole)
+            stretch_columns(self.stamps, self.corners, xy, sources.flux, whole)
         self.whole = (whole * self.root_weight).reshape(len(own), self.root_weight.size)
         matrix = np.ascontiguousarray(exposure.frame.matrix, float)
         _weigh(self.stamps, self.corners, self.root_weight, sources.flux, matrix)
@@ -108,7 +108,7 @@ class Jacobian:
 
 
 @kernel
-def _stretch_columns(stamps: Array, corners: Array, xy: Array, flux: Array, out: Array) -> None:
+def stretch_columns(stamps: Array, corners: Array, xy: Array, flux: Array, out: Array) -> None:
     """Add up the sources' derivatives by the PSF's stretch in x, in y, and its shear."""
     for k in range(len(stamps)):
         left, bottom = corners[k]

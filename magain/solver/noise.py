@@ -49,6 +49,7 @@ def fit_psf_error(exposure: Exposure) -> None:
     variance = (exposure.noise_factor * exposure.variance)[used]
     starlight = _starlight_squared(exposure)[used] / variance
     likeliest = _likeliest_psf_error(starlight, exposure.residual[used] ** 2 / variance)
+    exposure.likeliest_psf_error = likeliest
     floor = exposure.psf_error * (_FASTEST_FALL if likeliest else _FASTEST_FALL**2)
     matters = floor**2 * starlight.max(initial=0) > 1
     exposure.psf_error = float(max(likeliest, floor if matters else 0.0))

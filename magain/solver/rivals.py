@@ -9,8 +9,9 @@ from scipy.spatial import KDTree
 
 from .evidence import total_cost
 from .fit import Fit
-from .rounds import FINAL_WINDOW, SEARCH_WINDOW, relax_background, settle
+from .rounds import FINAL_WINDOW, SEARCH_WINDOW, one_round, relax_background, settle
 from .scene import Scene
+from .search import drop_sources
 
 _FEW_SOURCES = 8
 _SUSPECT_STRETCH = 0.08
@@ -64,24 +65,31 @@ def try_right_psf(fit: Fit) -> Fit:
 
 
 def try_wrong_psf(fit: Fit) -> Fit:
-    """Try whether the faint sources that ring the brightest ones are errors of the PSF."""
+    """Try whether the faint sources that ring or double the brightest ones are errors of the PSF."""
     sources, fwhm = fit.scene.sources, fit.scene.grid.fwhm
     if fit.settings.psf_error is not None or len(sources) < 3:
         return fit
-    satellites = np.zeros(len(sources), bool)
-    for host in np.argsort(-sources.flux)[:3]:
-        near = np.hypot(*(sources.xy - sources.xy[host]).T) < 2 * fwhm
-        near &= ~sources.given & (sources.flux < sources.flux[host])
-        satellites |= near & (np.sum(near & (sources.flux < sources.flux[host] / 10)) > 1)
+    satellites, twins = np.zeros((2, len(sources)), bool)
+    doubles = []
+    by_chance = len(sources) * np.pi * (2 * fwhm) ** 2 / np.prod(fit.scene.grid.frame_shape)
+    for rank, host in enumerate(np.argsort(-sources.flux)[:12]):
+        distance = np.hypot(*(sources.xy - sources.xy[host]).T) / fwhm
+        fainter = ~sources.given & (sources.flux < sources.flux[host])
+        ring = fainter & (distance < 3) & (sources.flux < sources.flux[host] / 10)
+        if rank < 3 and np.sum(ring & (distance < 2)) > 1 + 2 * by_chance:
+            satellites |= ring
+        if not twins[host]:
+            twins |= fainter & (distance < 0.7)
+            doubles.append(np.any(fainter & (distance < 0.7)))
+    if len(doubles) > 2 and np.mean(doubles) > 0.4:
+        satellites |= twins
     if not satellites.any():
         return fit
     trial = Fit(fit.scene.copy())
-    trial.scene.sources = trial.scene.sources[~satellites]
-    trial.scene.draw_points()
-    for _ in range(2):
-        trial.descend(2)
-        trial.update_noise()
-    relax_background(trial, SEARCH_WINDOW, 1)
+    drop_sources(trial.scene, satellites)
+    for _ in range(3):
+        one_round(trial, False, SEARCH_WINDOW)
+    trial.descend(2)
     better = total_cost(trial) < total_cost(fit) + _SATELLITE_COST * (satellites.sum() - 1)
     return trial if better else fit
 

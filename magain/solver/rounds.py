@@ -12,7 +12,6 @@ SEARCH_WINDOW, FINAL_WINDOW = 2.0, 0.6
 
 def one_round(fit: Fit, search: bool, window: float) -> float:
     """Update everything once, and give the change in log lambda or in a log sigma."""
-    before = len(fit.scene.sources)
     added = 0
     if search:
         # A source's shape is no guide while the PSF is known to be off.
@@ -21,17 +20,24 @@ def one_round(fit: Fit, search: bool, window: float) -> float:
         added += fit.add_sources(fit.settings.threshold)
     fit.descend(3 if added else 2 if window > FINAL_WINDOW or fit.scene.refine_psf else 1)
     change = fit.update_noise()
-    if fit.prune_sources():
+    dropped = fit.prune_sources()
+    if dropped:
+        fit.descend(1)
+    if fit.correct_psf():
         fit.descend(1)
     change = max(change, fit.update_smoothing(window))
-    return change if abs(len(fit.scene.sources) - before) <= 0.005 * before else np.inf
+    return change
 
 
 def settle(fit: Fit, search: bool, window: float, most_rounds: int = MOST_ROUNDS) -> None:
     """Repeat rounds until little changes."""
+    counts = [len(fit.scene.sources)]
     for _ in range(most_rounds):
-        if one_round(fit, search, window) < 0.3:
+        change, count = one_round(fit, search, window), len(fit.scene.sources)
+        # Sources at the threshold come and go for ever.
+        if change < 0.3 and 0.98 * counts[-1] <= count <= 1.01 * max(counts[-3:]):
             break
+        counts.append(count)
 
 
 def relax_background(fit: Fit, window: float, most_rounds: int, enough: float = 0.3) -> None:

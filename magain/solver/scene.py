@@ -68,8 +68,8 @@ class Scene:
         """Go back to each frame's PSF as given, and hold it."""
         self.refine_psf = False
         for exposure in self.exposures:
-            exposure.set_stretch(np.zeros(3))
-            exposure.update_blur()
+            exposure.stretch = np.zeros(3)
+            exposure.set_correction(np.zeros(0), np.zeros(()))
         self.draw_points()
         self.draw_background()
 

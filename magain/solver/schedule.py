@@ -96,6 +96,8 @@ def _begin(scene: Scene, start: Start) -> Fit:
 def _drop_needless_stretch(fit: Fit) -> None:
     """Go back to the PSF as given, unless the data reject it."""
     scene = fit.scene
+    if any(exposure.correction.any() for exposure in scene.exposures):
+        return
     if scene.refine_psf and len(scene.sources):
         fit.descend(3)
         posterior = Posterior(fit)

@@ -165,6 +165,15 @@ def prune_sources(scene: Scene, response: Response, threshold: float) -> int:
     return int(np.sum(~keep))
 
 
+def drop_sources(scene: Scene, dropped: Array) -> None:
+    """Drop these sources, leaving their light to any that they overlap."""
+    sources, kept = scene.sources, np.flatnonzero(~dropped).tolist()
+    for k in np.flatnonzero(dropped) if kept else ():
+        _hand_over(sources, k, kept, scene.grid.fwhm)
+    scene.sources = sources[~dropped]
+    scene.draw_points()
+
+
 def _hand_over(sources: Sources, leaving: int, others: list[int], fwhm: float) -> None:
     """Merge a source into its nearest neighbour, as far as the two overlap."""
     distances = np.hypot(*(sources.xy[others] - sources.xy[leaving]).T)

@@ -69,7 +69,8 @@ class Stamps:
 
 
 @kernel
-def _weights(u: float) -> Taps:
+def spline_weights(u: float) -> Taps:
+    """Give the weights of the four knots around a point, a share ``u`` past the second."""
     v = 1 - u
     return v**3 / 6, 2 / 3 - u * u * (1 - u / 2), 2 / 3 - v * v * (1 - v / 2), u**3 / 6
 
@@ -125,7 +126,14 @@ def _render(phases: Array, radius: int, xy: Array, flux: Array, image: Array) ->
         x0, width, x, u = _locate(xy[k, 0], radius, step, 0, image.shape[1])
         y0, height, y, v = _locate(xy[k, 1], radius, step, 0, image.shape[0])
         if width > 0 and height > 0:
-            _blend(phases, x, y, _weights(u), _weights(v), stamp[: (height - 1) * side + width])
+            _blend(
+                phases,
+                x,
+                y,
+                spline_weights(u),
+                spline_weights(v),
+                stamp[: (height - 1) * side + width],
+            )
             for i in range(height):
                 out, row = image[y0 + i, x0:], stamp[i * side :]
                 for j in range(width):
@@ -141,7 +149,10 @@ def _columns(phases: Array, radius: int, xy: Array, corners: Array, columns: Arr
         x0, width, x, u = _locate(xy[k, 0], radius, step, left, left + columns.shape[3])
         y0, height, y, v = _locate(xy[k, 1], radius, step, bottom, bottom + columns.shape[2])
         for n in range(3 if width > 0 and height > 0 else 0):
-            wx, wy = _slopes(u) if n == 1 else _weights(u), _slopes(v) if n == 2 else _weights(v)
+            wx, wy = (
+                _slopes(u) if n == 1 else spline_weights(u),
+                _slopes(v) if n == 2 else spline_weights(v),
+            )
             _blend(phases, x, y, wx, wy, stamp[: (height - 1) * side + width])
             for i in range(height):
                 out, row = columns[k, n, y0 - bottom + i, x0 - left :], stamp[i * side :]
@@ -156,7 +167,7 @@ def _on_lattice(spline: Array, matrix: Array, origin: Array, values: Array) -> N
             x = origin[0] + matrix[0, 0] * j + matrix[0, 1] * i
             y = origin[1] + matrix[1, 0] * j + matrix[1, 1] * i
             if 1 <= x < len(spline) - 2 and 1 <= y < len(spline) - 2:
-                wx, wy = _weights(x - int(x)), _weights(y - int(y))
+                wx, wy = spline_weights(x - int(x)), spline_weights(y - int(y))
                 left, top, total = Index(x - 1), Index(y - 1), 0.0
                 for a in range(4):
                     for b in range(4):
