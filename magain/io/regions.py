@@ -25,9 +25,12 @@ def read_regions(path: str | os.PathLike[str]) -> "Regions":
     """Read a DS9 region file. One that has no region, or any that cannot be read, is an error."""
     content = read_bytes(path)
     try:
-        return parse_regions(decode(content)[0])
+        regions = parse_regions(decode(content)[0])
+        if len(regions) == 0:
+            raise InputError("It has no regions. Give one, such as 'image; circle(33,33,3)'.")
     except InputError as error:
         raise InputError(f"Cannot read the regions in '{path}'. {error}") from error
+    return regions
 
 
 def parse_regions(text: str) -> "Regions":
@@ -56,8 +59,6 @@ def parse_regions(text: str) -> "Regions":
     for warning in caught:
         if issubclass(warning.category, UserWarning) and not _COSMETIC.match(str(warning.message)):
             raise InputError(_explain(str(warning.message)))
-    if len(regions) == 0:
-        raise InputError("It has no regions. Give at least one, such as 'image; circle(33,33,3)'.")
 
     written = {f"label{index}": label for index, label in enumerate(labels)}
     for region in regions:
