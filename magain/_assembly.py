@@ -2,25 +2,28 @@
 
 import astropy.units as u
 import numpy as np
-from astropy.nddata import NDData
+from astropy.nddata import NDData, StdDevUncertainty
 from photutils.psf import ImagePSF
 
 from magain._catalog import build_catalog
 from magain._fine_wcs import fine_wcs
 from magain.exceptions import warn_user
-from magain.inputs.frame import Image
+from magain.inputs.job import Job, Observation
 from magain.inputs.settings import Options
-from magain.inputs.sources import Sources
 from magain.result import MCSResult
 from magain.solver.problem import Array, FrameSolution, Solution
 
 _DOUBTFUL_STRETCH = 0.2
 
 
-def assemble_result(
-    solution: Solution, image: Image, sources: Sources, options: Options, notes: tuple[str, ...]
-) -> MCSResult:
-    """Return the result of a fit to one frame; ``notes`` are those on its inputs."""
+def assemble_result(solution: Solution, job: Job, observation: Observation) -> MCSResult:
+    """Return the result of a fit to one frame, and warn of what went wrong."""
+    if not solution.converged:
+        warn_user(
+            "The fit did not converge. Look at the result's residual and flags: a wrong PSF, "
+            "wrong errors and unmasked defects are the usual causes."
+        )
+    image, options = observation.image, job.options
     (fit,) = solution.frames
     oversampling, unit = options.oversampling, image.units.image
     share = image.units.fine_share(oversampling)
@@ -32,8 +35,15 @@ def assemble_result(
 
     unused = image.masked | fit.outliers
     residual = np.where(unused, np.nan, (image.data - fit.model) / np.sqrt(fit.variance))
-    notes = (*_noise_notes(fit, image, options), *notes, *_psf_notes(fit, options))
-    catalog = build_catalog(solution, sources, image, residual, fit.psf.fwhm)
+    notes = (
+        *image.meta.notes,
+        *_noise_notes(fit, observation, options),
+        *observation.psf.notes,
+        *job.notes,
+        *_psf_notes(fit, options),
+    )
+    catalog = build_catalog(solution, job, image, residual)
+    stretch_x, stretch_y, shear = map(float, fit.psf_stretch)
     catalog.meta["notes"] = list(notes)
     return MCSResult(
         catalog=catalog,
@@ -47,10 +57,21 @@ def assemble_result(
         converged=bool(solution.converged),
         reduced_chi2=float(np.nanmean(residual**2)),
         notes=notes,
+        data=NDData(
+            np.where(image.masked, np.nan, image.data),
+            uncertainty=StdDevUncertainty(np.where(image.masked, np.nan, np.sqrt(fit.variance))),
+            unit=unit,
+            mask=image.masked,
+            wcs=image.wcs,
+        ),
+        origin=image.origin,
+        settings=options.as_json(),
+        psf_stretch=(stretch_x, stretch_y, shear),
     )
 
 
-def _noise_notes(fit: FrameSolution, image: Image, options: Options) -> list[str]:
+def _noise_notes(fit: FrameSolution, observation: Observation, options: Options) -> list[str]:
+    image, gain = observation.image, observation.frame.gain
     notes = []
     if image.variance_is_guess:
         noise = f"{np.sqrt(np.median(fit.variance[~image.masked])):.3g} {image.units.image}".strip()
@@ -58,9 +79,9 @@ def _noise_notes(fit: FrameSolution, image: Image, options: Options) -> list[str
             f"The frame has no uncertainty, so its noise was estimated from it: {noise} a pixel."
         )
         notes.append(
-            "No gain was given, so the errors leave out the sources' own photon noise."
-            if options.gain is None
-            else f"The sources' photon noise was added with a gain of {options.gain:g}."
+            "No gain is known, so the errors leave out the sources' own photon noise."
+            if gain is None
+            else f"The sources' photon noise was added with a gain of {gain:g}."
         )
     elif options.gain is not None:
         notes.append("The gain was not used, since the frame has its own uncertainty.")

@@ -1,4 +1,4 @@
-"""The table of point sources: units, sky positions and flags."""
+"""The table of point sources: units, magnitudes, sky positions and flags."""
 
 import astropy.units as u
 import numpy as np
@@ -7,8 +7,9 @@ from astropy.table import MaskedColumn, QTable
 from magain.flags import SourceFlag
 from magain.inputs.footprints import distance_outside, values_around
 from magain.inputs.frame import Image
+from magain.inputs.job import Job
 from magain.inputs.sources import Sources
-from magain.solver.problem import Array, Solution
+from magain.solver.problem import Array, FrameSolution, Solution
 
 _MIN_SNR = 3.0
 _MIN_CORE_RADIUS = 1.5  # pixels
@@ -18,13 +19,15 @@ _POOR_CHI2, _POOR_CHI2_SIGMA = 2.0, 5.0
 _DESCRIPTIONS = {
     "id": "Row number, from 1",
     "name": "The name or id given with the source",
-    "x_fit": "Column of the frame, 0-based",
-    "y_fit": "Row of the frame, 0-based",
+    "x_fit": "Column of the whole frame, 0-based",
+    "y_fit": "Row of the whole frame, 0-based",
     "flux_fit": "Total flux",
     "x_err": "Standard error of x_fit",
     "y_err": "Standard error of y_fit",
     "flux_err": "Standard error of flux_fit",
     "snr": "flux_fit / flux_err",
+    "mag": "Magnitude; NaN unless flux_fit is positive",
+    "mag_err": "Standard error of mag, to first order",
     "local_chi2": "Mean squared normalised residual within one FWHM",
     "ra": "Right ascension, ICRS",
     "dec": "Declination, ICRS",
@@ -34,20 +37,23 @@ _DESCRIPTIONS = {
 }
 
 
-def build_catalog(
-    solution: Solution, sources: Sources, image: Image, residual: Array, fwhm: float
-) -> QTable:
+def build_catalog(solution: Solution, job: Job, image: Image, residual: Array) -> QTable:
     """Return a row for each given source, in order, and then for each that the search found.
 
     ``residual`` is in standard deviations, and NaN where it is masked.
     """
+    sources, fit = job.sources, solution.frames[0]
+    zero_point = job.options.zero_point
+    is_ab = zero_point is None and image.units.ab_zero_point is not None
+    if is_ab:
+        zero_point = image.units.ab_zero_point
     found = len(solution.flux) - np.count_nonzero(sources.usable)
     flags = np.concatenate([sources.flags, np.zeros(found, dtype=sources.flags.dtype)])
     fitted = flags == 0
 
-    local_chi2, core_flags = _judge_cores(solution.positions, residual, fwhm)
-    measurements = _measurements(solution, image, local_chi2)
-    flags[fitted] = core_flags | _fit_flags(solution, sources, image, fwhm)
+    local_chi2, core_flags = _judge_cores(solution.positions, residual, image, fit)
+    measurements = _measurements(solution, image, local_chi2, zero_point)
+    flags[fitted] = core_flags | _fit_flags(solution, sources, image, fit.psf.fwhm)
 
     columns: dict[str, Array] = {"id": np.arange(1, len(flags) + 1)}
     if (names := sources.names) is not None:
@@ -62,10 +68,16 @@ def build_catalog(
     catalog = QTable(columns, copy=False)
     for name in catalog.colnames:
         catalog[name].info.description = _DESCRIPTIONS[name]
+    if zero_point is not None:
+        catalog.meta["zero_point"] = zero_point
+    if is_ab:  # not in the unit: VOTable has none for it
+        catalog["mag"].info.description = "AB magnitude; NaN unless flux_fit is positive"
     return catalog
 
 
-def _measurements(solution: Solution, image: Image, local_chi2: Array) -> dict[str, Array]:
+def _measurements(
+    solution: Solution, image: Image, local_chi2: Array, zero_point: float | None
+) -> dict[str, Array]:
     units, covariance = image.units, solution.position_covariance
     patches = None if image.sky is None else image.sky.patches(solution.positions)
     scale: float | Array = 1.0
@@ -73,15 +85,19 @@ def _measurements(solution: Solution, image: Image, local_chi2: Array) -> dict[s
         scale = units.flux_per_square_degree * patches.pixel_area
 
     columns = {
-        "x_fit": solution.positions[:, 0],
-        "y_fit": solution.positions[:, 1],
+        "x_fit": solution.positions[:, 0] + image.origin[0],
+        "y_fit": solution.positions[:, 1] + image.origin[1],
         "flux_fit": solution.flux * scale << units.flux,
         "x_err": np.sqrt(covariance[:, 0, 0]),
         "y_err": np.sqrt(covariance[:, 1, 1]),
         "flux_err": solution.flux_error * scale << units.flux,
         "snr": solution.flux / solution.flux_error,
-        "local_chi2": local_chi2,
     }
+    if zero_point is not None:
+        flux = np.where(solution.flux > 0, solution.flux, np.nan)
+        columns["mag"] = zero_point - 2.5 * np.log10(flux * scale) << u.mag
+        columns["mag_err"] = 2.5 / np.log(10) * solution.flux_error / flux << u.mag
+    columns["local_chi2"] = local_chi2
     if patches is not None:
         known = np.isfinite(covariance).all(axis=(1, 2))
         jacobian = patches.jacobian[known]
@@ -96,15 +112,24 @@ def _measurements(solution: Solution, image: Image, local_chi2: Array) -> dict[s
     return columns
 
 
-def _judge_cores(positions: Array, residual: Array, fwhm: float) -> tuple[Array, Array]:
+def _judge_cores(
+    positions: Array, residual: Array, image: Image, fit: FrameSolution
+) -> tuple[Array, Array]:
     """Return each source's local chi-square, and the flags that its pixels earn."""
-    values, within = values_around(residual, positions, max(fwhm, _MIN_CORE_RADIUS))
+    radius = max(fit.psf.fwhm, _MIN_CORE_RADIUS)
+    values, within = values_around(residual, positions, radius)
+    outliers = np.nansum(values_around(fit.outliers & ~image.masked, positions, radius)[0], axis=1)
     count = np.isfinite(values).sum(axis=1)
     pixels = np.where(count > 0, count, np.nan)
     chi2 = np.nansum(values**2, axis=1) / pixels
     poor = chi2 > np.maximum(_POOR_CHI2, 1 + _POOR_CHI2_SIGMA * np.sqrt(2 / pixels))
-    incomplete = count < within.sum(axis=1)
-    return chi2, _bits({SourceFlag.POOR_FIT: poor, SourceFlag.INCOMPLETE_CORE: incomplete})
+    return chi2, _bits(
+        {
+            SourceFlag.POOR_FIT: poor,
+            SourceFlag.INCOMPLETE_CORE: count + outliers < within.sum(axis=1),
+            SourceFlag.OUTLIER_IN_CORE: outliers > 0,
+        }
+    )
 
 
 def _fit_flags(solution: Solution, sources: Sources, image: Image, fwhm: float) -> Array:

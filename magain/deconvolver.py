@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # `Model | None` would build a compound model
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import astropy.units as u
@@ -10,15 +11,11 @@ from astropy.nddata import NDData
 from numpy.typing import ArrayLike
 
 from magain._assembly import assemble_result
-from magain.exceptions import InputError, warn_user
-from magain.inputs.first_guess import first_guess
-from magain.inputs.frame import parse_frame
-from magain.inputs.psf import parse_psf
-from magain.inputs.resolution import parse_resolution
-from magain.inputs.settings import parse_options, parse_switch, solver_gain, solver_settings
-from magain.inputs.sources import parse_sources
+from magain.exceptions import InputError
+from magain.inputs.job import parse_observation, plan_job
+from magain.inputs.settings import parse_options, parse_progress
 from magain.result import MCSResult
-from magain.solver.problem import Frame, Settings, Start
+from magain.solver.problem import Settings
 
 __all__ = ["MCSDeconvolver"]
 
@@ -38,9 +35,10 @@ class MCSDeconvolver:
         ignored, and one that gives the brightness at a point (`~photutils.psf.MoffatPSF`, but not
         `~photutils.psf.CircularGaussianPRF`) is integrated over the pixel. An image that holds
         between 0.8 and 1 of a unit flux is used as it is, and any other is rescaled. A
-        `~photutils.psf.GriddedPSFModel` is taken at the frame's centre.
+        `~photutils.psf.GriddedPSFModel` is taken at the centre of the fitted area, in the pixels
+        of the whole frame.
     oversampling : int, optional
-        The number of the result's fine pixels along one pixel of the data.
+        The number of the result's fine pixels along one pixel of the data, from 1 to 32.
     resolution : float, `~astropy.units.Quantity` or `~astropy.modeling.Model`, optional
         The PSF of the result: a Gaussian's FWHM in fine pixels or as an angle, or a model in fine
         pixels. It must be narrower than ``psf``. The default is 2 fine pixels, narrowed with a
@@ -62,12 +60,23 @@ class MCSDeconvolver:
         The significance, in standard deviations, that the search asks of a source.
     gain : float or `~astropy.units.Quantity`, optional
         Electrons per count, for data in counts that have no uncertainty. It adds the sources'
-        photon noise to the measured noise of the sky.
+        photon noise to the measured noise of the sky. The default is the gain that `read_frame`
+        found, if any.
+    zero_point : float, optional
+        The magnitude of a source whose ``flux_fit`` is 1. It adds ``mag`` and ``mag_err`` to the
+        catalogue. Without it, data in a unit such as Jy, MJy/sr or nanomaggies get AB magnitudes.
 
     Raises
     ------
     InputError
         If a setting cannot be used.
+
+    Notes
+    -----
+    A fit takes at most 2**30 pixels (32768 x 32768), which may be a region of a larger frame, and
+    10 million given sources. It needs about 500 bytes of memory a pixel with the defaults, and
+    more for an undersampled PSF or a higher ``oversampling``. A job that is past a limit, or that
+    clearly cannot fit in the available memory, is refused before it starts.
 
     Examples
     --------
@@ -94,6 +103,7 @@ class MCSDeconvolver:
         noise_correlation: Literal["fit"] | None = "fit",
         threshold: float = Settings.threshold,
         gain: float | u.Quantity | None = None,
+        zero_point: float | u.Quantity | None = None,
     ) -> None:
         if psf is None:
             raise InputError(
@@ -110,10 +120,17 @@ class MCSDeconvolver:
             noise_correlation=noise_correlation,
             threshold=threshold,
             gain=gain,
+            zero_point=zero_point,
         )
 
     def __call__(
-        self, frame: NDData | ArrayLike, *, sources: Any = None, search: bool = False
+        self,
+        frame: NDData | ArrayLike,
+        *,
+        sources: Any = None,
+        search: bool = False,
+        region: Any = None,
+        progress: Callable[[float, str], object] | None = None,
     ) -> MCSResult:
         """Deconvolve a frame.
 
@@ -122,14 +139,25 @@ class MCSDeconvolver:
         frame : `~astropy.nddata.NDData` or 2-D array
             The image, sky included or not, with any uncertainty, mask, unit and WCS. A pixel is
             also masked where it is not finite, its error is not finite or its weight is zero.
-            With no uncertainty, the noise is estimated from the image.
+            With no uncertainty, the noise is estimated from the image. The WCS may be any that
+            has Astropy's common interface, such as a GWCS.
         sources : `~astropy.table.Table`, `~astropy.coordinates.SkyCoord` or point regions, optional
             Starting positions: exactly these are fitted, in this order. A table has 0-based
             pixels in ``x`` and ``y`` (or photutils' other spellings), or else a
             `~astropy.coordinates.SkyCoord` column, or ICRS ``ra`` and ``dec``. An empty table fits
-            a background alone. By default the sources are searched for.
+            a background alone. A ``name`` or ``id`` column, or the regions' text, goes into the
+            catalogue's ``name``. By default the sources are searched for.
         search : bool, optional
             Search for more sources than those given.
+        region : `~regions.Region`, `~regions.Regions`, list or path of a DS9 file, optional
+            Fit only the pixels whose centres lie inside these pixel or sky regions, and outside
+            those that are excluded (``meta["include"]`` false, or a leading minus in DS9). Only
+            the cut-out around them is read, and the result's images cover it. Pixel positions,
+            here, in ``sources`` and in the catalogue, are always those of the whole frame; for a
+            cut-out from `read_frame`, those of the file.
+        progress : callable, optional
+            Called now and then as ``progress(fraction, stage)``, with a fraction that rises from
+            0 to 1 and a few words on the present stage. It may raise to cancel the fit.
 
         Returns
         -------
@@ -139,40 +167,20 @@ class MCSDeconvolver:
         Raises
         ------
         InputError
-            If the frame, the PSF or the sources cannot be used. A single bad source gets a
-            flagged row instead.
+            If the frame, the PSF, the region or the sources cannot be used, or the job is too
+            large. A single bad source gets a flagged row instead.
 
         Warns
         -----
         MagainWarning
             If the fit did not converge, or an input is doubtful.
         """
-        options = self._options
-        search = parse_switch("search", search) or sources is None
-        image = parse_frame(frame)
-        psf = parse_psf(self._psf, image.shape)
-        resolution, resolution_notes = parse_resolution(
-            options.resolution, psf.profile, options.oversampling, image.sky
-        )
-        settings = solver_settings(options, image, resolution)
-        exposure = Frame(
-            image.data,
-            image.variance,
-            psf.profile,
-            variance_is_guess=image.variance_is_guess,
-            gain=solver_gain(options, image),
-        )
-        given = parse_sources(sources, image, psf.fwhm)
-        positions = given.positions[given.usable]
-        start = first_guess(image, psf.fwhm, positions) if search else Start(positions)
+        report = parse_progress(progress)
+        observation = parse_observation(frame, self._psf, region, self._options)
+        job = plan_job(observation, self._options, sources, search)
 
         # Importing numba is slow, and bad input should be refused without that wait.
         from magain.solver.schedule import solve
 
-        solution = solve([exposure], settings, start)
-        if not solution.converged:
-            warn_user(
-                "The fit did not converge. Look at the result's residual and flags: a wrong PSF, "
-                "wrong errors and unmasked defects are the usual causes."
-            )
-        return assemble_result(solution, image, given, options, psf.notes + resolution_notes)
+        solution = solve([observation.frame], job.settings, job.start, report)
+        return assemble_result(solution, job, observation)

@@ -42,6 +42,7 @@ class SourceFlag(IntFlag):
     LOW_SIGNIFICANCE = 1 << 17, "The flux is less than three times its error."
     MOVED_FAR = 1 << 18, "The source ended more than a FWHM from its given position."
     POOR_FIT = 1 << 19, "The residuals in the core are well above the noise."
+    OUTLIER_IN_CORE = 1 << 20, "Pixels of the core were left out as cosmic rays or bad pixels."
 
     @property
     def description(self) -> str:

@@ -8,10 +8,14 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import NDData
 from astropy.wcs import WCS
+from astropy.wcs.wcsapi import HighLevelWCSWrapper, SlicedLowLevelWCS
 
 from magain.exceptions import InputError
-from magain.inputs.arrays import as_floats
+from magain.inputs.arrays import as_sliceable, crop_to_floats
+from magain.inputs.limits import check_size
+from magain.inputs.meta import FrameMeta, parse_meta
 from magain.inputs.noise import guess_variance, parse_variance
+from magain.inputs.region import select_pixels
 from magain.inputs.sky import SkyMapping, find_sky_mapping
 from magain.inputs.units import Units, parse_unit
 from magain.solver.problem import Array
@@ -21,7 +25,7 @@ _MIN_SIDE = 5
 
 @dataclass(frozen=True)
 class Image:
-    """A frame as the user gave it. ``data`` is finite; ``variance`` is infinite where masked."""
+    """The part of a frame to fit. ``data`` is finite; ``variance`` is infinite where masked."""
 
     data: Array
     variance: Array
@@ -30,6 +34,9 @@ class Image:
     units: Units
     wcs: Any
     sky: SkyMapping | None
+    #: The ``(x, y)`` of the first pixel, in the whole frame or file.
+    origin: tuple[int, int]
+    meta: FrameMeta
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -37,67 +44,100 @@ class Image:
         return self.data.shape[0], self.data.shape[1]
 
 
-def parse_frame(frame: Any) -> Image:
-    """Check an `~astropy.nddata.NDData` or a bare array, and copy what the fit needs."""
+def parse_frame(frame: Any, region: Any = None, oversampling: int = 1) -> Image:
+    """Check an `~astropy.nddata.NDData` or a bare array, and copy what the fit needs.
+
+    No pixel is read before the job's size is accepted, and then only those around the region.
+    """
     if isinstance(frame, str | os.PathLike):
         raise InputError(
             f"The frame must be an image, not the file name '{frame}'. "
-            "Read it first, for example with CCDData.read."
+            "Read it first, with magain.read_frame."
         )
     if isinstance(frame, NDData):
         values, mask, uncertainty = frame.data, frame.mask, frame.uncertainty
-        unit, wcs = frame.unit, frame.wcs
+        unit, wcs, meta = frame.unit, frame.wcs, parse_meta(frame.meta)
     else:
         values, mask, uncertainty = frame, None, None
-        unit, wcs = frame.unit if isinstance(frame, u.Quantity) else None, None
-
-    data = as_floats(values, "The frame")
-    if data.ndim != 2:
-        raise InputError(f"The frame must be 2-D, but has shape {data.shape}. Pass a single plane.")
-    shape = data.shape[0], data.shape[1]
-    if min(shape) < _MIN_SIDE:
-        raise InputError(
-            f"The frame's shape {shape} is too small. Pass at least {_MIN_SIDE} pixels a side."
+        unit, wcs, meta = (
+            frame.unit if isinstance(frame, u.Quantity) else None,
+            None,
+            parse_meta({}),
         )
-    masked = _parse_mask(mask, shape) | ~np.isfinite(data)
+
+    values = as_sliceable(values, "The frame")
+    shape = _parse_shape(values.shape)
+    wcs = _parse_wcs(wcs)
+    selection = select_pixels(region, shape, wcs, meta.origin)
+    if min(selection.shape) < _MIN_SIDE:
+        height, width = selection.shape
+        raise InputError(
+            f"The region covers only {width} x {height} pixels of the frame. "
+            f"Make it at least {_MIN_SIDE} pixels a side."
+        )
+    check_size(selection.shape, oversampling)
+
+    def crop(array: Any, what: str) -> Array:
+        return crop_to_floats(array, what, shape, selection.slices)
+
+    data = crop(values, "The frame")
+    masked = ~np.isfinite(data) | selection.left_out()
+    if mask is not None:
+        masked |= crop(mask, "The mask") != 0
+    suspects = "the mask" if region is None else "the region and the mask"
     if masked.all():
         raise InputError(
-            "Every pixel of the frame is masked or not finite. "
-            "Check the mask: True marks the pixels to leave out."
+            "Every pixel to be fitted is masked or not finite. "
+            f"Check {suspects}: True marks the pixels to leave out."
         )
 
     units = parse_unit(unit)
     if uncertainty is None or uncertainty.array is None:
         variance, variance_is_guess = guess_variance(data, masked), True
     else:
-        variance, variance_is_guess = parse_variance(uncertainty, units.image, masked), False
+        errors = crop(uncertainty.array, "The uncertainty")
+        variance = parse_variance(uncertainty, errors, units.image, masked)
+        variance_is_guess = False
     masked = np.isinf(variance)
     if (usable := np.count_nonzero(~masked)) < _MIN_SIDE**2:
         raise InputError(
             f"Only {usable} pixels of the frame are not masked, and the fit needs "
-            f"{_MIN_SIDE**2}. Check the mask and the uncertainty, or pass a larger frame."
+            f"{_MIN_SIDE**2}. Check the uncertainty, {suspects}, and the frame's size."
         )
     if masked.any():
         data[masked] = np.median(data[~masked])
 
-    wcs = _parse_wcs(wcs)
-    sky = find_sky_mapping(wcs, shape)
+    if selection.shape != shape:
+        wcs = _crop_wcs(wcs, shape, selection.slices)
+    sky = find_sky_mapping(wcs, selection.shape)
     if sky is None and units.flux_per_square_degree is not None:
         raise InputError(
             f"The data are a surface brightness ('{unit}'), so fluxes need the pixels' area. "
             "Give the frame a celestial WCS, or convert it to a unit per pixel."
         )
-    return Image(data, variance, masked, variance_is_guess, units, wcs, sky)
+    rows, columns = selection.slices
+    origin = meta.origin[0] + columns.start, meta.origin[1] + rows.start
+    return Image(data, variance, masked, variance_is_guess, units, wcs, sky, origin, meta)
 
 
-def _parse_mask(mask: Any, shape: tuple[int, int]) -> Array:
-    masked = as_floats(False if mask is None else mask, "The mask") != 0
-    if masked.shape not in ((), shape):
+def _parse_shape(shape: tuple[int, ...]) -> tuple[int, int]:
+    if len(shape) != 2:
+        raise InputError(f"The frame must be 2-D, but has shape {shape}. Pass a single plane.")
+    if min(shape) < _MIN_SIDE:
         raise InputError(
-            f"The mask has shape {masked.shape} but the data have {shape}. "
-            "Give one value for each pixel."
+            f"The frame's shape {shape} is too small. Pass at least {_MIN_SIDE} pixels a side."
         )
-    return masked
+    return shape[0], shape[1]
+
+
+def _crop_wcs(wcs: Any, shape: tuple[int, int], slices: tuple[slice, slice]) -> Any:
+    """Crop the frame's WCS; a FITS one is already a private copy."""
+    if wcs is None:
+        return None
+    if not isinstance(wcs, WCS):
+        return HighLevelWCSWrapper(SlicedLowLevelWCS(wcs.low_level_wcs, slices))
+    wcs.array_shape = shape  # slices are clipped to it, and a header's may be out of date
+    return wcs[slices]
 
 
 def _parse_wcs(wcs: Any) -> Any:

@@ -5,7 +5,6 @@ import numpy as np
 from astropy.nddata import NDUncertainty
 
 from magain.exceptions import InputError, warn_user
-from magain.inputs.arrays import as_floats
 from magain.solver.problem import Array
 
 #: The power of the standard deviation that each kind of uncertainty holds.
@@ -13,8 +12,10 @@ _POWERS = {"std": 1, "var": 2, "ivar": -2}
 _SIGMA_PER_MEDIAN_DEVIATION = 1.4826
 
 
-def parse_variance(uncertainty: NDUncertainty, unit: u.UnitBase, masked: Array) -> Array:
-    """Return the variance in ``unit**2``, infinite wherever a pixel cannot be used."""
+def parse_variance(
+    uncertainty: NDUncertainty, values: Array, unit: u.UnitBase, masked: Array
+) -> Array:
+    """Turn some of an uncertainty's values into a variance in ``unit**2``, infinite if unusable."""
     kind = uncertainty.uncertainty_type
     if kind not in _POWERS:
         warn_user(
@@ -23,12 +24,6 @@ def parse_variance(uncertainty: NDUncertainty, unit: u.UnitBase, masked: Array) 
         )
     power = _POWERS.get(kind, 1)
 
-    values = as_floats(uncertainty.array, "The uncertainty")
-    if values.shape not in ((), masked.shape):
-        raise InputError(
-            f"The uncertainty has shape {values.shape} but the data have {masked.shape}. "
-            "Give one value for each pixel."
-        )
     if uncertainty.unit is not None:
         try:
             values = values * uncertainty.unit.to(unit**power)

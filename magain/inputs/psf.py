@@ -1,6 +1,7 @@
 """Every form of PSF, as one normalised `Profile`."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,8 @@ class PSF:
     notes: tuple[str, ...]
 
 
-def parse_psf(psf: Any, shape: tuple[int, int]) -> PSF:
-    """Sample a model or an array for use on a frame of the given shape."""
+def parse_psf(psf: Any, shape: tuple[int, int], first_pixel: tuple[int, int] = (0, 0)) -> PSF:
+    """Sample a model or an array for a frame whose first pixel is this ``(x, y)`` of a detector."""
     max_radius = max(shape)  # light from farther away cannot fall on the frame
     notes: list[str] = []
     if isinstance(psf, Model) and not isinstance(psf, (ImagePSF, GriddedPSFModel)):
@@ -37,8 +38,11 @@ def parse_psf(psf: Any, shape: tuple[int, int]) -> PSF:
         profile = sample_model(psf, "The PSF", OVERSAMPLING, max_radius, integrate=integrate)
     else:
         if isinstance(psf, GriddedPSFModel):
-            image = _central_psf(psf, shape)
-            notes.append("The gridded PSF was taken at the centre of the frame.")
+            low = np.array(first_pixel)
+            high = low + shape[::-1] - 1
+            image = _central_psf(psf, low, high)
+            x, y = (low + high) / 2
+            notes.append(f"The gridded PSF was taken at the fitted area's centre, ({x:g}, {y:g}).")
         else:
             image = _parse_image(psf)
         origin = psf.origin[::-1] if isinstance(psf, ImagePSF) else (np.array(image.shape) - 1) / 2
@@ -53,7 +57,7 @@ def parse_psf(psf: Any, shape: tuple[int, int]) -> PSF:
     if fwhm > min(shape):
         raise InputError(
             f"The PSF (FWHM {fwhm:.3g} pixels) is wider than the frame {shape}. Pass a larger "
-            "frame or, if the PSF is oversampled, ImagePSF(array, oversampling=...)."
+            "frame or region or, if the PSF is oversampled, ImagePSF(array, oversampling=...)."
         )
     x, y = core_centre(profile)
     if np.hypot(x, y) > max(0.5, 0.1 * fwhm):
@@ -95,8 +99,8 @@ def _normalisation(total: float, samples_per_pixel: int) -> tuple[float, list[st
     return scale, [f"The PSF summed to {total:.6g} and was rescaled to sum to {total * scale:.6g}."]
 
 
-def _central_psf(model: GriddedPSFModel, shape: tuple[int, int]) -> Array:
-    """Interpolate the grid at the frame's centre, and warn if that misrepresents the rest."""
+def _central_psf(model: GriddedPSFModel, low: Array, high: Array) -> Array:
+    """Interpolate the grid midway between two corners, and warn if that misrepresents the rest."""
     planes, nodes = as_floats(model.data, "The PSF"), np.asarray(model.grid_xypos, dtype=float)
     axes = np.unique(nodes[:, 0]), np.unique(nodes[:, 1])
 
@@ -107,13 +111,13 @@ def _central_psf(model: GriddedPSFModel, shape: tuple[int, int]) -> Array:
         ]
         return np.tensordot(weights, planes, 1)
 
-    right, top = shape[1] - 1, shape[0] - 1
-    centre = interpolate(right / 2, top / 2)
-    change = max(np.abs(interpolate(x, y) - centre).max() for x in (0, right) for y in (0, top))
+    centre = interpolate(*(low + high) / 2)
+    corners = product(*zip(low, high, strict=True))
+    change = max(np.abs(interpolate(x, y) - centre).max() for x, y in corners)
     if change > _MAX_VARIATION * centre.max() > 0:
         warn_user(
             f"The gridded PSF varies by {change / centre.max():.0%} of its peak over the frame, "
-            "but only the one at the frame's centre is used. Fit smaller parts of the frame, "
-            "each with its own PSF."
+            "but only the one at the frame's centre is used. Fit smaller parts of the frame "
+            "with `region`."
         )
     return centre

@@ -12,6 +12,8 @@ from magain.exceptions import InputError
 from magain.inputs.sky import SkyMapping, find_sky_mapping
 from magain.solver.problem import Array
 
+#: A pixel region, and the ``(x, y)`` of the array's first pixel in the region's coordinates.
+_Placed = tuple[Any, tuple[int, int]]
 #: The attributes that hold a sky region's extent.
 _SIZES = "radius", "width", "height", "outer_radius", "outer_width", "outer_height"
 
@@ -22,9 +24,8 @@ class Selection:
 
     #: The smallest cut-out of the array that holds the included regions: rows, then columns.
     slices: tuple[slice, slice]
-    #: Pixel regions, each with the ``(x, y)`` of the array's first pixel in its coordinates.
-    included: tuple[tuple[Any, tuple[int, int]], ...] = ()
-    excluded: tuple[tuple[Any, tuple[int, int]], ...] = ()
+    included: tuple[_Placed, ...] = ()
+    excluded: tuple[_Placed, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -68,7 +69,8 @@ def select_pixels(
     regions = _shapes(region)
     in_pixels = all(isinstance(each, PixelRegion) for each in regions)
     sky = None if in_pixels else _sky_mapping(wcs, shape)
-    included, excluded = [], []
+    included: list[_Placed] = []
+    excluded: list[_Placed] = []
     for each in regions:
         if sky is None or isinstance(each, PixelRegion):
             placed = each, origin

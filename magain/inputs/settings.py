@@ -12,7 +12,8 @@ from astropy.nddata import NDData
 from magain.exceptions import InputError
 from magain.inputs.arrays import as_floats
 from magain.inputs.frame import Image
-from magain.solver.problem import Array, Profile, Settings, SmoothingRule
+from magain.inputs.limits import MAX_OVERSAMPLING
+from magain.solver.problem import Array, Profile, Progress, Settings, SmoothingRule
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,21 @@ class Options:
     fit_noise_correlation: bool
     threshold: float
     gain: float | u.Quantity | None
+    zero_point: float | None
+
+    def as_json(self) -> dict[str, Any]:
+        """Return plain values under the constructor's names; a model or a map is only named."""
+        return {
+            "oversampling": self.oversampling,
+            "resolution": _plain(self.resolution),
+            "smoothing": _plain(self.smoothing),
+            "refine_psf": self.refine_psf,
+            "psf_error": "fit" if self.psf_error is None else self.psf_error,
+            "noise_correlation": "fit" if self.fit_noise_correlation else None,
+            "threshold": self.threshold,
+            "gain": _plain(self.gain),
+            "zero_point": self.zero_point,
+        }
 
 
 def parse_options(
@@ -39,10 +55,12 @@ def parse_options(
     noise_correlation: Any,
     threshold: Any,
     gain: Any,
+    zero_point: Any,
 ) -> Options:
     """Check the constructor's arguments."""
-    if not (_is_positive(oversampling) and isinstance(oversampling, Integral)):
-        raise _refusal("oversampling", oversampling, "a whole number, 1 or more")
+    is_whole = _is_number(oversampling) and isinstance(oversampling, Integral)
+    if not (is_whole and 1 <= oversampling <= MAX_OVERSAMPLING):
+        raise _refusal("oversampling", oversampling, f"a whole number from 1 to {MAX_OVERSAMPLING}")
     if not (
         resolution is None
         or isinstance(resolution, Model)
@@ -70,6 +88,7 @@ def parse_options(
         fit_noise_correlation=noise_correlation is not None,
         threshold=float(threshold),
         gain=gain,
+        zero_point=_parse_zero_point(zero_point),
     )
 
 
@@ -78,6 +97,13 @@ def parse_switch(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise _refusal(name, value, "True or False")
     return bool(value)
+
+
+def parse_progress(progress: Any) -> Progress | None:
+    """Check the function that is told how far the fit has come."""
+    if not (progress is None or callable(progress)):
+        raise _refusal("progress", progress, "a function of (fraction, stage), or None")
+    return progress
 
 
 def solver_settings(options: Options, image: Image, resolution: Profile) -> Settings:
@@ -96,8 +122,13 @@ def solver_settings(options: Options, image: Image, resolution: Profile) -> Sett
 def solver_gain(options: Options, image: Image) -> float | None:
     """Return the electrons per unit of the data; `None` if the frame has its own uncertainty."""
     gain, units = options.gain, image.units
-    if gain is None or not image.variance_is_guess:
+    if not image.variance_is_guess:
         return None
+    if gain is None:
+        if image.meta.gain is None or not units.is_counts:
+            return None
+        # The header outlives a conversion of the data to electrons.
+        return 1.0 if units.flux == u.electron else image.meta.gain
     if isinstance(gain, u.Quantity):
         for unit in u.electron / units.image, u.electron / units.flux:
             if gain.unit.is_equivalent(unit) and units.flux_per_square_degree is None:
@@ -112,6 +143,17 @@ def solver_gain(options: Options, image: Image) -> float | None:
             "Give the frame an uncertainty instead, or leave the gain out."
         )
     return float(gain)
+
+
+def _parse_zero_point(zero_point: Any) -> float | None:
+    if zero_point is None:
+        return None
+    value = zero_point
+    if isinstance(value, u.Quantity) and value.isscalar and value.unit in (u.mag, u.ABmag, u.STmag):
+        value = value.value
+    if not (_is_number(value) and np.isfinite(float(value))):
+        raise _refusal("zero_point", zero_point, "the magnitude of a flux of 1, or None")
+    return float(value)
 
 
 def _parse_smoothing(smoothing: Any) -> SmoothingRule | Array | u.Quantity:
@@ -151,6 +193,16 @@ def _solver_smoothing(options: Options, image: Image) -> SmoothingRule | float |
     # The user's lambda weighs the background per fine pixel, the solver's per data pixel.
     smoothing = smoothing * image.units.fine_share(options.oversampling) ** 2
     return smoothing if smoothing.ndim else float(smoothing)
+
+
+def _plain(value: Any) -> str | float | None:
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, Model):
+        return type(value).__name__
+    if np.ndim(value):
+        return "map"
+    return str(value) if isinstance(value, u.Quantity) else float(value)
 
 
 def _is_fit(value: Any) -> bool:

@@ -38,13 +38,19 @@ class SkyMapping:
 
     def patches(self, positions: Array) -> SkyPatches:
         """Locate ``(n, 2)`` pixel positions, in one pass through the WCS."""
-        # Differences are taken inside the frame, since some WCS give NaN beyond it.
+        # Differences are taken inside the frame, since some WCS give NaN beyond it. They also
+        # carry such a WCS to a source just over the edge.
         inner = np.clip(positions, 0, np.array(self.shape[::-1]) - 1)
         steps = _STEP * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
         ra, dec = self._to_radians(np.concatenate([positions[None], inner + steps[:, None]]))
         # Unit vectors have no trouble at the poles or where the right ascension wraps.
         vectors = _unit_vectors(ra[1:], dec[1:])
         slopes = np.degrees(vectors[:, :2] - vectors[:, 2:]) / (2 * _STEP)
+        if (beyond := np.isnan(ra[0])).any():
+            moves = np.einsum("vjn,nj->vn", np.radians(slopes), positions - inner)
+            x, y, z = (vectors.mean(axis=1) + moves)[:, beyond]
+            ra[0, beyond] = np.arctan2(y, x) % (2 * np.pi)
+            dec[0, beyond] = np.arctan2(z, np.hypot(x, y))
         east = _unit_vectors(ra[0] + np.pi / 2, 0 * dec[0])
         north = _unit_vectors(ra[0], dec[0] + np.pi / 2)
         jacobian = np.einsum("ivn,vjn->nij", np.array([east, north]), slopes)

@@ -1,5 +1,6 @@
 """Starting positions, and which of them can be fitted."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from magain.flags import SourceFlag
 from magain.inputs.arrays import as_floats
 from magain.inputs.footprints import distance_outside, values_around
 from magain.inputs.frame import Image
+from magain.inputs.limits import check_source_count
 from magain.solver.problem import Array
 
 #: What follows ``x`` and ``y`` in the names of position columns, in photutils' order of preference.
@@ -21,6 +23,7 @@ _SUFFIXES = (
     "_init", "init", "", "_0", "0", "centroid", "_centroid", "_peak",
     "cen", "_cen", "pos", "_pos", "_fit", "fit",
 )  # fmt: skip
+_NAME_COLUMNS = "name", "id", "source_id", "objid", "label", "number"
 _SAME_POSITION = 0.01  # pixels
 _FAR_AWAY = -1e9  # stands for a sky position that the WCS cannot reach
 
@@ -29,7 +32,7 @@ _FAR_AWAY = -1e9  # stands for a sky position that the WCS cannot reach
 class Sources:
     """The user's sources, in the user's order."""
 
-    #: ``(n, 2)`` pixel positions.
+    #: ``(n, 2)`` positions in the pixels of the cut-out that is fitted.
     positions: Array
     #: ``(n,)``: why a source cannot be fitted, as `SourceFlag` bits; 0 if it can.
     flags: Array
@@ -44,6 +47,10 @@ class Sources:
 
 def parse_sources(sources: Any, image: Image, fwhm: float) -> Sources:
     """Read a table, a `~astropy.coordinates.SkyCoord` or point regions; `None` is no source."""
+    if isinstance(sources, SkyCoord):
+        check_source_count(sources.size)
+    elif isinstance(sources, Table | list | tuple):
+        check_source_count(len(sources))
     names = None
     if sources is None:
         positions = np.empty((0, 2))
@@ -52,7 +59,7 @@ def parse_sources(sources: Any, image: Image, fwhm: float) -> Sources:
     elif isinstance(sources, SkyCoord):
         positions = _from_sky(sources, image)
     else:
-        positions = _from_regions(sources, image)
+        positions, names = _from_regions(sources, image)
     return Sources(positions, _screen(positions, image, fwhm), names)
 
 
@@ -63,7 +70,8 @@ def _from_table(table: Table, image: Image) -> Array:
     for suffix in _SUFFIXES:
         names = f"x{suffix}", f"y{suffix}"
         if all(name in columns for name in names):
-            return np.column_stack([_numbers(columns[name], name, u.pix) for name in names])
+            pixels = np.column_stack([_numbers(columns[name], name, u.pix) for name in names])
+            return pixels - image.origin
     for column in table.itercols():
         if isinstance(column, SkyCoord):
             return _from_sky(column, image)
@@ -95,13 +103,22 @@ def _numbers(column: Any, name: str, unit: u.UnitBase) -> Array:
 
 def _names(table: Table) -> np.ma.MaskedArray | None:
     columns = {name.lower(): table[name] for name in reversed(table.colnames)}
-    column = columns.get("name", columns.get("id"))
+    column = next((columns[name] for name in _NAME_COLUMNS if name in columns), None)
     if column is None:
         return None
-    names = np.array(column)
-    if names.dtype.kind not in "iufU":
-        names = names.astype(str)
-    return np.ma.array(names, mask=np.array(getattr(column, "mask", False)))
+    names, missing = np.array(column), np.array(getattr(column, "mask", False))
+    if names.ndim != 1:
+        raise InputError(f"The sources' names have shape {names.shape}. Give one in each row.")
+    if names.dtype.kind in "iufU":
+        return np.ma.array(names, mask=missing)
+    return _as_text(np.ma.array(names, mask=missing).tolist())
+
+
+def _as_text(names: Iterable[Any]) -> np.ma.MaskedArray:
+    """Return strings, masked where a name is `None`."""
+    names = [name.decode(errors="replace") if isinstance(name, bytes) else name for name in names]
+    text = np.array(["" if name is None else str(name) for name in names], dtype=str)
+    return np.ma.array(text, mask=[name is None for name in names])
 
 
 def _from_sky(coordinates: SkyCoord, image: Image) -> Array:
@@ -119,7 +136,7 @@ def _from_sky(coordinates: SkyCoord, image: Image) -> Array:
     return positions
 
 
-def _from_regions(regions: Any, image: Image) -> Array:
+def _from_regions(regions: Any, image: Image) -> tuple[Array, np.ma.MaskedArray | None]:
     # Importing regions is slow, and most calls pass a table.
     from regions import PointPixelRegion, PointSkyRegion, Region, Regions
 
@@ -133,12 +150,13 @@ def _from_regions(regions: Any, image: Image) -> Array:
                 f"{type(point).__name__}. For pixel positions, pass Table({{'x': x, 'y': y}})."
             )
     positions = [
-        point.center.xy
+        np.subtract(point.center.xy, image.origin)
         if isinstance(point, PointPixelRegion)
         else _from_sky(point.center, image)[0]
         for point in points
     ]
-    return np.array(positions, dtype=float).reshape(-1, 2)
+    names = _as_text(point.meta.get("text") or point.meta.get("label") or None for point in points)
+    return np.array(positions, dtype=float).reshape(-1, 2), names if names.count() else None
 
 
 def _screen(positions: Array, image: Image, fwhm: float) -> Array:

@@ -1,5 +1,6 @@
 """What a frame's unit means for fluxes and for the fine grid."""
 
+import math
 from dataclasses import dataclass
 
 import astropy.units as u
@@ -22,6 +23,14 @@ class Units:
     def is_counts(self) -> bool:
         """Whether a gain in electrons per count can apply."""
         return self.flux_per_square_degree is None and self.flux in _COUNTS
+
+    @property
+    def ab_zero_point(self) -> float | None:
+        """The AB magnitude of a flux of 1, if the unit implies one."""
+        for reference in u.ABflux, u.mgy:  # both are magnitude 0
+            if self.flux.is_equivalent(reference):
+                return -2.5 * math.log10(self.flux.to(reference))
+        return None
 
     def fine_share(self, oversampling: int) -> float:
         """Return what a fine pixel reads in a flat image whose data pixels read 1."""

@@ -54,6 +54,8 @@ STAMP = PSF(*np.mgrid[-9:10, -9:10])
         (draw(sky=0, seed=None), "noise cannot be measured"),
         (as_frame(DATA, unit="MJy/sr"), "celestial WCS"),
         (as_frame(DATA, wcs=WCS(naxis=3)), "3 pixel axes"),
+        (as_frame(DATA, meta={"MCSGAIN": "high"}), "MCSGAIN must be"),
+        (as_frame(DATA, meta={"MCSX0": 2.5}), "MCSX0 must be"),
     ],
 )
 def test_bad_frame(frame, cause):
@@ -96,7 +98,7 @@ def test_bad_psf(psf, cause):
 @pytest.mark.parametrize(
     ("name", "values"),
     [
-        ("oversampling", [0, -1, 1.5, "2", True, None]),
+        ("oversampling", [0, 33, -1, 1.5, "2", True, None]),
         ("resolution", [0, -2, np.nan, "sharp", 2 * u.s, [2, 3] * u.arcsec, STAMP]),
         ("smoothing", ["auto", None, True, 0, -1, np.inf, [1, 2], -ONES]),
         ("refine_psf", ["no", None]),
@@ -104,6 +106,7 @@ def test_bad_psf(psf, cause):
         ("noise_correlation", [0.3, True, "none"]),
         ("threshold", [0, -3, np.inf, "5", None]),
         ("gain", [0, -1, np.nan, ONES]),
+        ("zero_point", [np.nan, "25", True, 25 * u.Jy, [25, 26]]),
     ],
 )
 def test_bad_settings_are_refused_at_once(name, values):
@@ -190,3 +193,8 @@ def test_a_constant_frame_with_errors_is_all_background(sources):
 def test_the_smallest_frames(shape):
     star = [[shape[1] / 2, shape[0] / 2 - 0.3, 3e3]]
     assert_recovered(MCSDeconvolver(PSF)(as_frame(draw(star, shape))).catalog, star)
+
+
+def test_progress_must_be_callable():
+    with pytest.raises(InputError, match="`progress` must be"):
+        MCSDeconvolver(PSF)(as_frame(DATA), progress=True)

@@ -1,5 +1,6 @@
 import copy
 import dataclasses
+import json
 
 import astropy.units as u
 import numpy as np
@@ -191,7 +192,9 @@ def test_an_empty_table_fits_a_background_alone():
     frame = as_frame(draw([]) + GALAXY, unit="MJy/sr", wcs=tangent_wcs())
     result = MCSDeconvolver(PSF)(frame, sources=Table())
     assert len(result.catalog) == 0
-    assert result.catalog.colnames == fit(as_frame(draw(), wcs=tangent_wcs())).catalog.colnames
+    assert (
+        result.catalog.colnames == fit(as_frame(draw(), unit="Jy", wcs=frame.wcs)).catalog.colnames
+    )
     assert_array_equal(result.deconvolved.data, result.background.data)
     assert np.std(result.model.data - GALAXY) < 0.5
 
@@ -252,3 +255,60 @@ def test_inputs_are_untouched_and_calls_are_independent():
     assert frame.wcs.wcs.compare(before[0].wcs.wcs)
     assert_array_equal(psf, before[1])
     assert_array_equal(sources, before[2])
+
+
+def test_the_frames_gain_and_notes_are_used():
+    counts = np.random.default_rng(0).poisson(2 * draw(sky=20, seed=None)) / 2
+
+    def frame(unit="adu"):
+        return CCDData(counts, unit=unit, meta={"MCSGAIN": 2, "MCSNOTE1": "A.", "MCSNOTE2": "B."})
+
+    result = fit(frame())
+    assert result.notes[:2] == ("A.", "B.")
+    assert any("gain of 2." in note for note in result.notes)
+    for found, gain in [
+        (result, 2),
+        (fit(frame(), gain=5), 5),
+        (fit(frame("electron")), 1),
+        (fit(frame("Jy")), None),
+    ]:
+        assert_allclose(measured(found.catalog), measured(fit(counts, gain=gain).catalog))
+
+
+def test_the_result_keeps_what_was_fitted_and_how():
+    settings = {"resolution": 0.25 * u.arcsec, "smoothing": np.int64(3000), "zero_point": 20}
+    frame = CCDData(3 * draw(), unit="adu", mask=X == 0, wcs=tangent_wcs())
+    result = fit(frame, GaussianPSF(x_fwhm=3.3, y_fwhm=2.92), **settings)
+    data = result.data
+    assert_array_equal(data.mask, X == 0)
+    assert_array_equal(data.data, np.where(X == 0, np.nan, frame.data))
+    assert_allclose((data.data - result.model.data) / data.uncertainty.array, result.residual.data)
+    assert data.unit == data.uncertainty.unit == u.adu
+    assert result.origin == (0, 0)
+    assert_allclose(result.psf_stretch, (-0.11, 0, 0), atol=0.03)
+    assert json.loads(json.dumps(result.settings)) == {
+        "oversampling": 2,
+        "resolution": "0.25 arcsec",
+        "smoothing": 3000,
+        "refine_psf": True,
+        "psf_error": "fit",
+        "noise_correlation": "fit",
+        "threshold": 4,
+        "gain": None,
+        "zero_point": 20,
+    }
+
+
+def test_progress_rises_to_one_and_can_cancel():
+    reports = []
+    MCSDeconvolver(PSF)(as_frame(draw()), progress=lambda *report: reports.append(report))
+    fractions, stages = zip(*reports, strict=True)
+    assert list(fractions) == sorted(fractions)
+    assert (fractions[0], fractions[-1]) == (0, 1)
+    assert len(set(stages)) > 2
+
+    def cancel(fraction, stage):
+        raise TimeoutError
+
+    with pytest.raises(TimeoutError):
+        MCSDeconvolver(PSF)(as_frame(draw()), progress=cancel)
