@@ -49,7 +49,7 @@ class Listing:
     def parse(self, name: str, parser: Callable[[str], Any]) -> np.ndarray:
         """Apply a parser to the text of each cell in a column."""
         values = []
-        for row, text in enumerate(_texts(self.table[name], name)):
+        for row, text in enumerate(cell_texts(self.table[name], name)):
             try:
                 values.append(parser(text))
             except ValueError as error:
@@ -64,7 +64,7 @@ class Listing:
     def decimal(self, *names: str) -> str | None:
         """Return the decimal mark of some columns, or else the one used elsewhere in the list."""
         separator = self.cells.separator if self.cells else ""
-        texts = [text for name in names for text in _texts(self.table[name], name)]
+        texts = [text for name in names for text in cell_texts(self.table[name], name)]
         mark = decimal_mark(texts, separator)
         if mark is None and self.cells and any("," in text for text in texts):
             return decimal_mark(cell for row in self.cells.rows for cell in row)
@@ -82,7 +82,7 @@ def standardize(listing: Listing, origin: int | None) -> QTable:
     positions, used = _positions(listing, origin)
     columns: dict[str, Any] = {}
     if name := headings.find(table.colnames, headings.NAMES):
-        names = np.array(_texts(table[name], name), dtype=str)
+        names = np.array(cell_texts(table[name], name), dtype=str)
         columns["name"] = MaskedColumn(names, mask=names == "") if "" in names else names
         used.append(name)
     columns |= positions
@@ -103,7 +103,8 @@ def _unused(name: str, taken: list[str]) -> str:
     return name
 
 
-def _texts(column: Any, name: str) -> list[str]:
+def cell_texts(column: Any, name: str) -> list[str]:
+    """Return a column's values as text, which is empty where they are masked."""
     if len(column.shape) != 1:
         raise InputError(f"Its column '{name}' holds arrays. Give one value in each row.")
     values = np.asarray(column)
@@ -115,7 +116,7 @@ def _texts(column: Any, name: str) -> list[str]:
 def _typed(listing: Listing, name: str) -> Column:
     """Turn a column of text into numbers, unless that would lose something."""
     column = listing.table[name]
-    texts = _texts(column, name)
+    texts = cell_texts(column, name)
     if headings.key(name) in headings.NAMES or any(re.match(r"0\d+$", text) for text in texts):
         return column
     missing = [is_missing(text) for text in texts]

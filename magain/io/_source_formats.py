@@ -12,10 +12,13 @@ from astropy.io import fits, votable
 from astropy.table import Table
 
 from magain.exceptions import InputError
-from magain.io._source_columns import has_positions
-from magain.io._text import one_line
+from magain.io._source_columns import cell_texts, has_positions
+from magain.io._text import decode, one_line
+from magain.io.products import spelling
 from magain.io.regions import parse_regions
 
+_TEXT_FIELD = re.compile(r'<FIELD\b[^<>]*datatype="(char|unicodeChar)"[^<>]*>')
+_WIDTH = re.compile(r'arraysize="\d+\*?"')
 _MAIN_COLUMNS = {"pos.eq.ra;meta.main": "ra", "pos.eq.dec;meta.main": "dec"}
 
 
@@ -38,22 +41,35 @@ def _parsing(format_name: str) -> Iterator[None]:
 def from_fits(content: bytes) -> Table:
     """Return the one table of a FITS file that has positions."""
     with _parsing("FITS"), fits.open(io.BytesIO(content)) as hdus:
-        return _only_list(
+        table = _only_list(
             [
                 Table.read(hdu, character_as_bytes=False, unit_parse_strict="silent")
                 for hdu in hdus
                 if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
             ]
         )
+        # magain's own files escape the characters that FITS cannot hold.
+        if "MCSVERS" in hdus[0].header and "name" in table.colnames:
+            table["name"] = [
+                spelling.from_ascii(name) for name in cell_texts(table["name"], "name")
+            ]
+        return table
 
 
-def from_votable(content: bytes) -> Table:
+def from_votable(content: bytes, encoding: str | None) -> Table:
     """Return the one table of a VOTable that has positions, with their coordinate system."""
     with _parsing("VOTable"):
-        # The parser would fetch such a stream, from wherever it points.
-        if re.search(rb"<(\w+:)?STREAM\b[^<]*\bhref\s*=", content.replace(b"\0", b"")):
+        # The parser knows few encodings, so it is given UTF-8, which needs no declaration.
+        declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", content)
+        text, _ = decode(content, encoding or (declared[1].decode() if declared else None))
+        text = re.sub(r"\A\s*<\?xml[^>]*>", "", text)
+        # It would cut a name that an edit has made longer than its column's declared width.
+        if "<TABLEDATA" in text and "<BINARY" not in text:
+            text = _TEXT_FIELD.sub(lambda tag: _WIDTH.sub('arraysize="*"', tag[0]), text)
+        # It would fetch such a stream, from wherever it points.
+        if re.search(r"<(\w+:)?STREAM\b[^<]*\bhref\s*=", text):
             raise InputError("Its rows are in another file. Save it with the rows inside.")
-        document = votable.parse(io.BytesIO(content), verify="ignore")
+        document = votable.parse(io.BytesIO(text.encode()), verify="ignore")
         systems = {system.ID: system for system in document.iter_coosys()}
         tables = []
         for element in document.iter_tables():

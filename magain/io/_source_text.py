@@ -13,7 +13,8 @@ from magain.io._text import one_line
 _BLANKS = " "  # as a separator, any run of white space
 _SEPARATORS = ("\t", ";", ",", "|", _BLANKS)
 _WORD = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
-_RULE = re.compile(r"[-=+|:,;\s]*(---|===)[-=+|:,;\s]*")
+_RULE = re.compile(r"[-=+|:,;\s]*(---|===)[-=+|:,;\s]*|```\w*\s*")
+_SUMMARY = re.compile(r"((grand )?total|sum|mean|average|median):?", re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+\u2212]?[.,]?\d")
 _UNIT = re.compile(r"[(\[]?(pix(els?)?|px|deg(rees?)?|rad|h|hours?|[hd]:?m:?s|arcsec)[)\]]?", re.I)
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060"))
@@ -47,7 +48,7 @@ def split_table(text: str) -> Cells:
     headings = list(header.headings)
     rows: dict[int, list[str]] = {}
     for number, cells in _records(lines, header):
-        if not any(cells) or cells == header.headings:
+        if not "".join(cells).strip("-") or cells == header.headings:
             continue
         if not rows and all(_UNIT.fullmatch(cell) for cell in _position_cells(cells, header)):
             for index, unit in zip(header.positions, _position_cells(cells, header), strict=True):
@@ -55,6 +56,11 @@ def split_table(text: str) -> Cells:
             continue
         while len(cells) > len(headings) and not cells[-1]:
             cells.pop()
+        if _SUMMARY.fullmatch(cells[0]):
+            raise InputError(
+                f"Line {number} ('{cells[0]}') looks like a summary of the other rows. "
+                "Delete it or, if it is a source, rename it."
+            )
         rows[number] = cells
 
     # Only remarks may be left off a row's end. Otherwise nothing tells which cell is missing.

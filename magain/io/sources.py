@@ -90,7 +90,7 @@ def _parse(content: bytes, path: str, encoding: str | None, origin: int | None) 
     if not text.strip():
         raise InputError("It is empty. Give a line such as 'x y', and a line for each source.")
     if _VOTABLE.match(text):
-        return standardize(Listing(from_votable(content)), origin)
+        return standardize(Listing(from_votable(content, encoding)), origin)
 
     if declared := [name for name, mark in _DECLARED_FORMATS.items() if mark.search(text)]:
         listing = Listing(from_ascii(text, declared[0]))

@@ -13,10 +13,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from magain import MCSDeconvolver
 from magain.exceptions import InputError, MagainWarning
 from magain.io.regions import read_regions
 from magain.io.sources import read_sources
-from magain.tests.scenes import real_data
+from magain.tests.scenes import PSF, as_frame, draw, real_data, tangent_wcs
 
 STARS = Table({"name": ["007", "1e3"], "x": [10.5, 30.0], "y": [20.25, 40.0]})
 SKY = SkyCoord([187.5, 15.0], [-0.5, 20.25], unit="deg")
@@ -61,6 +62,7 @@ SAME_STARS = {
     "remarks": 'name,x,y,remark\n007,10.5,20.25,"two\n# lines"\n1e3,30,40\n',
     "stray quote": 'name,x,y,remark\n007,10.5,20.25,"faint\n1e3,30,40,\n',
     "SExtractor's names": "id,XWIN_IMAGE,YWIN_IMAGE\n007,11.5,21.25\n1e3,31,41\n",
+    "pasted": "```csv\nname,x,y\n,-,-\n007,10.5,20.25\n1e3,30,40\n```\n",
     "ds9": DS9,
     "gzip": gzip.compress(saved(STARS, "fits"), mtime=0),
     **{
@@ -152,6 +154,32 @@ def test_booleans_and_long_ids(read, format):
     assert sources["variable"].tolist() == [True, False]
 
 
+def test_votable_edited_by_hand(read):
+    text = saved(STARS, "votable").decode().replace("utf-8", "windows-1252")
+    assert read(text.replace("007", "Étoile 7").encode("cp1252"))["name"][0] == "Étoile 7"
+
+
+@pytest.fixture(scope="module", params=[None, tangent_wcs()], ids=["pixels", "sky"])
+def result(request):
+    stars = [[12.0, 14.0, 1e4], [22.0, 20.0, 1e4], [10.0, 25.0, 1e4]]
+    sources = Table(rows=stars, names=("x", "y", "flux"))
+    sources["name"] = ["007", "α Cen; #2", "1e3"]
+    frame = as_frame(draw(np.array(stars), (32, 32)), wcs=request.param)
+    return MCSDeconvolver(PSF, refine_psf=False)(frame, sources=sources)
+
+
+@pytest.mark.parametrize("suffix", ["fits", "ecsv", "vot", "reg"])
+def test_our_own_catalogues_read_back(result, tmp_path, suffix):
+    result.write(tmp_path / f"catalog.{suffix}")
+    sources, catalog = read_sources(tmp_path / f"catalog.{suffix}"), result.catalog
+    assert sources["name"].tolist() == catalog["name"].tolist()
+    if suffix == "reg" and "ra" in catalog.colnames:
+        fitted = SkyCoord(catalog["ra"], catalog["dec"])
+        assert sources["skycoord"].separation(fitted).arcsec.max() < 1e-5
+    else:
+        assert_allclose([sources["x"], sources["y"]], [catalog["x_fit"], catalog["y_fit"]])
+
+
 def test_names_with_spaces(read):
     assert read('name x y\nNGC 346   1   2\n"M 2" 3 4')["name"].tolist() == ["NGC 346", "M 2"]
 
@@ -186,6 +214,7 @@ def test_a_name_that_looks_like_a_comment_is_reported(read):
         ("x;y\n1.234;5,5", "'1.234' on line 2 is ambiguous"),
         ("x,y\n1,2\n\n3,4o", "'4o' on line 4 is not a number"),
         ("x,y\none,two\nx,y\n1,2", "'one' on line 2"),
+        ("id,x,y\nA,1,2\nTotal,1,2", "Line 3.*summary"),
         ("x,X,y\n1,2,3", "mean the same"),
         ("x,x,y\n1,2,3", "mean the same"),
         ("x (arcsec),y (arcsec)\n1,2", "in 'arcsec'"),
