@@ -92,6 +92,8 @@ def standardize(listing: Listing, origin: int | None) -> QTable:
     for name in table.colnames:
         if name not in used:
             column = _typed(listing, name) if listing.cells else table[name]
+            if isinstance(column, Column) and column.dtype.kind not in "iuf":
+                column.unit = None  # Text can be no Quantity, though catalogues give it "h:m:s".
             columns[_unused(name, list(columns))] = column
     return QTable(columns)
 

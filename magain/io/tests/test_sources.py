@@ -180,6 +180,10 @@ def test_our_own_catalogues_read_back(result, tmp_path, suffix):
         assert_allclose([sources["x"], sources["y"]], [catalog["x_fit"], catalog["y_fit"]])
 
 
+def test_text_with_a_unit_is_kept(read):
+    assert read(SEXTRACTOR.replace("7.0", "lost"))["FLUX_APER"][1] == "lost"
+
+
 def test_names_with_spaces(read):
     assert read('name x y\nNGC 346   1   2\n"M 2" 3 4')["name"].tolist() == ["NGC 346", "M 2"]
 
