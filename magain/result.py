@@ -1,5 +1,7 @@
 """What a deconvolution returns."""
 
+from __future__ import annotations  # `|` between models would build a compound model
+
 import os
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -9,11 +11,47 @@ import astropy.units as u
 from astropy.io import registry
 from astropy.nddata import NDData
 from astropy.table import QTable
-from photutils.psf import ImagePSF
+from photutils.psf import GriddedPSFModel, ImagePSF
 
 from magain.exceptions import InputError
 
 __all__ = ["MCSResult"]
+
+
+class _ResultRead(registry.UnifiedReadWrite):
+    """Read a result from the FITS file that ``write`` made, in this or any earlier version.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file, which may be gzipped.
+    format : {"fits"}, optional
+        The format. The others hold only a catalogue: read them with `astropy.table.QTable.read`.
+
+    Returns
+    -------
+    MCSResult
+        Equal to the one written, except that a WCS which FITS cannot hold comes back as the one
+        fitted to it, with its largest error in pixels in each image's ``meta["WCSERROR"]``.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, is no result, is damaged, or is in a newer format.
+    """
+
+    def __init__(self, instance: Any, cls: type) -> None:
+        import_module("magain.io")  # registers the formats
+        super().__init__(instance, cls, "read", registry=None)
+
+    def __call__(self, path: str | os.PathLike[str], *, format: str | None = None) -> MCSResult:
+        format = format or "fits"
+        if format not in (formats := _formats(self, "Read")):
+            raise InputError(
+                f"A result cannot be read from '{format}', only from: {', '.join(formats)}. "
+                "Read a catalogue with astropy.table.QTable.read."
+            )
+        return self.registry.read(self._cls, _file_name(path), format=format)
 
 
 class _ResultWrite(registry.UnifiedReadWrite):
@@ -22,10 +60,10 @@ class _ResultWrite(registry.UnifiedReadWrite):
     Parameters
     ----------
     path : str or path-like
-        A name ending in ``.fits`` gets the images, the PSF and the catalogue;
-        one ending in ``.ecsv`` gets the catalogue.
-    format : {"fits", "ecsv"}, optional
-        The format, where the name does not tell.
+        A name ending in ``.fits`` gets the whole result. One ending in ``.ecsv``, ``.vot`` or
+        ``.reg`` gets the catalogue as ECSV, VOTable or DS9 regions. A further ``.gz`` compresses.
+    format : {"fits", "fits.catalog", "ecsv", "votable", "ds9"}, optional
+        The format, where the name does not tell. ``"fits.catalog"`` is the catalogue alone.
     overwrite : bool, optional
         Replace an existing file. By default that raises `FileExistsError`.
     """
@@ -38,13 +76,25 @@ class _ResultWrite(registry.UnifiedReadWrite):
         self, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False
     ) -> None:
         try:
-            self.registry.write(self._instance, os.fspath(path), format=format, overwrite=overwrite)
+            self.registry.write(
+                self._instance, _file_name(path), format=format, overwrite=overwrite
+            )
         except registry.IORegistryError as error:
-            formats = ", ".join(self.registry.get_formats(self._cls, "Write")["Format"])
             raise InputError(
-                f"Cannot tell how to write '{path}'. End its name in, or set `format` to, "
-                f"one of: {formats}."
+                f"Cannot tell how to write '{path}'. End its name in .fits, .ecsv, .vot or .reg, "
+                f"or set `format` to one of: {', '.join(_formats(self, 'Write'))}."
             ) from error
+
+
+def _formats(method: registry.UnifiedReadWrite, direction: str) -> list[str]:
+    table = method.registry.get_formats(MCSResult, direction)
+    return list(table["Format"][table[direction] == "Yes"])
+
+
+def _file_name(path: Any) -> str:
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise InputError(f"Expected a file's name or path, not a {type(path).__name__}.")
+    return os.fsdecode(path)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -77,7 +127,7 @@ class MCSResult:
         The fit as the frame would see it.
     residual : `~astropy.nddata.NDData`
         Data minus model, in standard deviations of the data; NaN where they are masked.
-    psf : `~photutils.psf.ImagePSF`
+    psf : `~photutils.psf.ImagePSF` or `~photutils.psf.GriddedPSFModel`
         The PSF as used: normalised, with the pixel response and any fitted correction.
     psf_error : float
         The PSF's remaining error, as a fraction of the point sources' light in each pixel.
@@ -106,7 +156,7 @@ class MCSResult:
     deconvolved: NDData
     model: NDData
     residual: NDData
-    psf: ImagePSF
+    psf: ImagePSF | GriddedPSFModel
     psf_error: float
     smoothing: u.Quantity
     converged: bool
@@ -117,6 +167,7 @@ class MCSResult:
     settings: dict[str, Any] = field(default_factory=dict)
     psf_stretch: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
+    read = registry.UnifiedReadWriteMethod(_ResultRead)
     write = registry.UnifiedReadWriteMethod(_ResultWrite)
 
     def __repr__(self) -> str:

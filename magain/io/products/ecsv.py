@@ -1,0 +1,27 @@
+"""The catalogue as ECSV."""
+
+from io import StringIO
+
+from astropy.table import Column, MaskedColumn
+
+from magain.io.atomic import atomic_file
+from magain.io.products.columns import plain_column
+from magain.io.products.provenance import provenance
+from magain.result import MCSResult
+
+
+def write_ecsv(result: MCSResult, path: str, *, overwrite: bool = False) -> None:
+    """Write the catalogue, with its units and the result's settings and notes."""
+    table = result.catalog.copy()
+    table.meta.update(provenance(result))
+    for name in table.colnames:
+        given = table[name]
+        if isinstance(given, Column) and given.ndim == 1 and given.dtype.kind in "SU":
+            column = plain_column(table, name)
+            table[name] = MaskedColumn(
+                column.printable_values(), mask=column.mask, description=column.description
+            )
+    text = StringIO(newline="")
+    table.write(text, format="ascii.ecsv")
+    with atomic_file(path, overwrite=overwrite) as file:
+        file.write(text.getvalue().encode())

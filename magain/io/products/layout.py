@@ -1,0 +1,12 @@
+"""The names and numbers of the FITS result that its writer and its reader share."""
+
+#: Raise this only for a change that an earlier reader would misread. Additions need no new number.
+FORMAT_VERSION = 1
+FORMAT_CARD = "MCSFMT"
+#: The extension with the JSON document. It comes last, so no truncated file has it.
+METADATA = "METADATA"
+
+#: The result's fields that are one for each frame: a list if there are several.
+FRAME_IMAGES = "data", "model", "residual"
+FRAME_NUMBERS = "origin", "psf_error", "psf_stretch"
+FINE_IMAGES = "deconvolved", "background"

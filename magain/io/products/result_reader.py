@@ -1,0 +1,132 @@
+"""A result from its FITS file."""
+
+import gzip
+import json
+import os
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
+
+from magain.exceptions import InputError
+from magain.io.products import layout
+from magain.io.products.fits_image import image_from_hdus
+from magain.io.products.fits_psf import psf_from_hdu
+from magain.io.products.fits_table import table_from_hdu
+from magain.result import MCSResult
+
+_BLOCK = 2880  # bytes
+
+
+def read_result(source: Any) -> MCSResult:
+    """Read a result that this or any earlier version of magain wrote."""
+    with ExitStack() as stack:
+        # Astropy's registry hands over an open file if it had to identify the format.
+        is_path = isinstance(source, str | os.PathLike)
+        name = source if is_path else getattr(source, "name", "the file")
+        try:
+            file = stack.enter_context(Path(source).expanduser().open("rb")) if is_path else source
+        except OSError as error:
+            raise InputError(f"Cannot open '{name}': {error.strerror}. Check the name.") from error
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("ignore", AstropyWarning)  # damage is found and named below
+        try:
+            return _to_result(stack.enter_context(_open_checked(file, name)))
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # Astropy raises nearly every kind on a damaged file
+            raise _damaged(name, " ".join(f"{type(error).__name__}: {error}".split())) from error
+
+
+def _damaged(name: Any, cause: str) -> InputError:
+    return InputError(
+        f"'{name}' is truncated or damaged ({cause}). Copy it again, or repeat the deconvolution."
+    )
+
+
+def _open_checked(file: Any, name: Any) -> fits.HDUList:
+    file.seek(0)
+    is_packed = file.read(2) == b"\x1f\x8b"
+    file.seek(0)
+    if is_packed:
+        file = gzip.GzipFile(fileobj=file, mode="rb")
+    if file.read(6) != b"SIMPLE":
+        raise InputError(
+            f"'{name}' is not a FITS file. Only the FITS result reads back as a result; "
+            "read a catalogue with astropy.table.QTable.read."
+        )
+    file.seek(0)
+    _check_version(fits.Header.fromfile(file), name)
+    if file.seek(0, os.SEEK_END) % _BLOCK:  # this also checks a gzip stream to its end
+        raise _damaged(name, "it ends within a FITS block")
+    file.seek(0)
+    hdus = fits.open(file, memmap=False, lazy_load_hdus=False)
+    if layout.METADATA not in hdus:
+        raise _damaged(name, f"it has no {layout.METADATA} extension")
+    for hdu in hdus:
+        # Not CHECKSUM: a header that someone has annotated is no damage.
+        if hdu.verify_datasum() == 0:
+            raise _damaged(name, f"the data of {hdu.name} do not match their DATASUM")
+    return hdus
+
+
+def _check_version(header: fits.Header, name: Any) -> None:
+    version = header.get(layout.FORMAT_CARD)
+    if version is None:
+        raise InputError(
+            f"'{name}' is not a magain result: it has no {layout.FORMAT_CARD} card. Read an image "
+            "with magain.read_frame, and a catalogue with astropy.table.QTable.read."
+        )
+    if type(version) is not int or version < 1:
+        raise _damaged(name, f"{layout.FORMAT_CARD} is {version!r}")
+    if version > layout.FORMAT_VERSION:
+        raise InputError(
+            f"'{name}' is in result format {version}, from {header.get('CREATOR', 'magain')}, and "
+            f"this magain reads up to format {layout.FORMAT_VERSION}. Upgrade magain to read it."
+        )
+
+
+def _to_result(hdus: fits.HDUList) -> MCSResult:
+    document = json.loads(hdus[layout.METADATA].data["JSON"].tobytes())
+    lists = document["lists"]
+    # Looking every one up finds any that was removed, such as a mask.
+    stored = {
+        (key := (record["name"], record["version"])): (hdus[key], record)
+        for record in document["extensions"]
+    }
+
+    def objects(name: str, convert: Callable[..., Any]) -> Any:
+        keys = [(name.upper(), index + 1) for index in range(lists.get(name, 1))]
+        items = [convert(*stored[key]) if key in stored else None for key in keys]
+        return items if name in lists else items[0]
+
+    def numbers(name: str) -> Any:
+        value = document[name]
+        return [_numbers(item) for item in value] if name in lists else _numbers(value)
+
+    image = partial(image_from_hdus, hdus)
+    smoothing = objects("smoothing", image)
+    return MCSResult(
+        catalog=objects("catalog", table_from_hdu),
+        psf=objects("psf", psf_from_hdu),
+        smoothing=smoothing.data << smoothing.unit,
+        converged=document["converged"],
+        reduced_chi2=numbers("reduced_chi2"),
+        notes=tuple(document["notes"]),
+        settings=document["settings"],
+        **{name: objects(name, image) for name in (*layout.FINE_IMAGES, *layout.FRAME_IMAGES)},
+        **{name: numbers(name) for name in layout.FRAME_NUMBERS},
+    )
+
+
+def _numbers(value: Any) -> Any:
+    """Return a number or a tuple of them; JSON has null for NaN."""
+    if isinstance(value, list):
+        return tuple(_numbers(item) for item in value)
+    return np.nan if value is None else value

@@ -1,0 +1,92 @@
+"""The catalogue as a VOTable."""
+
+import warnings
+from io import BytesIO
+from typing import Any
+
+import astropy.units as u
+from astropy.io.votable import tree
+from astropy.io.votable.exceptions import W50
+
+from magain.io.atomic import atomic_file
+from magain.io.products.columns import PlainColumn, plain_column
+from magain.io.products.provenance import provenance
+from magain.io.products.spelling import printable, standard_unit, to_json
+from magain.result import MCSResult
+
+_SYSTEM = "icrs"
+_ON_THE_SKY = "ra", "dec"
+_DATATYPES = {"b1": "boolean", "i2": "short", "i4": "int", "i8": "long", "f4": "float"}
+
+
+def write_votable(result: MCSResult, path: str, *, overwrite: bool = False) -> None:
+    """Write the catalogue as VOTable 1.4, with its coordinate system, UCDs, units and settings."""
+    text = BytesIO()
+    with warnings.catch_warnings():
+        # VOUnits allows units that it does not know (electron) or deprecates (erg).
+        warnings.simplefilter("ignore", W50)
+        warnings.simplefilter("ignore", u.UnitsWarning)
+        _document(result).to_xml(text)
+    with atomic_file(path, overwrite=overwrite) as file:
+        file.write(text.getvalue())
+
+
+def _document(result: MCSResult) -> tree.VOTableFile:
+    columns = [plain_column(result.catalog, name) for name in result.catalog.colnames]
+    document = tree.VOTableFile(version="1.4")
+    resource = tree.Resource()
+    document.resources.append(resource)
+    if any(column.name in _ON_THE_SKY for column in columns):
+        resource.coordinate_systems.append(tree.CooSys(ID=_SYSTEM, system="ICRS"))
+    table = tree.TableElement(document, name="catalog")
+    table.description = "Point sources from an MCS deconvolution"
+    resource.tables.append(table)
+
+    facts = provenance(result)
+    for number, note in enumerate(facts.pop("notes"), 1):
+        table.infos.append(tree.Info(ID=f"note_{number}", name="note", value=printable(note)))
+    settings = facts.pop("settings")
+    table.params.extend(_param(document, name, value) for name, value in (settings | facts).items())
+    table.fields.extend(_field(document, column) for column in columns)
+    table.create_arrays(len(result.catalog))
+    for field, column in zip(table.fields, columns, strict=True):
+        table.array[field.ID] = column.printable_values()
+        table.array.mask[field.ID] = column.mask
+    return document
+
+
+def _identifier(name: str) -> str:
+    return "".join(char if char.isascii() and char.isalnum() else "_" for char in name)
+
+
+def _param(document: tree.VOTableFile, name: str, value: Any) -> tree.Param:
+    datatype = {bool: "boolean", int: "long", float: "double"}.get(type(value), "unicodeChar")
+    is_text = datatype == "unicodeChar"
+    if is_text:
+        value = printable(value) if isinstance(value, str) else to_json(value)
+    return tree.Param(
+        document,
+        ID=f"param_{_identifier(name)}",
+        name=name,
+        datatype=datatype,
+        arraysize="*" if is_text else None,
+        value=value,
+    )
+
+
+def _field(document: tree.VOTableFile, column: PlainColumn) -> tree.Field:
+    datatype = _DATATYPES.get(column.values.dtype.str[1:], "double")
+    field = tree.Field(
+        document,
+        ID=column.name if column.ucd else None,
+        name=printable(column.name),
+        datatype="unicodeChar" if column.is_text else datatype,
+        arraysize="*" if column.is_text else None,
+        ucd=column.ucd,
+        ref=_SYSTEM if column.name in _ON_THE_SKY else None,
+    )
+    if column.description:
+        field.description = printable(column.description)
+    if column.unit not in (None, u.dimensionless_unscaled):
+        field.unit = standard_unit(column.unit, "vounit")
+    return field
