@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -21,6 +21,7 @@ Window = tuple[slice, slice]
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _BLOCK = 2880
+_MAX_COUNT = 999  # of axes or columns, by the FITS standard
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,8 +162,11 @@ def open_images(name: FilePath) -> Iterator[list[StoredImage]]:
     with reporting_damage(path):
         if not path.is_file():
             raise InputError(f"There is no file '{path}'. Check the name.")
-        with path.open("rb") as stream, fits.open(stream, do_not_scale_image_data=True) as hdus:
+        with ExitStack() as files:
+            hdus = _open(path, files, disable_image_compression=True)
             _check_complete(hdus)
+            if any(hdu.header.get("ZIMAGE") for hdu in hdus):
+                hdus = _open(path, files)
             images = [
                 StoredImage(path, hdus, index) for index, hdu in enumerate(hdus) if hdu.is_image
             ]
@@ -211,12 +215,20 @@ def _has_pixels(shape: tuple[int, ...]) -> bool:
     return len(shape) >= 2 and min(shape) > 0
 
 
+def _open(path: Path, files: ExitStack, **options: bool) -> fits.HDUList:
+    stream = files.enter_context(path.open("rb"))  # Astropy leaves its own open when it fails
+    return files.enter_context(fits.open(stream, do_not_scale_image_data=True, **options))
+
+
 def _check_complete(hdus: fits.HDUList) -> None:
     """Raise where Astropy only warns and drops the rest of the file, noise maps included."""
     for hdu in hdus:
         location = hdu.fileinfo()
         if location["datSpan"] < 0:  # Astropy would go round in circles
             raise ValueError("an axis has a negative length")
+        for key in "TFIELDS", "ZNAXIS":
+            if hdu.header.get(key, 0) > _MAX_COUNT:  # or would take hours to unpack the header
+                raise ValueError(f"{key} is too large")
     stream, start, span = location["file"], location["datLoc"], location["datSpan"]
     # Some programs leave out the padding of a lone image. Elsewhere that is a sign of a cut.
     if size := hdu.size if len(hdus) == 1 else span:

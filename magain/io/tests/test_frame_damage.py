@@ -89,3 +89,12 @@ def test_changed_cards(path, layout, reader, data):
     content[at + 10 : at + 80] = data.draw(VALUES).rjust(20).ljust(70).encode()
     path.write_bytes(packed(content, layout))
     read_or_refuse(reader, path)
+
+
+def test_absurd_column_count_is_refused_at_once(path):
+    content = bytearray(intact("tiled"))
+    at = content.index(b"TFIELDS =")
+    content[at + 10 : at + 30] = b"2000000000".rjust(20)
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="TFIELDS"):
+        read_frame(path)
