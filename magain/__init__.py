@@ -7,6 +7,9 @@ if TYPE_CHECKING:
     from magain.deconvolver import MCSDeconvolver
     from magain.exceptions import InputError, MagainError, MagainWarning
     from magain.flags import SourceFlag
+    from magain.io.frame import read_frame
+    from magain.io.psf import read_psf
+    from magain.io.sources import read_sources
     from magain.result import MCSResult
 
 __all__ = [
@@ -16,6 +19,9 @@ __all__ = [
     "MagainError",
     "MagainWarning",
     "SourceFlag",
+    "read_frame",
+    "read_psf",
+    "read_sources",
 ]
 
 # Imported on first use: astropy and numba take seconds, which `magain --help` should not pay.
@@ -26,6 +32,9 @@ _MODULE_OF = {
     "MagainError": "exceptions",
     "MagainWarning": "exceptions",
     "SourceFlag": "flags",
+    "read_frame": "io.frame",
+    "read_psf": "io.psf",
+    "read_sources": "io.sources",
 }
 
 
