@@ -11,18 +11,19 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import magain
-from magain.cli import demo
+from magain.cli import deconvolve, demo
+from magain.cli.messages import printable, report
 
 __all__ = ["main"]
 
-_SUBCOMMANDS = (demo,)
+_SUBCOMMANDS = (deconvolve, demo)
 
 
 class _Parser(argparse.ArgumentParser):
     """Reports a usage error in one line, like every other error."""
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see '{self.prog} --help')\n")
+        self.exit(2, f"{self.prog}: error: {printable(message)} (see '{self.prog} --help')\n")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -42,7 +43,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args.run(args)
     except (magain.MagainError, OSError) as error:
-        print("magain: error:", *str(error).split(), file=sys.stderr)
+        report("error", error)
+        return 1
+    except MemoryError:
+        report("error", "Out of memory. Fit a part with --region, or lower --oversampling.")
         return 1
     except KeyboardInterrupt:
         print("magain: interrupted", file=sys.stderr)

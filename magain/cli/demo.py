@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from magain.cli.output import add_output_arguments, prepare_output
+from magain.cli.output import add_output_arguments, prepare_output, write_products
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -36,8 +36,7 @@ def run(args: argparse.Namespace) -> None:
     print(f"Simulated {len(field.truth)} stars, in close pairs on a galaxy, in {nx} x {ny} pixels.")
     print("Deconvolving with no starting positions (a first run also compiles)...", flush=True)
     result = MCSDeconvolver(field.psf)(field.frame)
-    for path in paths:
-        result.write(path, overwrite=args.overwrite)
+    write_products(result, paths, overwrite=args.overwrite)
 
     comparison = field.compare(result.catalog)
     print(f"\n{_format_table(comparison)}\n")

@@ -1,9 +1,15 @@
-"""The output folder of a subcommand: its options, and the checks made before any long work."""
+"""A subcommand's output folder: its options, the checks before any long work, and the writing."""
 
 import argparse
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from magain import MCSResult
 
 
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,3 +41,38 @@ def prepare_output(folder: Path, names: Iterable[str], *, overwrite: bool) -> li
     if not os.access(folder, os.W_OK | os.X_OK):
         raise PermissionError(f"{folder} is not writable; choose another folder with -o.")
     return paths
+
+
+def protect_inputs(inputs: Iterable[object], paths: Sequence[Path]) -> None:
+    """Refuse to replace a file that the run reads, such as an edited list from an earlier run."""
+    given = [Path(name) for name in inputs if isinstance(name, str) and os.path.isfile(name)]  # noqa: PTH113
+    for path in paths:
+        if path.exists() and any(path.samefile(each) for each in given):
+            raise FileExistsError(f"{path} is an input of this run; write elsewhere with -o.")
+
+
+def write_products(result: "MCSResult", paths: Sequence[Path], *, overwrite: bool) -> None:
+    """Write all the files of one folder or none, so that it never mixes two runs."""
+    folder = paths[0].parent
+    with ExitStack() as cleanup:
+        try:
+            staging = Path(cleanup.enter_context(TemporaryDirectory(prefix=".magain-", dir=folder)))
+            for path in paths:
+                result.write(staging / path.name)
+        except OSError as error:
+            raise OSError(
+                f"Cannot write to {folder} ({error.strerror or error}). If the disk is full, "
+                "free some space or choose another folder with -o."
+            ) from error
+        # Another run may have written here during the fit.
+        prepare_output(folder, [path.name for path in paths], overwrite=overwrite)
+        try:
+            _move_all(staging, folder)
+        except KeyboardInterrupt:
+            _move_all(staging, folder)
+            raise
+
+
+def _move_all(source: Path, target: Path) -> None:
+    for path in list(source.iterdir()):
+        path.replace(target / path.name)

@@ -22,6 +22,7 @@ def modules_loaded_by(*arguments):
         ("-m", "magain", "--help"),
         ("-m", "magain", "--version"),
         ("-m", "magain", "demo", "--help"),
+        ("-m", "magain", "deconvolve", "--help"),
     ],
     ids=" ".join,
 )

@@ -1,0 +1,62 @@
+"""Errors and warnings as single lines that name options, not Python arguments."""
+
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import magain
+
+_ARGUMENT = re.compile(r"`(\w+)(?:=([^`]*))?`|(?<![^\s(])(\w+)=(\.\.\.)?|^(\w+)(?= must )")
+
+
+def printable(text: object) -> str:
+    """Return text as one line, without control codes that a file could send to the terminal."""
+    return "".join(c if c.isprintable() else "?" for c in " ".join(str(text).split()))
+
+
+def report(kind: str, message: object) -> None:
+    """Print an error or a warning."""
+    print(f"magain: {kind}: {printable(message)}", file=sys.stderr)
+
+
+def respell(message: str, options: Mapping[str, str]) -> str:
+    """Replace the Python arguments that a message names by the options that set them."""
+
+    def as_option(match: re.Match[str]) -> str:
+        quoted, value, bare, ellipsis, subject = match.groups()
+        option = options.get(quoted or bare or subject)
+        if option is None:
+            return match[0]
+        if not bare:
+            return option if value in (None, "", "...") else f"{option} {value}"
+        has_value = re.match(r"[^\s,.;)]", message[match.end() :]) and not ellipsis
+        return f"{option} " if has_value else option
+
+    return _ARGUMENT.sub(as_option, message)
+
+
+@contextmanager
+def command_line_messages(
+    options: Mapping[str, str], before_warning: Callable[[], None] = lambda: None
+) -> Iterator[None]:
+    """Print each warning once, in one line, and `respell` it and any error."""
+    seen = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            before_warning()
+            report("warning", respell(str(message), options))
+
+    # Importing astropy installs its own warning hook, so that has to come first.
+    category = magain.MagainWarning
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", category)
+        warnings.showwarning = show
+        try:
+            yield
+        except magain.InputError as error:
+            raise magain.InputError(respell(str(error), options)) from error

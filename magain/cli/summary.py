@@ -1,0 +1,95 @@
+"""The closing summary of a deconvolution."""
+
+import math
+import shutil
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import magain
+from magain.cli.messages import printable
+
+if TYPE_CHECKING:
+    from astropy.table import QTable
+
+    from magain import MCSResult
+
+_LABEL_WIDTH = 10
+_LISTED_SOURCES = 5
+_FORMATS = {
+    "id": "d",
+    "x_fit": ".2f",
+    "y_fit": ".2f",
+    "flux_fit": ".4g",
+    "flux_err": ".2g",
+    "mag": ".3f",
+    "mag_err": ".3f",
+    "flags": "d",
+}
+
+
+def summarise(result: "MCSResult", paths: Sequence[Path]) -> str:
+    """Say what was found, how far to trust it, and where it is."""
+    catalog = result.catalog
+    ending = "converged" if result.converged else "DID NOT CONVERGE"
+    lines = [
+        *_entry("Frame", [_frame(result)]),
+        *_entry("Sources", [_counts(catalog)]),
+        *_entry("Fit", [f"{ending}, reduced chi-squared {result.reduced_chi2:.2f}"]),
+        *_entry("PSF", [_psf(result)]),
+        *_entry("Flags", _flags(catalog)),
+        *_entry("Notes", result.notes),
+        *_entry("Brightest", _brightest(catalog), wrap=False),
+        *_entry("Files", [str(path) for path in paths], wrap=False),
+    ]
+    return "\n".join(lines)
+
+
+def _entry(label: str, items: Sequence[str], *, wrap: bool = True) -> list[str]:
+    if wrap:
+        width = max(40, min(shutil.get_terminal_size().columns, 100) - _LABEL_WIDTH - 1)
+        wrapper = textwrap.TextWrapper(width, subsequent_indent="  ", break_on_hyphens=False)
+        items = [line for item in items for line in wrapper.wrap(printable(item))]
+    return [f"{'' if n else label:<{_LABEL_WIDTH}}{line}" for n, line in enumerate(items)]
+
+
+def _frame(result: "MCSResult") -> str:
+    ny, nx = result.model.data.shape
+    unit = str(result.model.unit or "")
+    text = f"{nx} x {ny} pixels" + (f" in {unit}" if unit else "")
+    x, y = result.origin
+    return f"{text}, cut out from x = {x}, y = {y} (0-based)" if x or y else text
+
+
+def _counts(catalog: "QTable") -> str:
+    if not len(catalog):
+        return "none"
+    flagged = int((catalog["flags"] != 0).sum())
+    return f"{len(catalog)}: {len(catalog) - flagged} clean, {flagged} flagged"
+
+
+def _psf(result: "MCSResult") -> str:
+    x, y, shear = result.psf_stretch
+    text = "not stretched"
+    if x or y or shear:
+        text = f"stretched by {x:+.1%} in x and {y:+.1%} in y, sheared by {shear:+.1%}"
+    return f"{text}; remaining error {result.psf_error:.1%} a pixel" if result.psf_error else text
+
+
+def _flags(catalog: "QTable") -> list[str]:
+    counts = {flag: int((catalog["flags"] & flag.value != 0).sum()) for flag in magain.SourceFlag}
+    return [
+        f"{n} {flag.name} ({flag.value}): {flag.description}" for flag, n in counts.items() if n
+    ]
+
+
+def _brightest(catalog: "QTable") -> list[str]:
+    flux = catalog["flux_fit"].value
+    rows = [row for row in (-flux).argsort()[:_LISTED_SOURCES] if math.isfinite(flux[row])]
+    if not rows:
+        return []
+    table = catalog[[name for name in _FORMATS if name in catalog.colnames]][rows]
+    for name in table.colnames:
+        table[name].info.format = _FORMATS[name]
+    return list(table.pformat(max_lines=-1, max_width=-1))
