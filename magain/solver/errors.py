@@ -1,6 +1,7 @@
 """Errors of the sources and of the PSF's stretch, with the background free."""
 
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,18 @@ from .step import BackgroundSystem
 
 _MOST_EXACT = 12  # sources; beyond that, a solve for each unknown costs more than the draws
 _DRAWS = 12
+_UNCONSTRAINED = 1e28  # a variance that only the damping keeps finite
+
+
+class SourceErrors(NamedTuple):
+    """Variances, named as in `Solution`."""
+
+    #: Each frame's share in a source's mean flux.
+    shares: Array
+    flux: Array
+    epochs: Array
+    common: Array
+    positions: Array
 
 
 class Posterior:
@@ -27,34 +40,47 @@ class Posterior:
 
     def covariance(self, unknowns: Array) -> Array:
         """Give the exact covariance of a few unknowns, by one solve for each."""
-        return np.array([self._column(unknown)[unknowns] for unknown in unknowns])
+        columns = [self._column(np.eye(1, self.jacobian.size, each)[0]) for each in unknowns]
+        return np.array([column[unknowns] for column in columns])
 
-    def rules_out_zero(self, unknowns: Array, values: Array, chi2: float, floor: float) -> bool:
-        """Say whether a few unknowns lie further from zero than this chi-square.
+    def source_errors(self) -> SourceErrors:
+        """Add to the errors with the background held what its freedom adds."""
+        sources, jacobian, layout = self._scene.sources, self.jacobian, self.jacobian.layout
+        few, variable = len(sources) <= _MOST_EXACT, sources.variable
+        draws = np.zeros((1, layout.size))
+        if not few or variable.any():
+            with ThreadPoolExecutor(available_cores()) as pool:
+                draws = np.array(list(pool.map(self._draw, range(_DRAWS))))
+        epochs = jacobian.held_covariance(layout.of_flux[..., None])[..., 0, 0]
+        # A frame that does not show a source has no say in its mean.
+        seen = sources.present & (epochs < _UNCONSTRAINED)
+        shares = seen / np.maximum(seen.sum(axis=1, keepdims=True), 1)
+        means = np.sum(draws[:, layout.of_flux] * shares, axis=2)
+        held = np.where(variable, np.sum(shares**2 * epochs, axis=1), epochs[:, 0])
+        epochs += np.mean((draws[:, layout.of_flux] - means[..., None]) ** 2, axis=0)
+        if few:
+            flux = np.array(
+                [self._variance_of(*each) for each in zip(layout.of_flux, shares, strict=True)]
+            )
+            positions = np.array([self.covariance(own) for own in layout.of_xy]).reshape(-1, 2, 2)
+        else:
+            flux, moves = held + np.mean(means**2, axis=0), draws[:, layout.of_xy]
+            positions = jacobian.held_covariance(layout.of_xy)
+            positions += np.einsum("dki,dkj->kij", moves, moves) / len(moves)
+        flux = np.where(seen.any(axis=1), flux, np.inf)
+        epochs = np.where(variable[:, None], np.where(seen, epochs, np.inf), flux[:, None])
+        common = np.where(variable, np.maximum(flux - held, 0), 0)
+        return SourceErrors(shares, flux, np.where(sources.present, epochs, 0), common, positions)
 
-        Each has an error of ``floor`` beyond the statistical one.
-        """
-        systematic = floor**2 * np.eye(len(unknowns))
-        held = self.jacobian.normal.inverse_entries(unknowns[:, None], unknowns)
-        if (
-            values @ np.linalg.solve(held + systematic, values) <= chi2
-        ):  # a free background only lowers it
-            return False
-        return bool(values @ np.linalg.solve(self.covariance(unknowns) + systematic, values) > chi2)
+    def _variance_of(self, unknowns: Array, shares: Array) -> float:
+        weights = np.bincount(unknowns, shares, self.jacobian.size)
+        return float(weights @ self._column(weights)) if shares.any() else np.inf
 
-    def source_covariance(self) -> Array:
-        """Give each source's covariance of flux, x and y."""
-        unknowns = self.jacobian.of_sources
-        if len(unknowns) <= _MOST_EXACT:
-            return np.array([self.covariance(own) for own in unknowns]).reshape(-1, 3, 3)
-        with ThreadPoolExecutor(available_cores()) as pool:
-            draws = np.array(list(pool.map(self._draw, range(_DRAWS))))[:, unknowns]
-        return self.jacobian.source_covariance() + np.einsum("dki,dkj->kij", draws, draws) / _DRAWS
-
-    def _column(self, unknown: int) -> Array:
+    def _column(self, weights: Array) -> Array:
+        """Give the covariance of every unknown with a weighted sum of some."""
         images = [np.zeros_like(frame.root_weight) for frame in self.jacobian.frames]
-        held = self.jacobian.project_out(images, np.eye(1, self.jacobian.size, unknown)[0])
-        scale = np.sqrt(held[unknown])  # keeps the single-precision solve near 1
+        held = self.jacobian.project_out(images, weights)
+        scale = np.sqrt(weights @ held)  # keeps the single-precision solve near 1
         right = self._system.back_project([image / np.float32(scale) for image in images])
         return held - scale * self._answer_to(right, 1e-4, 0.0)
 

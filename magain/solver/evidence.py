@@ -19,7 +19,7 @@ def cost_map(fit: Fit) -> Array:
     for each in scene.exposures:
         misfit = each.weight * each.residual**2 - np.log(np.where(each.used, each.weight, 1))
         misfit += _OUTLIER_COST * each.outliers
-        cost += each.blur.spread(misfit)
+        cost += each.blur.locate(misfit)
     found = scene.sources[~scene.sources.given]
     nodes = scene.grid.node_of(found.xy)
     # A source at the threshold just pays for itself; a brighter one pins three numbers down more.

@@ -8,7 +8,6 @@ from . import noise, search, smoothing
 from .outliers import find_outliers
 from .preconditioner import Preconditioner
 from .problem import Array
-from .psf_pixels import PixelBasis, fit_correction
 from .response import Response
 from .scene import Scene
 from .step import take_step
@@ -54,7 +53,7 @@ class Fit:
         stale = [each for each in self.scene.exposures if follow_psf and each.blur_is_stale]
         for exposure in stale:
             exposure.update_blur()
-            exposure.extended = exposure.blur(self.scene.background)
+            exposure.draw_background(self.scene.background)
         self.scene.meter.tick()
         return take_step(self.scene, self.preconditioner, relative, absolute)
 
@@ -76,7 +75,8 @@ class Fit:
 
     def add_sources(self, threshold: float, most: int | None = None) -> int:
         """Start sources at the residuals' peaks, and count them."""
-        return search.add_sources(self.scene, self.response, threshold, most)
+        added = search.add_sources(self.scene, self.response, threshold, most)
+        return added if most else added + search.add_transients(self.scene, threshold)
 
     def split_sources(self, threshold: float) -> int:
         """Split the sources that look double, for pruning to judge, and count them."""
@@ -94,24 +94,6 @@ class Fit:
         if reweigh:
             self.weigh()
         return dropped
-
-    def correct_psf(self) -> bool:
-        """Refit the free-form correction of each PSF that seems to need one; say if any changed."""
-        scene, changed = self.scene, False
-        for each in scene.exposures if scene.refine_psf else ():
-            # Wait for epsilon to come near its value: before that, sources are still missing.
-            wrong = 0 < each.psf_error < 3 * each.likeliest_psf_error
-            if wrong or each.correction.any():
-                basis, xy = PixelBasis(each.frame.psf), each.to_pixels(scene.sources.xy)
-                now = each.correction if each.correction.any() else np.zeros(basis.size)
-                new = fit_correction(each, basis, xy, scene.sources.flux, now)
-                if new.any() or now.any():
-                    each.set_correction(new, basis.draw(new))
-                    changed = True
-        if changed:
-            scene.draw_points()
-            scene.draw_background()
-        return changed
 
     def reject_outliers(self) -> None:
         """Choose the pixels that the next `weigh` leaves out."""

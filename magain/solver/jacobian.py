@@ -7,8 +7,10 @@ import numpy as np
 from .compiled import Index, kernel
 from .envelope import Envelope
 from .exposure import Exposure
+from .frame_columns import frame_columns
+from .layout import Layout
 from .problem import Array
-from .scene import STRETCH_PRIOR, Scene
+from .scene import Scene
 
 _WHOLE_STAMP_PIXELS = 20_000  # so few stamp pixels cost less than the steps that cutting adds
 
@@ -16,20 +18,20 @@ _WHOLE_STAMP_PIXELS = 20_000  # so few stamp pixels cost less than the steps tha
 class FrameJacobian:
     """One frame's rows of ``sqrt(W) J``: three stamps a source, and a few whole-frame columns."""
 
-    def __init__(self, scene: Scene, exposure: Exposure, unknowns: Array, own: Array) -> None:
-        sources = scene.sources
-        self.unknowns, self.own = unknowns, own
+    def __init__(self, scene: Scene, exposure: Exposure, layout: Layout, by_flux: Array) -> None:
+        """``by_flux`` is the derivative of each source's flux in this frame by its unknown."""
+        index, sources = exposure.index, scene.sources
+        self.unknowns, self.own = layout.of_sources(index), layout.of_frame[index]
         self.root_weight = np.sqrt(exposure.weight).astype(np.float32)
-        xy = exposure.to_pixels(sources.xy)
-        affordable = int(np.sqrt(_WHOLE_STAMP_PIXELS / max(len(xy), 1) / len(scene.exposures)) / 2)
+        xy, flux = exposure.to_pixels(sources.xy), sources.fluxes[:, index].copy()
+        affordable = int(np.sqrt(_WHOLE_STAMP_PIXELS / max(len(xy), 1)) / 2)
         radius = min(exposure.psf.radius, max(exposure.core_radius, affordable))
-        self.corners, self.stamps = exposure.psf.columns(xy, radius, exposure.shape)
-        whole = np.zeros((len(own), *exposure.shape), np.float32)
-        if len(own):
-            stretch_columns(self.stamps, self.corners, xy, sources.flux, whole)
-        self.whole = (whole * self.root_weight).reshape(len(own), self.root_weight.size)
-        matrix = np.ascontiguousarray(exposure.frame.matrix, float)
-        _weigh(self.stamps, self.corners, self.root_weight, sources.flux, matrix)
+        self.corners, self.stamps = exposure.psf.columns(xy, radius)
+        whole = frame_columns(exposure, layout.free[index], xy, flux, self.corners, self.stamps)
+        whole *= self.root_weight
+        self.whole = whole.reshape(len(self.own), self.root_weight.size)
+        matrix = exposure.registration()[0]
+        _weigh(self.stamps, self.corners, self.root_weight, by_flux.copy(), flux, matrix)
 
     def add_transposed(self, image: Array, total: Array) -> None:
         """Add the product of the transpose and an image to ``total``."""
@@ -52,40 +54,31 @@ class FrameJacobian:
 
 
 class Jacobian:
-    """The linear model of all frames around the current scene.
+    """The linear model of all frames around the current scene."""
 
-    Attributes
-    ----------
-    of_sources : ndarray
-        ``(n, 3)``: where each source's flux, x and y stand in a vector of unknowns.
-    of_stretch : ndarray
-        Likewise for each frame's PSF stretch, if that is fitted.
-    """
+    def __init__(self, scene: Scene, reach: Array | float, curves: Array | None = None) -> None:
+        """Linearise; a Gaussian prior of width ``reach`` damps each source's step.
 
-    def __init__(self, scene: Scene, reach: Array | float) -> None:
-        """Linearise; a Gaussian prior of width ``reach`` damps each source's step."""
+        With ``curves``, each source has one flux unknown, which scales that light curve.
+        """
         sources, exposures = scene.sources, scene.exposures
-        # Numbering the sources along the frame's longer side keeps the factor's rows short.
-        along = sources.xy[:, int(exposures[0].shape[0] >= exposures[0].shape[1])]
-        self.of_sources = 3 * np.argsort(np.argsort(along))[:, None] + np.arange(3)
-        per_frame = 3 if scene.refine_psf and len(sources) else 0
-        self.size = 3 * len(sources) + per_frame * len(exposures)
-        self.of_stretch = np.arange(3 * len(sources), self.size).reshape(len(exposures), per_frame)
+        self.layout = layout = Layout(scene, sources.variable & (curves is None))
+        self.size = layout.size
+        by_flux = sources.present * 1.0 if curves is None else curves
         self.frames = [
-            FrameJacobian(scene, exposure, self.of_sources, own)
-            for exposure, own in zip(exposures, self.of_stretch, strict=True)
+            FrameJacobian(scene, each, layout, by_flux[:, each.index]) for each in exposures
         ]
         entries = [part for frame in self.frames for part in frame.normal_entries(self.size)]
         self.normal = Envelope(self.size, *map(np.concatenate, zip(*entries, strict=True)))
         self.damping = 1e-10 * self.normal.diagonal + 1e-30
-        self.damping[self.of_sources[:, 1:]] += np.reshape(reach, (-1, 1)) ** -2.0
-        self.damping[self.of_stretch] += STRETCH_PRIOR**-2
+        self.damping[layout.of_xy] += (reach**-2.0 + scene.tethers)[:, None]
         #: Minus half the gradient of the priors on the unknowns.
         self.pull = np.zeros(self.size)
-        for exposure, own in zip(exposures, self.of_stretch, strict=True):
-            self.pull[own] = -exposure.stretch[:per_frame] / STRETCH_PRIOR**2
-        self.damping[self.of_sources[:, 1:]] += scene.tethers[:, None]
-        self.pull[self.of_sources[:, 1:]] = scene.tethers[:, None] * (sources.start - sources.xy)
+        self.pull[layout.of_xy] = scene.tethers[:, None] * (sources.start - sources.xy)
+        for exposure, free, own in zip(exposures, layout.free, layout.of_frame, strict=True):
+            precision = exposure.prior_widths[free] ** -2
+            self.damping[own] += precision
+            self.pull[own] = -precision * exposure.parameters[free]
         self.normal.factorise(self.damping)
 
     def transposed(self, images: Sequence[Array]) -> Array:
@@ -102,28 +95,15 @@ class Jacobian:
             frame.subtract(fitted, image)
         return fitted
 
-    def source_covariance(self) -> Array:
-        """Give each source's ``(3, 3)`` block of the inverse: the background is held."""
-        return self.normal.inverse_entries(self.of_sources[:, :, None], self.of_sources[:, None, :])
+    def held_covariance(self, unknowns: Array) -> Array:
+        """Give a block of the inverse for each row of unknowns: the background is held."""
+        return self.normal.inverse_entries(unknowns[..., :, None], unknowns[..., None, :])
 
 
 @kernel
-def stretch_columns(stamps: Array, corners: Array, xy: Array, flux: Array, out: Array) -> None:
-    """Add up the sources' derivatives by the PSF's stretch in x, in y, and its shear."""
-    for k in range(len(stamps)):
-        left, bottom = corners[k]
-        for i in range(stamps.shape[2]):
-            y = bottom + i - xy[k, 1]
-            for j in range(stamps.shape[3]):
-                x = left + j - xy[k, 0]
-                value, by_x, by_y = stamps[k, 0, i, j], stamps[k, 1, i, j], stamps[k, 2, i, j]
-                out[0, bottom + i, left + j] += flux[k] * (x * by_x - value)
-                out[1, bottom + i, left + j] += flux[k] * (y * by_y - value)
-                out[2, bottom + i, left + j] += flux[k] * (x * by_y + y * by_x)
-
-
-@kernel
-def _weigh(stamps: Array, corners: Array, root_weight: Array, flux: Array, matrix: Array) -> None:
+def _weigh(
+    stamps: Array, corners: Array, root_weight: Array, by_flux: Array, flux: Array, matrix: Array
+) -> None:
     """Whiten the stamps, and turn their slopes into derivatives by the first frame's x and y."""
     for k in range(len(stamps)):
         left, bottom = corners[k]
@@ -131,7 +111,7 @@ def _weigh(stamps: Array, corners: Array, root_weight: Array, flux: Array, matri
             weights = root_weight[bottom + i, left:]
             for j in range(stamps.shape[3]):
                 by_x, by_y, scale = stamps[k, 1, i, j], stamps[k, 2, i, j], flux[k] * weights[j]
-                stamps[k, 0, i, j] *= weights[j]
+                stamps[k, 0, i, j] *= by_flux[k] * weights[j]
                 stamps[k, 1, i, j] = scale * (by_x * matrix[0, 0] + by_y * matrix[1, 0])
                 stamps[k, 2, i, j] = scale * (by_x * matrix[0, 1] + by_y * matrix[1, 1])
 

@@ -6,6 +6,7 @@ Images and backgrounds are in the data's unit per pixel of that frame, and a flu
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -34,7 +35,7 @@ class Profile:
         """Half the stamp's side, in pixels."""
         return len(self.samples) // 2 // self.oversampling
 
-    @property
+    @cached_property
     def fwhm(self) -> float:
         """Diameter, in pixels, of a disc with the area that lies above half the peak."""
         samples = self.samples
@@ -42,6 +43,17 @@ class Profile:
         # A sample on the half-maximum contour counts for the share of it that lies inside.
         inside = np.clip(0.5 + (samples - samples.max() / 2) / slope, 0, 1)
         return float(2 * np.sqrt(inside.sum() / np.pi) / self.oversampling)
+
+
+@dataclass(frozen=True)
+class ProfileGrid:
+    """A PSF that varies: `Profile.samples` at a grid of places, interpolated linearly between."""
+
+    #: ``(len(v), len(u), side, side)``.
+    samples: Array
+    #: Ascending places in the field; see `Frame.place_in_field`.
+    u: Array
+    v: Array
 
 
 @dataclass(frozen=True)
@@ -58,6 +70,20 @@ class Frame:
     #: A position ``p`` falls on this frame's pixel ``matrix @ p + offset``.
     matrix: Array = field(default_factory=lambda: np.eye(2))
     offset: Array = field(default_factory=lambda: np.zeros(2))
+    #: Where the PSF varies, `psf` is that in the middle of this grid, and sampled alike.
+    psf_grid: ProfileGrid | None = None
+    #: The PSF is only a start, so its width and its wings are always fitted.
+    psf_is_guess: bool = False
+    #: ``(2, ny, nx)``: each pixel's place in the field, if the frame is a patchwork of cut-outs.
+    places: Array | None = None
+
+    def place_in_field(self, xy: Array) -> Array:
+        """Give ``(2, n)`` places, which run from -1 at the first pixel to 1 at the last."""
+        last = np.array(self.data.shape[::-1]) - 1
+        if self.places is None:
+            return (2 * xy / np.maximum(last, 1) - 1).T
+        x, y = np.clip(np.rint(xy), 0, last).astype(int).T
+        return self.places[:, y, x]
 
 
 @dataclass(frozen=True)
@@ -75,6 +101,10 @@ class Settings:
     psf_error: float | None = None
     fit_noise_correlation: bool = True
     threshold: float = 4.0
+    #: Whether the sources that the search finds have a flux of their own in each frame.
+    variable: bool = False
+    #: Whether to fit each frame's flux scale from the constant sources.
+    fit_flux_scale: bool = False
 
     @property
     def is_plain(self) -> bool:
@@ -94,6 +124,10 @@ class Start:
     candidates: Array = field(default_factory=lambda: np.empty((0, 2)))
     #: A rough background on the first frame's pixels.
     background: Array | None = None
+    #: For the given sources: ``(n,)``, whose flux is free in each frame (by default, none), and
+    #: ``(n, frames)``, where it may be other than zero (by default, everywhere).
+    variable: Array | None = None
+    present: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -112,6 +146,19 @@ class FrameSolution:
     noise_factor: float
     #: Hot pixels, dead pixels and cosmic rays that the fit left out.
     outliers: Array
+    #: The PSF across the field, if it varies, and whether a free-form correction is part of it.
+    psf_grid: ProfileGrid | None
+    psf_is_corrected: bool
+    #: The standard errors of the stretch of a guessed PSF; otherwise zeros.
+    psf_stretch_error: Array
+    #: The registration as refined; see `Frame`.
+    matrix: Array
+    offset: Array
+    #: The median of all the light in the model but the sources'.
+    sky: float
+    #: The factor by which this frame's fluxes exceed the first's, and its relative error.
+    scale: float
+    scale_error: float
 
 
 @dataclass(frozen=True)
@@ -124,6 +171,11 @@ class Solution:
     #: ``(n,)``. An error is infinite where the data say nothing of the source.
     flux: Array
     flux_error: Array
+    #: ``(n, frames)``: each frame's flux and that error of it which is its own. Of a variable
+    #: source, `flux` is the mean, and ``(n,)`` ``common_error`` what all frames share.
+    fluxes: Array
+    epoch_errors: Array
+    common_error: Array
     #: ``(n,)``: false where a source was still moving when the fit stopped.
     settled: Array
     #: ``h`` on the fine grid, sky included, *per data pixel*: a flat sky keeps its value.
@@ -134,3 +186,5 @@ class Solution:
     smoothing: Array
     frames: tuple[FrameSolution, ...]
     converged: bool
+    #: Minus twice the log evidence, up to a constant that depends only on the frames.
+    cost: float

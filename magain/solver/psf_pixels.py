@@ -11,7 +11,8 @@ from scipy.spatial import KDTree
 
 from .compiled import kernel
 from .exposure import Exposure
-from .jacobian import stretch_columns
+from .forward import cubic_spline
+from .frame_columns import frame_columns, sum_of_stamps
 from .noise import pixel_variance
 from .problem import Array, Profile
 from .stamps import spline_weights
@@ -21,7 +22,8 @@ _FINEST_SPACING = 0.28  # in FWHM
 _LEVELS = 3
 _MOST_PIXELS = 12_000
 _BRIGHT = 25.0  # signal to noise of a star that says anything of the PSF
-_FEWEST_STARS = 6
+_FEWEST_STARS = 6  # of like brightness: a lens's four images share more than a PSF
+_CERTAINLY_ENOUGH = 30
 _WIDTHS = np.geomspace(1e-3, 0.5, 16)  # of the prior, relative to the PSF
 _LEAST_GAIN = 15.0  # in the predicted chi-square
 
@@ -54,23 +56,31 @@ class PixelBasis:
         weights[self.used] = coefficients * self.scales[self.used]
         total = np.zeros((len(self._offsets),) * 2)
         for spacing, level in zip(self.spacings, weights, strict=True):
-            distance = np.abs(self._offsets[:, None] / spacing - np.arange(-_KNOTS, _KNOTS + 1))
-            along = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+            along = cubic_spline(self._offsets[:, None] / spacing - np.arange(-_KNOTS, _KNOTS + 1))
             total += along @ level @ along.T
         return total
 
 
+def bright_stars(exposure: Exposure, flux: Array) -> Array:
+    """List the sources that show the PSF well, the brightest first; none if they are too few."""
+    bright = np.argsort(-flux)[: np.sum(_peak_signal(exposure, flux) * exposure.fwhm > _BRIGHT)]
+    enough = (
+        len(bright) >= _FEWEST_STARS and flux[bright[_FEWEST_STARS - 1]] > 0.15 * flux[bright[2]]
+    )
+    return bright if enough or len(bright) > _CERTAINLY_ENOUGH else bright[:0]
+
+
+def _peak_signal(exposure: Exposure, flux: Array) -> Array:
+    variance = exposure.noise_factor * np.median(exposure.variance[exposure.valid])
+    return flux * exposure.psf.profile.samples.max() / np.sqrt(variance)
+
+
 def fit_correction(
-    exposure: Exposure, basis: PixelBasis, xy: Array, flux: Array, now: Array
+    exposure: Exposure, basis: PixelBasis, xy: Array, flux: Array, bright: Array, now: Array
 ) -> Array:
     """Fit the coefficients, with the sources and the background held; zeros if none are needed."""
-    none = np.zeros(basis.size)
     sigma = np.sqrt(exposure.noise_factor * exposure.variance)
-    signal = np.where(exposure.used, exposure.points / sigma, 0)
-    peak = flux * exposure.psf.profile.samples.max() / np.median(sigma[exposure.valid])
-    bright = np.argsort(-flux)[: np.sum(peak * exposure.fwhm > _BRIGHT)]
-    if len(bright) < _FEWEST_STARS or flux[bright[_FEWEST_STARS - 1]] < 0.15 * flux[bright[2]]:
-        return none
+    signal, peak = np.where(exposure.used, exposure.points / sigma, 0), _peak_signal(exposure, flux)
     # Pixels far out in a bright star's wings say more than those on a faint star.
     merit = exposure.used * ndimage.maximum_filter(signal, int(4 * exposure.fwhm) | 1)
     count = min(_MOST_PIXELS, np.sum(merit > 3))
@@ -99,19 +109,16 @@ def fit_correction(
         fits = vectors @ ((rights[taught] @ vectors)[:, None] / spectrum)
         gain += 2 * rights[tested] @ fits - np.sum(fits * (normals[tested] @ fits), axis=0)
     if gain.max() < _LEAST_GAIN:
-        return none
+        return np.zeros(basis.size)
     prior = np.eye(basis.size) / _WIDTHS[gain.argmax()] ** 2
     return np.linalg.solve(normals[0] + normals[1] + prior, rights[0] + rights[1])
 
 
 def _fitted_modes(exposure: Exposure, xy: Array, flux: Array) -> Array:
     """Draw how the sources change when all brighten, move or stretch together."""
-    corners, stamps = exposure.psf.columns(xy, exposure.psf.radius, exposure.shape)
-    modes = np.zeros((6, *exposure.shape), np.float32)
-    stretch_columns(stamps, corners, xy, flux, modes[:3])
-    for (x, y), stamp, scale in zip(corners, stamps, flux, strict=True):
-        modes[3:, y : y + stamp.shape[1], x : x + stamp.shape[2]] += scale * stamp
-    return modes
+    corners, stamps = exposure.psf.columns(xy, exposure.psf.radius)
+    reshaped = frame_columns(exposure, exposure.shape_modes, xy, flux, corners, stamps)
+    return np.concatenate([reshaped, sum_of_stamps(stamps, corners, flux, exposure.shape)])
 
 
 @kernel

@@ -65,13 +65,13 @@ def try_right_psf(fit: Fit) -> Fit:
 
 
 def try_wrong_psf(fit: Fit) -> Fit:
-    """Try whether the faint sources that ring or double the brightest ones are errors of the PSF."""
+    """Try whether the sources that ring or double the brightest ones are errors of the PSF."""
     sources, fwhm = fit.scene.sources, fit.scene.grid.fwhm
     if fit.settings.psf_error is not None or len(sources) < 3:
         return fit
     satellites, twins = np.zeros((2, len(sources)), bool)
     doubles = []
-    by_chance = len(sources) * np.pi * (2 * fwhm) ** 2 / np.prod(fit.scene.grid.frame_shape)
+    by_chance = 4 * np.pi * fit.scene.crowding
     for rank, host in enumerate(np.argsort(-sources.flux)[:12]):
         distance = np.hypot(*(sources.xy - sources.xy[host]).T) / fwhm
         fainter = ~sources.given & (sources.flux < sources.flux[host])

@@ -1,7 +1,7 @@
 """A round updates everything once: the sources, the fit, the noise model and lambda."""
 
-import numpy as np
 
+from . import calibration
 from .fit import Fit
 
 MOST_ROUNDS = 20
@@ -23,7 +23,8 @@ def one_round(fit: Fit, search: bool, window: float) -> float:
     dropped = fit.prune_sources()
     if dropped:
         fit.descend(1)
-    if fit.correct_psf():
+    if calibration.correct_psfs(fit.scene) | calibration.fit_flux_scales(fit.scene):
+        fit.weigh()
         fit.descend(1)
     change = max(change, fit.update_smoothing(window))
     return change

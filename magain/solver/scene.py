@@ -12,8 +12,8 @@ from .meter import Meter
 from .problem import Array, Frame, Settings
 from .sources import Sources
 
-STRETCH_PRIOR = 0.1  # how wrong a given PSF's width may be, before the data are seen
-_POSITION_PRIOR = 0.5  # likewise a given position, in FWHM
+LONGEST_MOVE = 0.25  # of a source in one step, in FWHM
+_POSITION_PRIOR = 0.5  # how wrong a given position may be, in FWHM
 
 
 def _sky_plane(frame: Frame, noise: float, tilted: bool) -> Array:
@@ -44,8 +44,10 @@ class Scene:
         self.unit = float(np.sqrt(np.median(frames[0].variance[valid])))
         #: A plane kept out of ``h``: its level at the origin, and its slopes in x and y.
         self.plane = _sky_plane(frames[0], self.unit, tilted=isinstance(settings.smoothing, str))
-        self.exposures = [Exposure(frame, self.grid, self.plane, self.unit) for frame in frames]
-        self.sources = Sources.at(np.empty((0, 2)), 0.0, 0.0)
+        self.exposures = [
+            Exposure(frame, self.grid, self.plane, self.unit, n) for n, frame in enumerate(frames)
+        ]
+        self.sources = self.new_sources(np.empty((0, 2)))
         #: The spectrum of ``h``.
         self.background = np.zeros(self.grid.frequency.shape, complex)
         #: Lambda at each node, and the transfer function of what it penalises.
@@ -53,9 +55,23 @@ class Scene:
         self.roughness = self.grid.roughness
         #: Lambda per fine pixel and in the data's unit, over lambda as it is held here.
         self.smoothing_unit = (self.grid.sampling / self.grid.oversampling / self.unit) ** 2
-        #: Whether steps fit the PSF's stretch.
+        #: Whether steps fit the PSF's shape.
         self.refine_psf = False
         self.meter = Meter(None)
+
+    def new_sources(self, xy: Array, fluxes: Array | float = 0.0, given: bool = False) -> Sources:
+        """Make sources for this scene; ``fluxes`` has a column for each frame, or one for all."""
+        count, frames = len(xy), len(self.exposures)
+        return Sources(
+            xy=np.array(xy, float),
+            fluxes=np.zeros((count, frames)) + fluxes,
+            present=np.ones((count, frames), bool),
+            variable=np.full(count, self.settings.variable and frames > 1 and not given),
+            given=np.full(count, given),
+            start=np.array(xy, float),
+            reach=np.full(count, LONGEST_MOVE * self.grid.fwhm),
+            move=np.zeros((count, 2)),
+        )
 
     def copy(self) -> Self:
         """Make a scene on which to try something."""
@@ -64,12 +80,20 @@ class Scene:
         other.exposures = [copy.copy(exposure) for exposure in self.exposures]
         return other
 
+    def alone(self, exposure: Exposure) -> Self:
+        """Make a scene of just one of the frames, on which to try something."""
+        other, column = self.copy(), [exposure.index]
+        other.exposures = [other.exposures[exposure.index]]
+        other.exposures[0].index = 0
+        sources = other.sources
+        sources.fluxes, sources.present = sources.fluxes[:, column], sources.present[:, column]
+        return other
+
     def reset_psf(self) -> None:
         """Go back to each frame's PSF as given, and hold it."""
         self.refine_psf = False
         for exposure in self.exposures:
-            exposure.stretch = np.zeros(3)
-            exposure.set_correction(np.zeros(0), np.zeros(()))
+            exposure.reset_psf()
         self.draw_points()
         self.draw_background()
 
@@ -77,18 +101,18 @@ class Scene:
         """Draw the sources on each frame. ``s * r = t``, so they are stamps of the whole PSF."""
         for exposure in self.exposures:
             xy = exposure.to_pixels(self.sources.xy)
-            exposure.points = exposure.psf.render(xy, self.sources.flux, exposure.shape)
+            exposure.points = exposure.psf.render(xy, self.sources.fluxes[:, exposure.index])
 
     def draw_background(self) -> None:
         """Draw ``s * h`` on each frame."""
         for exposure in self.exposures:
-            exposure.extended = exposure.blur(self.background)
+            exposure.draw_background(self.background)
 
     def on_nodes(self, image_of: Callable[[Exposure], Array]) -> Array:
         """Add up an image of each frame on the grid."""
         total = np.zeros(self.grid.shape)
         for exposure in self.exposures:
-            total += exposure.blur.spread(image_of(exposure))
+            total += exposure.blur.locate(image_of(exposure))
         return total
 
     def rough_part(self) -> Array:
@@ -96,15 +120,20 @@ class Scene:
         return self.grid.image(self.roughness * self.background)
 
     @property
+    def crowding(self) -> float:
+        """The number of sources in a square one FWHM a side."""
+        return float(len(self.sources) * self.grid.fwhm**2 / np.prod(self.grid.frame_shape))
+
+    @property
     def tethers(self) -> Array:
         """Precision of the prior that keeps a faint given source from roaming the noise."""
         return self.sources.given / (_POSITION_PRIOR * self.grid.fwhm) ** 2
 
     def prior_cost(self) -> float:
-        """Compute what the priors on the PSF and on given positions add to the objective."""
-        stretches = np.array([exposure.stretch for exposure in self.exposures])
+        """Compute what the priors on the frames and on given positions add to the objective."""
+        offsets = np.array([each.parameters / each.prior_widths for each in self.exposures])
         strayed = np.sum((self.sources.xy - self.sources.start) ** 2, axis=1)
-        return float(np.sum(stretches**2) / STRETCH_PRIOR**2 + self.tethers @ strayed)
+        return float(np.sum(offsets**2) + self.tethers @ strayed)
 
     def objective(self) -> float:
         """Compute ``sum (s * f - d)**2 / sigma**2 + sum lambda (h - r * h)**2``."""

@@ -3,21 +3,20 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import chdtri
 
 from . import noise, rivals, smoothing
 from .errors import Posterior
 from .fit import Fit
 from .grid import rescale_map
 from .meter import Meter
-from .problem import Frame, Progress, Settings, Solution, Start
+from .problem import Array, Frame, Progress, Settings, Solution, Start
 from .rounds import FINAL_WINDOW, MOST_ROUNDS, SEARCH_WINDOW, one_round, relax_background, settle
 from .scene import Scene
 from .solution import solution_of
-from .sources import Sources
-from .step import LONGEST_MOVE
 
 _FIRST_CUTOFF = 8.0  # in FWHM: the shortest wave that the first background follows
-_STRETCH_CHI2 = 20.0  # with three degrees of freedom, chance exceeds this once in 6000
+_STRETCH_CHANCE = 2e-4  # of stretching a PSF that is right
 _STRETCH_FLOOR = 0.002  # blends too tight to resolve widen a crowded field's stars by about this
 _CROWDED = 0.07  # sources in a square one FWHM a side
 
@@ -42,7 +41,7 @@ def solve(
         fit = rivals.try_right_psf(fit)
     meter.begin("fitting the background", until=0.85)
     settle(fit, False, FINAL_WINDOW, 5)
-    if adaptive and start.search:
+    if adaptive and start.search and not frames[0].psf_is_guess:
         fit = rivals.try_no_stars(fit)
     _drop_needless_stretch(fit)
     fit.weigh(cautious=True)
@@ -74,9 +73,12 @@ def _begin(scene: Scene, start: Start) -> Fit:
         nodes = rescale_map(fine, scene.smoothing[grid.inside].shape)
         scene.smoothing = grid.extend(nodes) / scene.smoothing_unit
     # With no flux yet the sources cannot move, so the first step is the linear fit.
-    reach = LONGEST_MOVE * grid.fwhm
-    scene.sources = Sources.at(start.given, 0.0, reach, given=True)
-    scene.sources += Sources.at(start.candidates, 0.0, reach)
+    scene.sources = scene.new_sources(start.given, given=True)
+    if start.variable is not None:
+        scene.sources.variable = start.variable & (len(scene.exposures) > 1)
+    if start.present is not None:
+        scene.sources.present = start.present
+    scene.sources += scene.new_sources(start.candidates)
     fit.descend(1)
     if start.search and not len(scene.sources):
         fit.add_sources(settings.threshold, most=1)
@@ -84,8 +86,7 @@ def _begin(scene: Scene, start: Start) -> Fit:
     fit.weigh()
     fit.update_smoothing(np.inf)
     # In a crowd, a background that relaxed now would swallow the stars not yet found.
-    crowded = len(scene.sources) * grid.fwhm**2 > _CROWDED * np.prod(grid.frame_shape)
-    relax_background(fit, np.inf, 0 if crowded else 2, enough=1.0)
+    relax_background(fit, np.inf, 0 if scene.crowding > _CROWDED else 2, enough=1.0)
     for exposure in scene.exposures:
         fitted = settings.psf_error is None
         exposure.psf_error = noise.FIRST_PSF_ERROR if fitted else settings.psf_error or 0.0
@@ -94,16 +95,26 @@ def _begin(scene: Scene, start: Start) -> Fit:
 
 
 def _drop_needless_stretch(fit: Fit) -> None:
-    """Go back to the PSF as given, unless the data reject it."""
+    """Go back to the PSFs as given, unless the data reject them."""
     scene = fit.scene
-    if any(exposure.correction.any() for exposure in scene.exposures):
+    if any(each.correction.any() or len(each.shape_modes) > 3 for each in scene.exposures):
         return
     if scene.refine_psf and len(scene.sources):
         fit.descend(3)
         posterior = Posterior(fit)
-        for exposure, own in zip(scene.exposures, posterior.jacobian.of_stretch, strict=True):
-            if posterior.rules_out_zero(own, exposure.stretch, _STRETCH_CHI2, _STRETCH_FLOOR):
-                return
+        unknowns = np.array([own[:3] for own in posterior.jacobian.layout.of_frame])
+        stretches = np.array([exposure.stretch for exposure in scene.exposures])[..., None]
+        limit = chdtri(unknowns.size, _STRETCH_CHANCE)
+
+        def chi2(covariances: Array) -> float:
+            covariances = covariances + _STRETCH_FLOOR**2 * np.eye(3)
+            return float(np.sum(stretches * np.linalg.solve(covariances, stretches)))
+
+        # A free background lowers the significance, unless many frames pin it down.
+        if chi2(posterior.jacobian.held_covariance(unknowns)) > limit and (
+            len(unknowns) > 4 or chi2(np.array([*map(posterior.covariance, unknowns)])) > limit
+        ):
+            return
     scene.reset_psf()
 
 

@@ -3,28 +3,28 @@
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
+from scipy.special import chdtri, ndtr
 
+from .exposure import Exposure
 from .jacobian import Jacobian
 from .problem import Array
 from .response import Response
-from .scene import Scene
+from .scene import LONGEST_MOVE, Scene
 from .sources import Sources
-from .step import LONGEST_MOVE
 
 _FWHM_TO_SIGMA = 1 / 2.3548
 
 
-def matched_filter(scene: Scene) -> Array:
-    """Correlate the weighted residuals with the PSF, at every node."""
-    grid = scene.grid
-    total = sum(each.blur.adjoint(each.weight * each.residual) for each in scene.exposures)
-    return grid.image(total * grid.resolution.conj()) * grid.sampling**2
+def _correlate(scene: Scene, back_projected: Array) -> Array:
+    """Turn ``S^T W`` of the residuals into their correlation with the whole PSF, at every node."""
+    return scene.grid.image(back_projected * scene.grid.resolution.conj()) * scene.grid.sampling**2
 
 
 def add_sources(scene: Scene, response: Response, threshold: float, most: int | None = None) -> int:
     """Start a source at each significant peak of the residuals, the best first, and count them."""
     grid = scene.grid
-    correlation = matched_filter(scene)[grid.inside]
+    spectra = [each.blur.adjoint(each.weight * each.residual) for each in scene.exposures]
+    correlation = _correlate(scene, np.sum(spectra, axis=0))[grid.inside]
     precision = response.star_precision(scene.smoothing)[grid.inside] + 1e-30
     score = correlation / np.sqrt(precision)
     peaks = (score == ndimage.maximum_filter(score, 3)) & (score > 0.4 * threshold)
@@ -38,9 +38,32 @@ def add_sources(scene: Scene, response: Response, threshold: float, most: int | 
     merit = score[peaks] / np.sqrt(left) / (0.7 + 0.3 * response.trusted[y, x])
     keep = np.argsort(-merit)[: np.sum(merit > threshold)][:most]
     flux = (correlation / precision)[peaks][keep]
-    scene.sources += Sources.at(xy[keep], 0.5 * flux, LONGEST_MOVE * grid.fwhm)
+    scene.sources += scene.new_sources(xy[keep], 0.5 * flux[:, None])
     scene.draw_points()
     return len(keep)
+
+
+def add_transients(scene: Scene, threshold: float) -> int:
+    """Start a source wherever the frames disagree, even if their mean shows none; count them."""
+    grid, frames = scene.grid, len(scene.exposures)
+    if not scene.settings.variable or frames < 2:
+        return 0
+    sums, precisions = np.empty((2, frames, *scene.smoothing[grid.inside].shape))
+    for n, each in enumerate(scene.exposures):
+        sums[n] = _correlate(scene, each.blur.adjoint(each.weight * each.residual))[grid.inside]
+        power = grid.dot(*[each.blur.transfer * grid.resolution] * 2) * grid.sampling**4
+        width = 0.3 * each.fwhm / np.sqrt(abs(np.linalg.det(each.frame.matrix)))
+        precisions[n] = power * grid.blur(each.blur.locate(each.weight), width)[grid.inside] + 1e-9
+    chi2 = np.sum(sums**2 / precisions, axis=0) - sums.sum(axis=0) ** 2 / precisions.sum(axis=0)
+    side = 2 * int(1.5 * grid.fwhm * grid.sampling) + 1
+    peaks = chi2 > chdtri(frames - 1, 0.1 * ndtr(-threshold))
+    y, x = np.nonzero(peaks & (chi2 == ndimage.maximum_filter(chi2, side)))
+    fluxes = (sums[:, y, x] / precisions[:, y, x]).T
+    xy = (np.column_stack([x, y]) + 0.5) / grid.sampling - 0.5
+    new = _left_by_neighbours(xy, scene.sources.xy, grid.fwhm) > 0.5
+    scene.sources += scene.new_sources(xy[new], 0.5 * np.maximum(fluxes[new], 0))
+    scene.draw_points()
+    return int(new.sum())
 
 
 def split_sources(scene: Scene, threshold: float) -> int:
@@ -49,41 +72,51 @@ def split_sources(scene: Scene, threshold: float) -> int:
     Two sources too close to leave a peak still leave a second moment: flux times separation
     squared.
     """
-    sources, fwhm = scene.sources, scene.grid.fwhm
-    if len(scene.exposures) > 1 or sources.given.all():
+    sources = scene.sources
+    if sources.given.all():
         return 0
-    each = scene.exposures[0]
-    radius, step = min(each.core_radius, int(1.5 * fwhm + 1)), 0.1 * fwhm
-    corners, here = each.psf.columns(sources.xy, radius, each.shape)
-    y, x = (corners[:, axis, None] + np.arange(here.shape[3 - axis]) for axis in (1, 0))
-    window = y[:, :, None], x[:, None, :]
-    weight = each.weight[window].reshape(len(sources), 1, -1)
     angles = np.pi * np.arange(6) / 6
     directions = np.column_stack([np.cos(angles), np.sin(angles)])
-    own = here.reshape(len(sources), 3, -1).astype(float)
-    bends = np.empty((len(sources), len(angles), own.shape[2]))
-    for n, direction in enumerate(directions):
-        ahead, behind = (
-            each.psf.columns(sources.xy + sign * step * direction, radius, each.shape, corners)[1]
-            for sign in (1, -1)
-        )
-        bends[:, n] = (ahead + behind - 2 * here)[:, 0].reshape(len(sources), -1) / step**2
-    gram = (own * weight) @ own.mT
-    gram += 1e-9 * gram.max(initial=1e-30) * np.eye(3)
-    bends -= np.linalg.solve(gram, (own * weight) @ bends.mT).mT @ own
-    precision = np.sum(weight * bends**2, axis=2) + 1e-30
-    score = ((weight * bends) @ each.residual[window].reshape(len(sources), -1, 1))[..., 0]
+    moments = [_second_moments(each, sources.xy, directions) for each in scene.exposures]
+    score, precision = np.sum(moments, axis=0)
     best = np.argmax(score / np.sqrt(precision), axis=1)
     score, precision = (values[np.arange(len(sources)), best] for values in (score, precision))
     split = (score > threshold * np.sqrt(precision)) & ~sources.given & (sources.flux > 0)
-    sources.flux[split] /= 2
-    half_gap = np.minimum(np.sqrt((score / precision)[split] / sources.flux[split]), fwhm / 2)
-    shift = half_gap[:, None] * directions[best[split]]
-    twins = Sources.at(sources.xy[split] + shift, sources.flux[split], LONGEST_MOVE * fwhm)
+    sources.fluxes[split] /= 2
+    half_gap = np.sqrt((score / precision)[split] / sources.flux[split])
+    shift = np.minimum(half_gap, scene.grid.fwhm / 2)[:, None] * directions[best[split]]
+    twins = scene.new_sources(sources.xy[split] + shift, sources.fluxes[split])
     sources.xy[split] -= shift
     scene.sources += twins
     scene.draw_points()
     return len(twins)
+
+
+def _second_moments(exposure: Exposure, xy: Array, directions: Array) -> tuple[Array, Array]:
+    """Correlate the residuals with each source's curvature along each direction.
+
+    What a change of its flux or position could give is left out. Also give the variances.
+    """
+    radius, step = min(exposure.core_radius, int(1.5 * exposure.fwhm + 1)), 0.1 * exposure.grid.fwhm
+    corners, here = exposure.psf.columns(exposure.to_pixels(xy), radius)
+    y, x = (corners[:, axis, None] + np.arange(here.shape[3 - axis]) for axis in (1, 0))
+    window = y[:, :, None], x[:, None, :]
+    weight = exposure.weight[window].reshape(len(xy), 1, -1)
+    own = here.reshape(len(xy), 3, -1).astype(float)
+    bends = np.empty((len(xy), len(directions), own.shape[2]))
+    for n, direction in enumerate(directions):
+        ahead, behind = (
+            exposure.psf.columns(exposure.to_pixels(xy + sign * step * direction), radius, corners)[
+                1
+            ]
+            for sign in (1, -1)
+        )
+        bends[:, n] = (ahead + behind - 2 * here)[:, 0].reshape(len(xy), -1) / step**2
+    gram = (own * weight) @ own.mT
+    gram += 1e-9 * gram.max(initial=1e-30) * np.eye(3)
+    bends -= np.linalg.solve(gram, (own * weight) @ bends.mT).mT @ own
+    score = (weight * bends) @ exposure.residual[window].reshape(len(xy), -1, 1)
+    return score[..., 0], np.sum(weight * bends**2, axis=2) + 1e-30
 
 
 def _left_by_neighbours(xy: Array, others: Array, fwhm: float) -> Array:
@@ -98,24 +131,31 @@ def _left_by_neighbours(xy: Array, others: Array, fwhm: float) -> Array:
 def significance(scene: Scene, response: Response) -> Array:
     """Give the root of the rise in the objective if a source went, and all else were refitted."""
     sources, grid = scene.sources, scene.grid
-    jacobian = Jacobian(scene, grid.fwhm)
+    # A variable source is judged by its whole light curve.
+    flux = np.sqrt(np.mean(sources.fluxes**2, axis=1)) + 1e-30
+    jacobian = Jacobian(scene, grid.fwhm, sources.fluxes / flux[:, None] + 1e-12)
+    unknowns = jacobian.layout.of_sources()
     # Removing a source frees its neighbours' positions, but not its own.
-    precision = np.linalg.inv(jacobian.source_covariance())[:, 0, 0]
-    alone = jacobian.normal.diagonal[jacobian.of_sources[:, 0]] + 1e-30
+    precision = np.linalg.inv(jacobian.held_covariance(unknowns))[:, 0, 0]
+    alone = jacobian.normal.diagonal[unknowns[:, 0]] + 1e-30
     distinct = np.clip(precision / alone, 0, 1)
     # What neighbours cannot mimic is finer than a star, and the background takes less of it.
     nodes = grid.node_of(sources.xy)
     visible = distinct * response.visible(scene.smoothing, nodes)
     visible += (1 - distinct) * response.visible(scene.smoothing, nodes, moment=2)
-    flux = np.maximum(sources.flux, 1e-30)
+    # It can take only what all frames share.
+    visible = 1 - (1 - visible) * np.minimum(sources.flux / flux, 1) ** 2
     if len(sources) > 1:
         # A close pair merges at its centroid, which costs less than the linear model says.
         distance, nearest = KDTree(sources.xy).query(sources.xy, [2])
         close = np.exp(-((distance[:, 0] / grid.fwhm) ** 4))
         flux = flux / (1 + close * flux / np.maximum(flux[nearest[:, 0]], flux))
-        # But chance has far fewer places to fake a companion than to fake a star.
-        flux *= 1 + 0.12 * close
-    return flux * np.sqrt(np.maximum(precision, 0) * visible / _without_own_error(scene))
+        # But in a crowd companions are common, and chance has few places to fake one.
+        flux *= 1 + close * np.clip(0.09 * np.log(scene.crowding / 0.07), 0, 0.13)
+    chi2 = flux**2 * np.maximum(precision, 0) * visible / _without_own_error(scene)
+    spare = sources.variable * (len(scene.exposures) - 1)
+    chi2 -= spare + 3 * np.sqrt(2 * spare)  # what so many more fluxes gain from noise alone
+    return np.sqrt(np.maximum(chi2, 0)) * (sources.fluxes.max(axis=1) > 0)
 
 
 def _without_own_error(scene: Scene) -> Array:
@@ -132,13 +172,17 @@ def _without_own_error(scene: Scene) -> Array:
     for each in scene.exposures:
         xy = np.clip(np.rint(each.to_pixels(sources.xy)), 0, np.array(each.shape[::-1]) - 1)
         x, y = xy.astype(int).T
-        own = each.psf.columns(each.to_pixels(sources.xy), 0, each.shape)[1][:, 0, 0, 0]
-        share = np.clip(own * sources.flux / np.maximum(each.points[y, x], 1e-30), 0, 1)
+        own = each.psf.columns(each.to_pixels(sources.xy), 0)[1][:, 0, 0, 0]
+        share = np.clip(
+            own * sources.fluxes[:, each.index] / np.maximum(each.points[y, x], 1e-30), 0, 1
+        )
         share[brightest & (share > 0.4)] = 1
         weight = each.weight[y, x]
         noise = weight * each.noise_factor * np.where(each.valid, each.variance, 0)[y, x]
-        before = before + weight
-        after = after + weight / np.maximum(noise + (1 - noise) * (1 - share**4) ** 2, 1e-12)
+        before = before + weight + 1e-30
+        after = (
+            after + 1e-30 + weight / np.maximum(noise + (1 - noise) * (1 - share**4) ** 2, 1e-12)
+        )
     return before / after
 
 
@@ -150,10 +194,10 @@ def prune_sources(scene: Scene, response: Response, threshold: float) -> int:
     score = np.where(sources.given, np.inf, significance(scene, response))
     weak = np.argsort(score)[: np.sum(score < threshold)]
     keep, spared = np.ones(len(sources), bool), np.zeros(len(sources), bool)
-    tree = KDTree(sources.xy)
+    tree, flux = KDTree(sources.xy), sources.flux
     for k, near in zip(weak, tree.query_ball_point(sources.xy[weak], 1.2 * fwhm), strict=True):
         others = [n for n in near if n != k and keep[n]]
-        negligible = bool(others) and sources.flux[k] < 0.02 * sources.flux[others].min()
+        negligible = bool(others) and flux[k] < 0.02 * flux[others].min()
         if spared[k] and not negligible:
             continue
         keep[k] = False
@@ -168,7 +212,7 @@ def prune_sources(scene: Scene, response: Response, threshold: float) -> int:
 def drop_sources(scene: Scene, dropped: Array) -> None:
     """Drop these sources, leaving their light to any that they overlap."""
     sources, kept = scene.sources, np.flatnonzero(~dropped).tolist()
-    for k in np.flatnonzero(dropped) if kept else ():
+    for k in np.flatnonzero(dropped).tolist() if kept else ():
         _hand_over(sources, k, kept, scene.grid.fwhm)
     scene.sources = sources[~dropped]
     scene.draw_points()
@@ -178,8 +222,11 @@ def _hand_over(sources: Sources, leaving: int, others: list[int], fwhm: float) -
     """Merge a source into its nearest neighbour, as far as the two overlap."""
     distances = np.hypot(*(sources.xy[others] - sources.xy[leaving]).T)
     heir = others[int(np.argmin(distances))]
-    passed = max(sources.flux[leaving], 0) * np.exp(-2 * (distances.min() / fwhm) ** 4)
-    if sources.flux[heir] > 0:
-        sources.flux[heir] += passed
-        sources.xy[heir] += passed / sources.flux[heir] * (sources.xy[leaving] - sources.xy[heir])
+    passed = np.maximum(sources.fluxes[leaving], 0) * np.exp(-2 * (distances.min() / fwhm) ** 4)
+    if sources.fluxes[heir].sum() > 0:
+        sources.fluxes[heir] += (
+            passed if sources.variable[heir] else passed.mean()
+        ) * sources.present[heir]
+        share = min(passed.sum() / sources.fluxes[heir].sum(), 1)
+        sources.xy[heir] += share * (sources.xy[leaving] - sources.xy[heir])
         sources.reach[heir] = LONGEST_MOVE * fwhm

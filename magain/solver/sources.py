@@ -13,7 +13,11 @@ class Sources:
     """Parallel arrays, a row for each source."""
 
     xy: Array
-    flux: Array
+    #: A column for each frame: the flux, and whether it may be other than zero.
+    fluxes: Array
+    present: Array
+    #: Whether the flux is free in each frame.
+    variable: Array
     #: The user's sources, which the search never drops.
     given: Array
     #: Where each began; a given source is loosely tied there.
@@ -22,18 +26,10 @@ class Sources:
     reach: Array
     move: Array
 
-    @classmethod
-    def at(cls, xy: Array, flux: Array | float, reach: float, given: bool = False) -> Self:
-        """Start new sources."""
-        count = len(xy)
-        return cls(
-            xy=np.array(xy, float).reshape(count, 2),
-            flux=np.zeros(count) + flux,
-            given=np.full(count, given),
-            start=np.array(xy, float).reshape(count, 2),
-            reach=np.full(count, reach),
-            move=np.zeros((count, 2)),
-        )
+    @property
+    def flux(self) -> Array:
+        """The mean flux over the frames where each is present."""
+        return self.fluxes.sum(axis=1) / np.maximum(self.present.sum(axis=1), 1)
 
     def __len__(self) -> int:
         return len(self.xy)

@@ -13,6 +13,15 @@ Taps = tuple[float, float, float, float]
 _BORDER = 3  # pixels of zeros around the spline's coefficients, so that no tap falls outside
 
 
+def windows(xy: Array, radius: int, shape: tuple[int, ...]) -> tuple[Array, tuple[int, ...]]:
+    """Give the ``(x, y)`` of the first pixel of each source's window, and the windows' shape.
+
+    They are all of one size, so those at the frame's edge are moved inwards.
+    """
+    sides = np.minimum(2 * radius + 1, shape)
+    return np.clip(np.rint(xy).astype(np.int64) - radius, 0, (shape - sides)[::-1]), tuple(sides)
+
+
 class Stamps:
     """Draws one profile at any sub-pixel position."""
 
@@ -22,9 +31,13 @@ class Stamps:
         step = profile.oversampling
         spline = ndimage.spline_filter(profile.samples, output=np.float64, mode="mirror")
         self._spline = np.pad(spline, (_BORDER * step, (_BORDER + 1) * step - 1))
-        # One image for each sub-pixel phase: a stamp is then a sum of 16 contiguous blocks.
+
+    @cached_property
+    def _phases(self) -> Array:
+        """One image for each sub-pixel phase: a stamp is then a sum of 16 contiguous blocks."""
+        step = self.profile.oversampling
         side = len(self._spline) // step
-        self._phases = self._spline.reshape(side, step, side, step).transpose(1, 3, 0, 2).copy()
+        return self._spline.reshape(side, step, side, step).transpose(1, 3, 0, 2).copy()
 
     @cached_property
     def core_radius(self) -> int:
@@ -34,30 +47,20 @@ class Stamps:
         rings = np.bincount(np.maximum.outer(distance, distance).ravel(), samples.ravel() ** 2)
         return min(self.radius, 1 + int(np.searchsorted(np.cumsum(rings), 0.9997 * rings.sum())))
 
-    def render(self, xy: Array, flux: Array, shape: tuple[int, ...]) -> Array:
-        """Draw ``sum_k flux_k t(x - xy_k)`` with whole stamps."""
-        image = np.zeros(shape)
+    def draw(self, xy: Array, flux: Array, image: Array) -> Array:
+        """Add ``sum_k flux_k t(x - xy_k)`` to an image, with whole stamps, and return it."""
         _render(self._phases, self.radius, np.ascontiguousarray(xy), np.array(flux), image)
         return image
 
-    def columns(
-        self, xy: Array, radius: int, shape: tuple[int, ...], corners: Array | None = None
-    ) -> tuple[Array, Array]:
-        """Give each source's window in the frame, and ``t``, ``dt/dx_k``, ``dt/dy_k`` there.
-
-        Windows are all of one size, so those at an edge are moved inwards. Each is named by the
-        ``(x, y)`` of its first pixel.
-        """
-        sides = np.minimum(2 * radius + 1, shape[::-1])
-        if corners is None:
-            corners = np.clip(np.rint(xy).astype(np.int64) - radius, 0, shape[::-1] - sides)
-        columns = np.zeros((len(xy), 3, sides[1], sides[0]), np.float32)
+    def columns(self, xy: Array, radius: int, corners: Array, sides: tuple[int, ...]) -> Array:
+        """Give ``t``, ``dt/dx_k`` and ``dt/dy_k`` in each source's window; see `windows`."""
+        columns = np.zeros((len(xy), 3, *sides), np.float32)
         # Windows moved inwards reach further from their source, but hold next to nothing there.
         kept = min(self.radius, radius + 1)
         cut = slice(self.radius - kept, len(self._phases[0, 0]) - self.radius + kept)
         phases = np.ascontiguousarray(self._phases[:, :, cut, cut])
         _columns(phases, kept, np.ascontiguousarray(xy), corners, columns)
-        return corners, columns
+        return columns
 
     def on_lattice(self, matrix: Array, origin: Array, side: int) -> Array:
         """Evaluate ``t`` at ``origin + matrix @ (column, row)`` for a square of points."""

@@ -4,14 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .exposure import SKY
 from .jacobian import Jacobian
 from .preconditioner import Preconditioner
 from .problem import Array
-from .scene import Scene
+from .psf import SHAPE_SIZE
+from .scene import LONGEST_MOVE, Scene
 
-LONGEST_MOVE = 0.25  # of a source in one step, in FWHM
-_LONGEST_STRETCH_STEP = 0.05
-LARGEST_STRETCH = 0.3
+_LONGEST_SHAPE_STEP = 0.05
+_LARGEST_SHAPE = 0.3
 _MOST_ITERATIONS = 150
 
 
@@ -119,39 +120,47 @@ def _bounded_update(scene: Scene, jacobian: Jacobian, right: Array) -> Array:
 
 
 def _within_bounds(scene: Scene, jacobian: Jacobian, update: Array) -> Array:
-    sources, bounded = scene.sources, update.copy()
-    moves = update[jacobian.of_sources[:, 1:]]
+    sources, layout, bounded = scene.sources, jacobian.layout, update.copy()
+    moves = update[layout.of_xy]
     moves /= np.maximum(1, np.hypot(*moves.T) / sources.reach)[:, None]
     margin = 0.5 + scene.grid.fwhm
     last = np.array(scene.grid.frame_shape[::-1]) - 1
     low, high = np.minimum(-margin - sources.xy, 0), np.maximum(last + margin - sources.xy, 0)
-    bounded[jacobian.of_sources[:, 1:]] = np.clip(moves, low, high)
+    bounded[layout.of_xy] = np.clip(moves, low, high)
     # A source of the search's may fade, but a negative one would only cancel a neighbour.
-    found = jacobian.of_sources[~sources.given, 0]
-    bounded[found] = np.maximum(update[found], -0.95 * sources.flux[~sources.given])
-    for exposure, own in zip(scene.exposures, jacobian.of_stretch, strict=True):
-        now = exposure.stretch[: len(own)]
-        step = np.clip(update[own], -_LONGEST_STRETCH_STEP, _LONGEST_STRETCH_STEP)
-        bounded[own] = np.clip(step, -LARGEST_STRETCH - now, LARGEST_STRETCH - now)
+    found = ~sources.given & ~sources.variable
+    fluxes = layout.of_flux[found, 0]
+    bounded[fluxes] = np.maximum(update[fluxes], -0.95 * sources.flux[found])
+    for exposure, free, own in zip(scene.exposures, layout.free, layout.of_frame, strict=True):
+        of_shape, now = free < SHAPE_SIZE, exposure.parameters[free]
+        longest = np.select(
+            [of_shape, free < SKY[0]], [_LONGEST_SHAPE_STEP, LONGEST_MOVE * exposure.fwhm], np.inf
+        )
+        largest = np.where(of_shape, _LARGEST_SHAPE, np.inf)
+        bounded[own] = np.clip(
+            np.clip(update[own], -longest, longest), -largest - now, largest - now
+        )
     return bounded
 
 
 def _descend(scene: Scene, jacobian: Jacobian, change: Array, update: Array) -> float:
     """Take as much of the step as lowers the objective."""
     sources, exposures = scene.sources, scene.exposures
-    background, xy, flux = scene.background, sources.xy, sources.flux
-    stretches = [exposure.stretch for exposure in exposures]
-    flux_step, moves = update[jacobian.of_sources[:, 0]], update[jacobian.of_sources[:, 1:]]
+    layout, background, xy, fluxes = jacobian.layout, scene.background, sources.xy, sources.fluxes
+    parameters = np.array([exposure.parameters for exposure in exposures])
+    own_steps = np.zeros_like(parameters)
+    for step, free, own in zip(own_steps, layout.free, layout.of_frame, strict=True):
+        step[free] = update[own]
+    flux_step, moves = update[layout.of_flux] * sources.present, update[layout.of_xy]
     # What the linear model solved for is flux times move.
-    growth = np.abs(flux + flux_step) / (np.abs(flux) + 1e-30)
+    growth = np.abs(fluxes + flux_step).sum(axis=1) / (np.abs(fluxes).sum(axis=1) + 1e-30)
     moves /= np.maximum(growth, 1)[:, None]
     before, first_rise = scene.objective() + scene.prior_cost(), 0.0
     for share in (1.0, 0.4, 0.1, 0.0):
         scene.background = background + share * change
-        sources.xy, sources.flux = xy + share * moves, flux + share * flux_step
-        for exposure, own, stretch in zip(exposures, jacobian.of_stretch, stretches, strict=True):
-            if len(own):
-                exposure.set_stretch(stretch + share * update[own])
+        sources.xy, sources.fluxes = xy + share * moves, fluxes + share * flux_step
+        for exposure, values in zip(exposures, parameters + share * own_steps, strict=True):
+            exposure.set_parameters(values)
         scene.draw_points()
         scene.draw_background()
         fall = before - scene.objective() - scene.prior_cost()

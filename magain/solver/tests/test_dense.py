@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize, sparse
 
+from magain.solver.exposure import Exposure
 from magain.solver.grid import Grid
 from magain.solver.problem import Start
 from magain.solver.schedule import solve
@@ -115,7 +116,10 @@ def test_one_frame(fine, varying):
 
 
 @pytest.mark.parametrize("fine", [1, 2])
-def test_two_frames_with_their_own_psf_shape_and_shift(fine):
+def test_two_frames_with_their_own_psf_shape_and_shift(fine, monkeypatch):
+    # The paper's objective takes each frame's centring and sky as known.
+    monkeypatch.setattr(Exposure, "free_parameters", lambda *_: np.empty(0, int))
+    monkeypatch.setattr(Exposure, "_first_sky", lambda _: 0.0)
     psfs = Lopsided(FWHM[fine]), Lopsided(1.15 * FWHM[fine], 0.95, -0.2)
     frames = [
         observe(psfs[0], STARS, SHAPE),

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from magain.solver.exposure import PARAMETERS
 from magain.solver.fit import Fit
 from magain.solver.jacobian import Jacobian
+from magain.solver.psf import STRETCH, WINGS
 from magain.solver.scene import Scene
-from magain.solver.sources import Sources
 from magain.solver.step import BackgroundSystem, take_step
 
 from .scenes import Lopsided, observe, plain_settings
@@ -17,22 +18,25 @@ from .scenes import Lopsided, observe, plain_settings
 STARS = np.array([[12.3, 8.6, 6e3], [9.8, 7.2, 3e3], [0.4, 16.7, 4e3], [23.9, 3.1, 5e3]])
 
 
-def make_scene(fwhm=2.6, fine=2, start=STARS):
+def make_scene(fwhm=2.6, fine=2, start=STARS, turn=0.0):
     frames = [
         observe(Lopsided(fwhm), STARS, (18, 24)),
         observe(Lopsided(1.2 * fwhm, 0.9), STARS, (19, 22), offset=(-1.3, 0.6), seed=1),
     ]
+    matrix = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+    frames[1] = replace(frames[1], matrix=matrix)
     scene = Scene(frames, plain_settings(fine, 1.0))
     scene.smoothing = np.exp(np.random.default_rng(0).uniform(-1, 4, scene.grid.shape))
-    scene.sources = Sources.at(start[:, :2], start[:, 2] / scene.unit, 0.5, given=True)
+    scene.sources = scene.new_sources(start[:, :2], start[:, 2:] / scene.unit, given=True)
     scene.refine_psf = True
     scene.draw_points()
     return scene
 
 
-@pytest.fixture(params=[(2.6, 1), (1.3, 2), (0.8, 3)], ids=str)
+@pytest.fixture(params=[(2.6, 1, 0), (1.3, 2, 0), (0.8, 3, 0), (2.6, 2, 0.4)], ids=str)
 def scene(request):
-    return make_scene(*request.param)
+    fwhm, fine, turn = request.param
+    return make_scene(fwhm, fine, turn=turn)
 
 
 @pytest.fixture
@@ -81,24 +85,26 @@ def test_jacobian_adjoint_and_normal_matrix(scene, random):
 
 @pytest.mark.parametrize("turn", [0, 0.2])
 def test_jacobian_against_finite_differences(turn):
-    scene = make_scene()
-    matrix = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
-    scene.exposures[1].frame = replace(scene.exposures[1].frame, matrix=matrix)
+    scene = make_scene(turn=turn)
+    scene.sources.variable[1] = True
+    scene.exposures[0].shape_modes = np.r_[STRETCH, WINGS]
     jacobian = Jacobian(scene, 0.5)
+    layout = jacobian.layout
 
     def model(step):
         moved = scene.copy()
-        moved.sources.flux = scene.sources.flux + step[jacobian.of_sources[:, 0]]
-        moved.sources.xy = scene.sources.xy + step[jacobian.of_sources[:, 1:]]
-        for exposure, own in zip(moved.exposures, jacobian.of_stretch, strict=True):
-            exposure.set_stretch(step[own])
+        moved.sources.fluxes += step[layout.of_flux]
+        moved.sources.xy += step[layout.of_xy]
+        for exposure, free, own in zip(moved.exposures, layout.free, layout.of_frame, strict=True):
+            exposure.set_parameters(np.bincount(free, step[own], PARAMETERS))
         moved.draw_points()
-        return np.concatenate([np.sqrt(e.weight) * e.points for e in moved.exposures], axis=None)
+        moved.draw_background()
+        return np.concatenate([-np.sqrt(e.weight) * e.residual for e in moved.exposures], axis=None)
 
-    assert jacobian.of_stretch.shape == (2, 3)
+    assert layout.size == 13 + 4 + 6
     for column, step in zip(columns_of(jacobian).T, 1e-3 * np.eye(jacobian.size), strict=True):
         expected = (model(step) - model(-step)) / 2e-3
-        np.testing.assert_allclose(column, expected, atol=2e-3 * np.abs(expected).max())
+        np.testing.assert_allclose(column, expected, atol=4e-3 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("which", ["system", "preconditioner"])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from magain.solver.stamps import Stamps
+from magain.solver.stamps import Stamps, windows
 
 from .scenes import Gaussian, Lopsided, draw
 
@@ -26,7 +26,7 @@ PLACES = np.array(
 @pytest.mark.parametrize("shape", [(19, 25), (2, 25), (19, 1)])
 def test_render(oversampling, shape):
     flux = np.linspace(-0.5, 1, len(PLACES))
-    image = Stamps(PSF.profile(oversampling)).render(PLACES, flux, shape)
+    image = Stamps(PSF.profile(oversampling)).draw(PLACES, flux, np.zeros(shape))
     expected = draw(PSF, np.column_stack([PLACES, flux]), shape)
     np.testing.assert_allclose(image, expected, atol=TOLERANCE)
 
@@ -34,7 +34,8 @@ def test_render(oversampling, shape):
 @pytest.mark.parametrize("radius", [6, 8])
 @pytest.mark.parametrize("shape", [(19, 25), (4, 25)])
 def test_columns_are_the_profile_and_its_slopes(radius, shape):
-    corners, columns = Stamps(PSF.profile(4)).columns(PLACES, radius, shape)
+    corners, sides = windows(PLACES, radius, shape)
+    columns = Stamps(PSF.profile(4)).columns(PLACES, radius, corners, sides)
     assert np.all((corners >= 0) & (corners + columns.shape[:1:-1] <= shape[::-1]))
     for place, corner, found in zip(PLACES, corners, columns, strict=True):
         y, x = np.indices(found.shape[1:]) + (corner - place)[::-1, None, None]

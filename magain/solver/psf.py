@@ -1,0 +1,127 @@
+"""A frame's PSF: the given one, reshaped by a few parameters and corrected freely."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from .moffat import USUAL_BETA, moffat
+from .problem import Array, Frame, Profile, ProfileGrid
+from .stamps import Stamps, windows
+
+# The parameters of its shape. A stretch is three numbers: in x, in y, and the shear. The wings'
+# is the change in a Moffat profile's 1 / beta. The rest are the stretch's terms across the field.
+STRETCH, WINGS, LINEAR, QUADRATIC = np.arange(3), np.array([3]), np.arange(4, 10), np.arange(10, 19)
+SHAPE_SIZE = 19
+_NODES = np.linspace(-1, 1, 5)
+
+
+def field_terms(uv: Array) -> Array:
+    """Evaluate, at places in the field, the six polynomials that each multiply a stretch."""
+    u, v = uv
+    return np.array([np.ones_like(u), u, v, u * u - 1 / 3, u * v, v * v - 1 / 3])
+
+
+class PSF:
+    """Draws sources on one frame. It never changes: a new shape makes a new one."""
+
+    def __init__(self, frame: Frame, shape: Array, added: Array | None = None) -> None:
+        self.frame, self.shape, self.added = frame, shape, added
+        self.radius = frame.psf.radius
+        self.varies = frame.psf_grid is not None or bool(shape[LINEAR[0] :].any())
+        self._axes = (frame.psf_grid.u, frame.psf_grid.v) if frame.psf_grid else (_NODES, _NODES)
+        self._nodes: dict[tuple[int, int], Stamps] = {}
+
+    @cached_property
+    def centre(self) -> Stamps:
+        """The PSF in the middle of the field."""
+        return self._reshaped(self.frame.psf.samples, 0.0, 0.0)
+
+    @property
+    def profile(self) -> Profile:
+        """The samples of `centre`."""
+        return self.centre.profile
+
+    @cached_property
+    def grid(self) -> ProfileGrid | None:
+        """The PSFs between which it is interpolated, if it varies."""
+        if not self.varies:
+            return None
+        u, v = self._axes
+        rows = [[self._node(i, j).profile.samples for j in range(len(u))] for i in range(len(v))]
+        return ProfileGrid(np.array(rows), u, v)
+
+    def _node(self, i: int, j: int) -> Stamps:
+        if (i, j) not in self._nodes:
+            given = self.frame.psf_grid
+            samples = given.samples[i, j] if given else self.frame.psf.samples
+            self._nodes[i, j] = self._reshaped(samples, self._axes[0][j], self._axes[1][i])
+        return self._nodes[i, j]
+
+    def _wings(self, change: float) -> Array:
+        given = self.frame.psf
+        beta = 1 / (1 / USUAL_BETA + change)
+        return moffat(given.fwhm, beta, given.radius, given.oversampling)
+
+    @cached_property
+    def _added_wings(self) -> Array | float:
+        change = self.shape[WINGS[0]]
+        return self._wings(change) - self._wings(0.0) if change else 0.0
+
+    def _stretched(self, samples: Array, u: float, v: float) -> Array:
+        x, y, shear = field_terms(np.array([u, v])) @ np.delete(self.shape, WINGS).reshape(6, 3)
+        if not (x or y or shear):
+            return samples
+        step = self.frame.psf.oversampling
+        shrink = np.linalg.inv([[1 + x, shear], [shear, 1 + y]])
+        origin = shrink @ np.full(2, -self.radius)
+        source = Stamps(Profile(samples, step))
+        return source.on_lattice(shrink / step, origin, len(samples)) * np.linalg.det(shrink)
+
+    def _reshaped(self, given: Array, u: float, v: float) -> Stamps:
+        samples = self._stretched(given + self._added_wings, u, v)
+        if self.added is not None:
+            samples = (samples + self.added) / (1 + self.added.sum() / samples.sum())
+        return Stamps(Profile(samples, self.frame.psf.oversampling))
+
+    def wings_slope(self) -> Stamps:
+        """Give the derivative by the parameter of the wings."""
+        now = self.shape[WINGS[0]]
+        slope = self._stretched((self._wings(now + 1e-3) - self._wings(now)) / 1e-3, 0.0, 0.0)
+        return Stamps(Profile(slope, self.frame.psf.oversampling))
+
+    def node_weights(self, uv: Array) -> tuple[Array, Array]:
+        """Give each place's share of each column of nodes, and of each row."""
+        across, up = (
+            np.array([np.interp(place, axis, unit) for unit in np.eye(len(axis))])
+            for place, axis in zip(uv, self._axes, strict=True)
+        )
+        return across, up
+
+    def _shares(self, xy: Array) -> Iterator[tuple[Stamps, Array, Array]]:
+        across, up = self.node_weights(self.frame.place_in_field(xy))
+        for i, j in np.ndindex(len(up), len(across)):
+            share = up[i] * across[j]
+            if share.any():
+                yield self._node(i, j), np.flatnonzero(share), share[share != 0]
+
+    def render(self, xy: Array, flux: Array) -> Array:
+        """Draw sources on the frame."""
+        image = np.zeros(self.frame.data.shape)
+        if not self.varies:
+            return self.centre.draw(xy, flux, image)
+        for node, near, share in self._shares(xy):
+            node.draw(xy[near], flux[near] * share, image)
+        return image
+
+    def columns(self, xy: Array, radius: int, corners: Array | None = None) -> tuple[Array, Array]:
+        """Give each source's window, by its first pixel, and `Stamps.columns` there."""
+        around, sides = windows(xy, radius, self.frame.data.shape)
+        corners = around if corners is None else corners
+        if not self.varies:
+            return corners, self.centre.columns(xy, radius, corners, sides)
+        columns = np.zeros((len(xy), 3, *sides), np.float32)
+        for node, near, share in self._shares(xy):
+            part = node.columns(xy[near], radius, corners[near], sides)
+            columns[near] += share[:, None, None, None].astype(np.float32) * part
+        return corners, columns
