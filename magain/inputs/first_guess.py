@@ -24,7 +24,7 @@ def first_guess(image: Image, fwhm: float, given: Array) -> Start:
     noise = np.sqrt(np.median(image.variance[~image.masked]))
     data = (image.data - level) / noise
 
-    background = _background(data, image.masked, fwhm)
+    background = rough_background(data, image.masked, fwhm)
     if background is not None:
         data = data - background
     candidates = _detections(data * noise / np.sqrt(image.variance), image.masked, fwhm)
@@ -38,7 +38,8 @@ def first_guess(image: Image, fwhm: float, given: Array) -> Start:
     )
 
 
-def _background(data: Array, masked: Array, fwhm: float) -> Array | None:
+def rough_background(data: Array, masked: Array, fwhm: float) -> Array | None:
+    """Estimate the sky under the stars; `None` where the frame is too small for that."""
     side = max(16, int(_BOX_SIDE * fwhm))
     boxes = np.array(data.shape) // side
     if boxes.min() < 2 or masked.mean() > 0.75:

@@ -40,19 +40,19 @@ def parse_resolution(
         return profile, ()
     fwhm = _fine_pixels(resolution, oversampling, sky)
     _check_widths(np.full_like(psf_widths, fwhm), psf_widths)
-    return _gaussian(fwhm), ()
+    return gaussian_resolution(fwhm), ()
 
 
 def _default(psf_width: float) -> tuple[Profile, tuple[str, ...]]:
     if _WIDEST * psf_width >= _DEFAULT_FWHM:
-        return _gaussian(_DEFAULT_FWHM), ()
+        return gaussian_resolution(_DEFAULT_FWHM), ()
     fwhm = _NARROWED * psf_width
     note = (
         f"The PSF is only {psf_width:.2f} fine pixels wide, so the resolution was narrowed from "
         f"{_DEFAULT_FWHM:g} to {fwhm:.2f} fine pixels."
     )
     warn_user(f"{note} Raise `oversampling` to have the result well sampled.")
-    return _gaussian(fwhm), (note,)
+    return gaussian_resolution(fwhm), (note,)
 
 
 def _check_widths(widths: np.ndarray, psf_widths: np.ndarray) -> None:
@@ -84,7 +84,8 @@ def _fine_pixels(fwhm: float | u.Quantity, oversampling: int, sky: SkyMapping | 
     return float(fwhm.to_value(u.deg)) / sky.pixel_scale() * oversampling
 
 
-def _gaussian(fwhm: float) -> Profile:
+def gaussian_resolution(fwhm: float) -> Profile:
+    """Sample a Gaussian of this FWHM in fine pixels."""
     sigma = fwhm * gaussian_fwhm_to_sigma
     reach = max(int(np.ceil(5.5 * sigma)), 2) * _OVERSAMPLING
     section = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_OVERSAMPLING * sigma)) ** 2)

@@ -51,8 +51,8 @@ def _frame_solution(exposure: Exposure, posterior: Posterior) -> FrameSolution:
     layout, unit = posterior.jacobian.layout, exposure.unit * exposure.scale
     stretch = layout.of_frame[exposure.index][np.isin(layout.free[exposure.index], STRETCH)]
     stretch_variance = np.zeros(3)
-    if len(stretch) and exposure.frame.psf_is_guess:
-        stretch_variance = posterior.jacobian.held_covariance(stretch).diagonal()
+    if len(stretch) and exposure.frame.psf_is_guess and len(layout.free) == 1:
+        stretch_variance = posterior.covariance(stretch).diagonal()
     matrix, offset = exposure.registration()
     return FrameSolution(
         model=(exposure.points + exposure.extended) * unit + exposure.zero,

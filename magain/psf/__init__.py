@@ -1,0 +1,1 @@
+"""Measuring a PSF from the frame itself."""
