@@ -1,6 +1,7 @@
 """An image with its mask, noise, unit and WCS."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,6 +68,8 @@ def parse_frame(frame: Any, region: Any = None, oversampling: int = 1) -> Image:
 
     values = as_sliceable(values, "The frame")
     shape = _parse_shape(values.shape)
+    if isinstance(frame, NDData):
+        _check_not_sliced(frame.meta, shape)
     wcs = _parse_wcs(wcs)
     selection = select_pixels(region, shape, wcs, meta.origin)
     if min(selection.shape) < _MIN_SIDE:
@@ -128,6 +131,19 @@ def _parse_shape(shape: tuple[int, ...]) -> tuple[int, int]:
             f"The frame's shape {shape} is too small. Pass at least {_MIN_SIDE} pixels a side."
         )
     return shape[0], shape[1]
+
+
+def _check_not_sliced(meta: Mapping[str, Any], shape: tuple[int, int]) -> None:
+    """Refuse a cut-out that was cut again: slicing keeps ``meta``, and so the old first pixel."""
+    height, width = shape
+    as_read = meta.get("MCSNX", width), meta.get("MCSNY", height)
+    if as_read != (width, height) and ("MCSX0" in meta or "MCSY0" in meta):
+        raise InputError(
+            f"The frame was read as a cut-out of {as_read[0]} x {as_read[1]} pixels but now has "
+            f"{width} x {height}, so its place in the file is unknown. Pass it whole and choose "
+            "the part with `region`, or delete MCSX0 and MCSY0 from its meta to count pixels "
+            "from its own corner."
+        )
 
 
 def _crop_wcs(wcs: Any, shape: tuple[int, int], slices: tuple[slice, slice]) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from magain.exceptions import InputError
+from magain.inputs.ds9 import read_regions
 from magain.inputs.sky import SkyMapping, find_sky_mapping
 from magain.solver.problem import Array
 
@@ -100,8 +101,6 @@ def _shapes(region: Any) -> list[Any]:
     import regions
 
     if isinstance(region, str | os.PathLike):
-        from magain.io.regions import read_regions
-
         region = read_regions(region)
     if isinstance(region, regions.Regions):
         region = region.regions
@@ -138,6 +137,14 @@ def _check_shape(region: Any) -> None:
             )
         _check_shape(region.region1)
         _check_shape(region.region2)
+    elif isinstance(region, regions.PixelRegion):
+        try:
+            _ = region.bounding_box
+        except (ValueError, OverflowError, TypeError) as error:
+            raise InputError(
+                f"`region` holds a {kind} whose position or size is not finite, or is absurdly "
+                "large. Correct it, or leave it out."
+            ) from error
 
 
 def _is_included(region: Any) -> bool:

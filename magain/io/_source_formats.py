@@ -12,10 +12,11 @@ from astropy.io import fits, votable
 from astropy.table import Table
 
 from magain.exceptions import InputError
+from magain.inputs.ds9 import parse_regions
+from magain.inputs.text import decode, one_line
 from magain.io._source_columns import cell_texts, has_positions
-from magain.io._text import decode, one_line
+from magain.io.fits_check import checked_counts
 from magain.io.products import spelling
-from magain.io.regions import parse_regions
 
 _TEXT_FIELD = re.compile(r'<FIELD\b[^<>]*datatype="(char|unicodeChar)"[^<>]*>')
 _WIDTH = re.compile(r'arraysize="\d+\*?"')
@@ -40,7 +41,7 @@ def _parsing(format_name: str) -> Iterator[None]:
 
 def from_fits(content: bytes) -> Table:
     """Return the one table of a FITS file that has positions."""
-    with _parsing("FITS"), fits.open(io.BytesIO(content)) as hdus:
+    with _parsing("FITS"), fits.open(checked_counts(io.BytesIO(content))) as hdus:
         table = _only_list(
             [
                 Table.read(hdu, character_as_bytes=False, unit_parse_strict="silent")

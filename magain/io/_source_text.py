@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from functools import cache
 
 from magain.exceptions import InputError, warn_user
+from magain.inputs.text import one_line
 from magain.io._source_headings import NAMES, SKY, first_pair, key
 from magain.io._source_values import is_missing
-from magain.io._text import one_line
 
 _BLANKS = " "  # as a separator, any run of white space
 _SEPARATORS = ("\t", ";", ",", "|", _BLANKS)

@@ -84,6 +84,9 @@ def read_frame(
             Electrons per count, if the data are in counts and the header has a gain.
         ``MCSX0``, ``MCSY0``
             With ``region``, the 0-based position in the file of the first pixel.
+        ``MCSNX``, ``MCSNY``
+            With ``region``, the width and height that were read. Slicing the cut-out would leave
+            its position out of date, so the deconvolver refuses one of another shape.
         ``MCSNOTE1``, ``MCSNOTE2``, ...
             Sentences on how the file was read.
 
@@ -150,6 +153,8 @@ def read_frame(
             if region is not None:
                 meta["MCSX0"] = int(window[1].start), "First column in the file, from 0"
                 meta["MCSY0"] = int(window[0].start), "First row in the file, from 0"
+                meta["MCSNX"] = data.shape[1], "Columns read from the file"
+                meta["MCSNY"] = data.shape[0], "Rows read from the file"
             notes.write(meta)
 
     for message in notes.warnings:

@@ -13,6 +13,7 @@ import numpy as np
 from astropy.io import fits
 
 from magain.exceptions import InputError
+from magain.io.fits_check import BLOCK, checked_counts
 from magain.solver.problem import Array
 
 FilePath = str | os.PathLike[str]
@@ -20,8 +21,6 @@ HDUKey = int | str | tuple[str, int]
 Window = tuple[slice, slice]
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_BLOCK = 2880
-_MAX_COUNT = 999  # of axes or columns, by the FITS standard
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,7 +216,9 @@ def _has_pixels(shape: tuple[int, ...]) -> bool:
 
 def _open(path: Path, files: ExitStack, **options: bool) -> fits.HDUList:
     stream = files.enter_context(path.open("rb"))  # Astropy leaves its own open when it fails
-    return files.enter_context(fits.open(stream, do_not_scale_image_data=True, **options))
+    return files.enter_context(
+        fits.open(checked_counts(stream), do_not_scale_image_data=True, **options)
+    )
 
 
 def _check_complete(hdus: fits.HDUList) -> None:
@@ -226,9 +227,6 @@ def _check_complete(hdus: fits.HDUList) -> None:
         location = hdu.fileinfo()
         if location["datSpan"] < 0:  # Astropy would go round in circles
             raise ValueError("an axis has a negative length")
-        for key in "TFIELDS", "ZNAXIS":
-            if hdu.header.get(key, 0) > _MAX_COUNT:  # or would take hours to unpack the header
-                raise ValueError(f"{key} is too large")
     stream, start, span = location["file"], location["datLoc"], location["datSpan"]
     # Some programs leave out the padding of a lone image. Elsewhere that is a sign of a cut.
     if size := hdu.size if len(hdus) == 1 else span:
@@ -236,5 +234,5 @@ def _check_complete(hdus: fits.HDUList) -> None:
         if not stream.read(1):
             raise EOFError("it ends too early")
     stream.seek(start + span)
-    if stream.read(_BLOCK).strip(b"\0 \r\n"):
+    if stream.read(BLOCK).strip(b"\0 \r\n"):
         raise ValueError("an extension's header cannot be read")

@@ -13,7 +13,7 @@ from magain.io.frame_notes import Notes
 #: Cards on how the pixels were stored, or on an earlier reading.
 _STORAGE = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BSCALE|BZERO|Z?BLANK|CHECKSUM|DATASUM"
-    r"|INHERIT|NEXTEND|EXT(NAME|VER|TYPE)|MCS(GAIN|X0|Y0|NOTE\d+)|"
+    r"|INHERIT|NEXTEND|EXT(NAME|VER|TYPE)|MCS(GAIN|X0|Y0|NX|NY|NOTE\d+)|"
 )
 #: Cards that tie the pixel grid to the sky.
 _GEOMETRY = re.compile(

@@ -15,13 +15,12 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from magain.exceptions import InputError
+from magain.io.fits_check import BLOCK, checked_counts
 from magain.io.products import layout
 from magain.io.products.fits_image import image_from_hdus
 from magain.io.products.fits_psf import psf_from_hdu
 from magain.io.products.fits_table import table_from_hdu
 from magain.result import MCSResult
-
-_BLOCK = 2880  # bytes
 
 
 def read_result(source: Any) -> MCSResult:
@@ -63,10 +62,9 @@ def _open_checked(file: Any, name: Any) -> fits.HDUList:
         )
     file.seek(0)
     _check_version(fits.Header.fromfile(file), name)
-    if file.seek(0, os.SEEK_END) % _BLOCK:  # this also checks a gzip stream to its end
+    if file.seek(0, os.SEEK_END) % BLOCK:  # this also checks a gzip stream to its end
         raise _damaged(name, "it ends within a FITS block")
-    file.seek(0)
-    hdus = fits.open(file, memmap=False, lazy_load_hdus=False)
+    hdus = fits.open(checked_counts(file), memmap=False, lazy_load_hdus=False)
     if layout.METADATA not in hdus:
         raise _damaged(name, f"it has no {layout.METADATA} extension")
     for hdu in hdus:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from regions import CirclePixelRegion, PixCoord
 
 from magain.exceptions import InputError, MagainWarning
+from magain.inputs.frame import parse_frame
 from magain.io.frame import read_frame
 from magain.tests.distortions import KINDS, assert_same_sky
 from magain.tests.scenes import SHAPE, draw, tangent_wcs
@@ -270,6 +271,16 @@ def test_wcs_of_a_cut_out(tmp_path, kind):
     assert x > y > 0
     assert frame.wcs.pixel_to_world(2, 3).separation(wcs.pixel_to_world(x + 2, y + 3)).arcsec < 1e-5
     assert "CRPIX1" not in frame.meta
+
+
+def test_cut_out_that_is_sliced_again_is_refused(save):
+    frame = read_frame(save(data=DATA), region=CirclePixelRegion(PixCoord(25, 14), 8.5))
+    assert parse_frame(frame).origin == (17, 6)
+    part = frame[2:, 3:]
+    with pytest.raises(InputError, match="17 x 17 pixels but now has 14 x 15"):
+        parse_frame(part)
+    del part.meta["MCSX0"], part.meta["MCSY0"]
+    assert parse_frame(part).origin == (0, 0)
 
 
 @pytest.mark.parametrize("change", [{"CTYPE2": "DEC--XYZ"}, {"CRVAL1": "10:00:00"}])

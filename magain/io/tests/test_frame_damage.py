@@ -1,10 +1,12 @@
 """Damaged files end in magain's own errors, or are read: never in anything else."""
 
+import bz2
 import gzip
 import io
 import warnings
 from contextlib import suppress
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +17,8 @@ from hypothesis import strategies as st
 from magain.exceptions import InputError, MagainWarning
 from magain.io.frame import read_frame
 from magain.io.psf import read_psf
+from magain.io.sources import read_sources
+from magain.result import MCSResult
 from magain.tests.scenes import draw, tangent_wcs
 
 LAYOUTS = st.sampled_from(["plain", "gzipped", "tiled"])
@@ -91,10 +95,26 @@ def test_changed_cards(path, layout, reader, data):
     read_or_refuse(reader, path)
 
 
-def test_absurd_column_count_is_refused_at_once(path):
-    content = bytearray(intact("tiled"))
-    at = content.index(b"TFIELDS =")
+def with_absurd(content, key, last):
+    content = bytearray(content)
+    at = (content.rindex if last else content.index)(f"{key:8}=".encode())
     content[at + 10 : at + 30] = b"2000000000".rjust(20)
-    path.write_bytes(content)
-    with pytest.raises(InputError, match="TFIELDS"):
+    return bytes(content)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress])
+@pytest.mark.parametrize("last", [False, True])
+@pytest.mark.parametrize("key", ["NAXIS", "ZNAXIS", "TFIELDS"])
+def test_absurd_count_is_refused_at_once(path, key, last, pack):
+    path.write_bytes(pack(with_absurd(intact("tiled"), key, last)))
+    with pytest.raises(InputError, match=f"{key} is too large"):
         read_frame(path)
+
+
+@pytest.mark.parametrize("last", [False, True])
+@pytest.mark.parametrize("reader", [read_psf, read_sources, MCSResult.read])
+def test_every_reader_refuses_an_absurd_count(path, reader, last):
+    content = gzip.decompress((Path(__file__).parent / "data/result_format_1.fits.gz").read_bytes())
+    path.write_bytes(with_absurd(content, "NAXIS", last))
+    with pytest.raises(InputError, match="NAXIS is too large"):
+        reader(path)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from magain import MCSDeconvolver
 from magain.exceptions import InputError, MagainWarning
-from magain.io.regions import read_regions
+from magain.inputs.ds9 import read_regions
 from magain.io.sources import read_sources
 from magain.tests.scenes import PSF, as_frame, draw, real_data, tangent_wcs
 

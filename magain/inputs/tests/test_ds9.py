@@ -1,7 +1,8 @@
 import pytest
 
 from magain.exceptions import InputError
-from magain.io.regions import read_regions
+from magain.inputs.ds9 import read_regions
+from magain.inputs.region import select_pixels
 
 
 def read(tmp_path, text, encoding="utf-8"):
@@ -36,6 +37,7 @@ def test_styles_that_cannot_be_drawn_do_not_matter(tmp_path):
         ("# Region file format: DS9\nimage\n", "no regions"),
         ("image\ncircle(9,9,3)\npanda(9,9,0,360,4,1,2,1)", "panda"),
         ('image\ncircle(9,9,3)\ncircle(9,9,3")', "angular"),
+        ("image\ncircle(9,9,3) -circle(9,9,1)", "joins two shapes"),
         ("image\ncircle(33,33,1", "lacks its"),
         ("image\ncircle(33,33)", "not in DS9's format"),
     ],
@@ -43,6 +45,33 @@ def test_styles_that_cannot_be_drawn_do_not_matter(tmp_path):
 def test_no_region_is_dropped_in_silence(tmp_path, text, cause):
     with pytest.raises(InputError, match=rf"mask\.reg.*{cause}"):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "angle"),
+    [
+        ("image;box(10,10,4,6)", 0),
+        ("image\n-ellipse 10 10 4 6 # color=red", 0),
+        ("image\nBOX( 10, 10, 4, 6 );", 0),
+        ('fk5;ellipse(10:00:00,-02:00:00,4",6")', 0),
+        ("image;box(10,10,4,6,30)", 30),
+        ("image;ellipse 10 10 4 6 30", 30),
+    ],
+)
+def test_angle_defaults_to_zero(tmp_path, text, angle):
+    (shape,) = read(tmp_path, text)
+    assert shape.angle.to_value("deg") == angle
+    assert float(shape.height / shape.width) == pytest.approx(1.5)
+
+
+def test_shape_on_the_line_of_its_frame_is_kept(tmp_path):
+    assert len(read(tmp_path, "image circle(9,9,3)\nimage -box(9,9,1,1)")) == 2
+
+
+@pytest.mark.parametrize("shape", ["circle(nan,9,3)", "-circle(inf,9,3)", "polygon(1,1,9,1,nan,9)"])
+def test_position_must_be_finite(tmp_path, shape):
+    with pytest.raises(InputError, match="not finite"):
+        select_pixels(read(tmp_path, f"image;{shape}"), (20, 20), None)
 
 
 def test_missing_file(tmp_path):

@@ -6,12 +6,10 @@ import warnings
 from typing import TYPE_CHECKING
 
 from magain.exceptions import InputError
-from magain.io._text import decode, one_line, read_bytes
+from magain.inputs.text import decode, one_line, read_bytes
 
 if TYPE_CHECKING:
     from regions import Regions
-
-__all__: list[str] = []
 
 _FRAMES = "'image', 'icrs', 'fk5', 'fk4' or 'galactic'"
 _OTHER_FRAME = re.compile(r'"(physical|linear|amplifier|detector|tile|wcs\w?)" frame')
@@ -19,6 +17,17 @@ _OTHER_FRAME = re.compile(r'"(physical|linear|amplifier|detector|tile|wcs\w?)" f
 _COSMETIC = re.compile(r'DS9 meta |DS9 "(?!include)|dashed lines|Found duplicate metadata')
 _LABEL = re.compile(r"""\btext\s*=\s*(?:\{([^}\n]*)\}|"([^"\n]*)"|'([^'\n]*)')""", re.IGNORECASE)
 _UNCLOSED = re.compile(r"^[^#(\n]*\([^)\n]*$", re.MULTILINE)
+#: The parser drops, without a word, a shape that follows a frame or another shape with no ';'.
+_FRAME_THEN_SHAPE = re.compile(
+    r"((?:^|;)[ \t]*(?:image|icrs|fk[45]|[jb]\d{4}|galactic|ecliptic))[ \t]+(?=[-+a-z])",
+    re.IGNORECASE | re.MULTILINE,
+)
+_RUN_TOGETHER = re.compile(r"^[^#\n]*\)[^\w#;{\n]*[a-z]+ *\(.*", re.IGNORECASE | re.MULTILINE)
+#: A box or an ellipse with only its centre and size. DS9 needs neither brackets nor commas.
+_NO_ANGLE = re.compile(
+    r"((?:^|;)[^\w#;\n]*(?:box|ellipse)(?:[ \t,(]+[^\s,()#;|]+){4})(?=[ \t]*(?:[)#;|]|$))",
+    re.IGNORECASE | re.MULTILINE,
+)
 
 
 def read_regions(path: str | os.PathLike[str]) -> "Regions":
@@ -48,6 +57,10 @@ def parse_regions(text: str) -> "Regions":
     text = _LABEL.sub(set_aside, text).replace("\N{MINUS SIGN}", "-")
     if cut := _UNCLOSED.search(text):
         raise InputError(f"'{one_line(cut[0])}' lacks its ')'. Complete the line, or delete it.")
+    if joined := _RUN_TOGETHER.search(text):
+        raise InputError(f"'{one_line(joined[0])}' joins two shapes. Give each its own line.")
+    text = _FRAME_THEN_SHAPE.sub(r"\1;", text)
+    text = _NO_ANGLE.sub(r"\1,0", text)  # DS9's default, which the parser lacks
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
