@@ -19,7 +19,8 @@ from magain.solver.problem import Array, Frame, Profile, ProfileGrid, Progress, 
 
 _OVERSAMPLING = 4
 _ENOUGH_STARS = 5  # whose agreeing widths show that they are single
-_NARROWER = (1.0, 0.75, 0.55)  # the widths to try, where a peak may be a blend
+_NARROWER = (0.75, 0.55, 0.42)  # the widths to try, where a peak may be a blend
+_NARROWEST = 1.3  # pixels
 _POOR_WIDTH = 0.02
 
 
@@ -98,22 +99,16 @@ def measure_psf(
         settings = Settings(2, gaussian_resolution(min(2.0, 1.5 * psf.fwhm)))
         return solve([frame], settings, first_guess(part, psf.fwhm, np.empty((0, 2))), report)
 
-    widths = [found.stellar_fwhm * each for each in (_NARROWER if few and whole else (1.0,))]
-    starts = (
-        [start]
-        if start
-        else [_moffat(each, image.shape) for each in widths[: max(1, sum(w > 1.3 for w in widths))]]
-    )
-    shares = np.linspace(0, 0.7, len(starts) + 1)
-    solutions = [fit(part, psf, shares[n : n + 2]) for n, psf in enumerate(starts)]
-    import os
-
-    if os.environ.get("V"):
-        print(
-            [(len(s.flux), round(s.cost), round(s.frames[0].psf.fwhm, 2)) for s in solutions],
-            widths,
-        )
-    solution = min(solutions, key=lambda each: each.cost)
+    solution = fit(part, start or _moffat(found.stellar_fwhm, image.shape), (0.0, 0.4))
+    if few and whole and not start:
+        # The peak may be a blend. Narrower PSFs take it apart, and the evidence judges them.
+        for n, factor in enumerate(_NARROWER):
+            width = factor * found.stellar_fwhm
+            if width < _NARROWEST or (n > 1 and solution.frames[0].psf.fwhm > 1.6 * width):
+                break
+            rival = fit(part, _moffat(width, image.shape), (0.4 + 0.1 * n, 0.5 + 0.1 * n))
+            solution = min(solution, rival, key=lambda each: each.cost)
+    is_corrected = solution.frames[0].psf_is_corrected
 
     judged = _judge(solution, part, found, status, shifts)
     spoilt = (status == peaks.USED) & (judged[0].status == peaks.GALAXY)
@@ -124,6 +119,8 @@ def measure_psf(
         solution = fit(part, solution.frames[0].psf, (0.7, 1.0))
         judged = _judge(solution, part, found, status, shifts)
 
+    if few:  # then blends are all there is, and they have served
+        judged[0].status[status == peaks.USED] = peaks.USED
     (result,) = solution.frames
     width_error = float(result.psf_stretch_error[:2].max()) if len(solution.flux) else np.inf
     return Measurement(
@@ -132,7 +129,7 @@ def measure_psf(
         stars=judged[0],
         residuals=judged[1],
         width_error=width_error,
-        is_corrected=result.psf_is_corrected,
+        is_corrected=is_corrected or result.psf_is_corrected,
         from_few_stars=bool(few),
         poorly_constrained=width_error > _POOR_WIDTH,
         sources=solution.positions if whole else None,

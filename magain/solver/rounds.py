@@ -1,6 +1,5 @@
 """A round updates everything once: the sources, the fit, the noise model and lambda."""
 
-
 from . import calibration
 from .fit import Fit
 

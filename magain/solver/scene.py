@@ -58,6 +58,9 @@ class Scene:
         #: Whether steps fit the PSF's shape.
         self.refine_psf = False
         self.meter = Meter(None)
+        valid = self.grid.blur(self.on_nodes(lambda each: each.valid * 1.0), 0.5 * self.grid.fwhm)
+        #: The share of the pixels around each node that are not masked.
+        self.coverage = valid / valid.max()
 
     def new_sources(self, xy: Array, fluxes: Array | float = 0.0, given: bool = False) -> Sources:
         """Make sources for this scene; ``fluxes`` has a column for each frame, or one for all."""

@@ -12,6 +12,7 @@ from .response import Response
 from .scene import LONGEST_MOVE, Scene
 from .sources import Sources
 
+_LEAST_COVERAGE = 0.1
 _FWHM_TO_SIGMA = 1 / 2.3548
 
 
@@ -28,6 +29,8 @@ def add_sources(scene: Scene, response: Response, threshold: float, most: int | 
     precision = response.star_precision(scene.smoothing)[grid.inside] + 1e-30
     score = correlation / np.sqrt(precision)
     peaks = (score == ndimage.maximum_filter(score, 3)) & (score > 0.4 * threshold)
+    # Deep inside a mask, a source would be seen by its far wings alone, and have any flux.
+    peaks &= scene.coverage[grid.inside] > _LEAST_COVERAGE
     # A strong peak's side lobes wait until it has been fitted.
     side = 2 * int(1.5 * grid.fwhm * grid.sampling) + 1
     peaks &= score > 0.4 * ndimage.maximum_filter(np.abs(score), side)
@@ -155,7 +158,8 @@ def significance(scene: Scene, response: Response) -> Array:
     chi2 = flux**2 * np.maximum(precision, 0) * visible / _without_own_error(scene)
     spare = sources.variable * (len(scene.exposures) - 1)
     chi2 -= spare + 3 * np.sqrt(2 * spare)  # what so many more fluxes gain from noise alone
-    return np.sqrt(np.maximum(chi2, 0)) * (sources.fluxes.max(axis=1) > 0)
+    seen = scene.coverage[nodes] > _LEAST_COVERAGE / 3
+    return np.sqrt(np.maximum(chi2, 0)) * (seen & (sources.fluxes.max(axis=1) > 0))
 
 
 def _without_own_error(scene: Scene) -> Array:
