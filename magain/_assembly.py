@@ -3,12 +3,14 @@
 import astropy.units as u
 import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
-from photutils.psf import ImagePSF
 
 from magain._catalog import build_catalog
 from magain._fine_wcs import fine_wcs
+from magain._psf_models import as_photutils_model
 from magain.exceptions import warn_user
 from magain.inputs.job import Job, Observation
+from magain.inputs.psf import PSF
+from magain.inputs.psf_grid import node_profiles
 from magain.inputs.settings import Options
 from magain.result import MCSResult
 from magain.solver.problem import Array, FrameSolution, Solution
@@ -40,9 +42,9 @@ def assemble_result(solution: Solution, job: Job, observation: Observation) -> M
         *_noise_notes(fit, observation, options),
         *observation.psf.notes,
         *job.notes,
-        *_psf_notes(fit, options),
+        *_psf_notes(fit, observation.psf, options),
     )
-    catalog = build_catalog(solution, job, image, residual)
+    catalog = build_catalog(solution, job, observation, residual)
     stretch_x, stretch_y, shear = map(float, fit.psf_stretch)
     catalog.meta["notes"] = list(notes)
     return MCSResult(
@@ -51,7 +53,7 @@ def assemble_result(solution: Solution, job: Job, observation: Observation) -> M
         deconvolved=on_fine_grid(solution.background + solution.points),
         model=NDData(fit.model, unit=unit, wcs=image.wcs),
         residual=NDData(residual, unit=u.dimensionless_unscaled, mask=unused, wcs=image.wcs),
-        psf=ImagePSF(fit.psf.samples, oversampling=fit.psf.oversampling),
+        psf=as_photutils_model(fit.psf, fit.psf_grid, image.shape, image.origin),
         psf_error=float(fit.psf_error),
         smoothing=np.asarray(solution.smoothing, dtype=float) / share**2 << unit**-2,
         converged=bool(solution.converged),
@@ -99,18 +101,31 @@ def _noise_notes(fit: FrameSolution, observation: Observation, options: Options)
     return notes
 
 
-def _psf_notes(fit: FrameSolution, options: Options) -> list[str]:
+def _psf_notes(fit: FrameSolution, psf: PSF, options: Options) -> list[str]:
     notes = []
     if np.any(fit.psf_stretch):
         x, y, shear = fit.psf_stretch
-        notes.append(
-            f"The data rejected the PSF as given. It was stretched by {x:+.1%} in x and {y:+.1%} "
-            f"in y, and sheared by {shear:+.1%}."
+        subject = (
+            "In the final fit the measured PSF"
+            if psf.is_measured
+            else "The data rejected the PSF as given. It"
         )
-    if np.abs(fit.psf_stretch).max() > _DOUBTFUL_STRETCH:
+        notes.append(
+            f"{subject} was stretched by {x:+.1%} in x and {y:+.1%} in y, and sheared by "
+            f"{shear:+.1%}."
+        )
+    if not psf.is_measured and np.abs(fit.psf_stretch).max() > _DOUBTFUL_STRETCH:
         warn_user(
             f"{notes[-1]} That is a great deal: check that the PSF is this frame's, that its "
             "oversampling is right, and that the sources are not galaxies."
+        )
+    if psf.is_corrected or fit.psf_is_corrected:
+        notes.append("The PSF includes a pixel correction, fitted to the frame's stars.")
+    if fit.psf_grid is not None:
+        widths = [each.fwhm for each in node_profiles(fit.psf_grid, fit.psf.oversampling)]
+        notes.append(
+            f"The PSF varies across the fitted area, with a FWHM from {min(widths):.2f} to "
+            f"{max(widths):.2f} pixels."
         )
     if options.psf_error is None and fit.psf_error >= 0.005:
         notes.append(

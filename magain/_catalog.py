@@ -7,7 +7,7 @@ from astropy.table import MaskedColumn, QTable
 from magain.flags import SourceFlag
 from magain.inputs.footprints import distance_outside, values_around
 from magain.inputs.frame import Image
-from magain.inputs.job import Job
+from magain.inputs.job import Job, Observation
 from magain.inputs.sources import Sources
 from magain.solver.problem import Array, FrameSolution, Solution
 
@@ -37,12 +37,14 @@ _DESCRIPTIONS = {
 }
 
 
-def build_catalog(solution: Solution, job: Job, image: Image, residual: Array) -> QTable:
+def build_catalog(
+    solution: Solution, job: Job, observation: Observation, residual: Array
+) -> QTable:
     """Return a row for each given source, in order, and then for each that the search found.
 
     ``residual`` is in standard deviations, and NaN where it is masked.
     """
-    sources, fit = job.sources, solution.frames[0]
+    image, sources, fit = observation.image, job.sources, solution.frames[0]
     zero_point = job.options.zero_point
     is_ab = zero_point is None and image.units.ab_zero_point is not None
     if is_ab:
@@ -54,6 +56,8 @@ def build_catalog(solution: Solution, job: Job, image: Image, residual: Array) -
     local_chi2, core_flags = _judge_cores(solution.positions, residual, image, fit)
     measurements = _measurements(solution, image, local_chi2, zero_point)
     flags[fitted] = core_flags | _fit_flags(solution, sources, image, fit.psf.fwhm)
+    if observation.psf.poorly_constrained:
+        flags |= int(SourceFlag.UNCERTAIN_PSF)
 
     columns: dict[str, Array] = {"id": np.arange(1, len(flags) + 1)}
     if (names := sources.names) is not None:

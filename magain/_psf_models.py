@@ -7,6 +7,7 @@ from astropy.nddata import NDData
 from photutils.psf import GriddedPSFModel, ImagePSF
 from scipy.interpolate import make_interp_spline
 
+from magain.inputs.psf_grid import grid_lines
 from magain.solver.problem import Array, Profile, ProfileGrid
 
 
@@ -26,10 +27,7 @@ def as_photutils_model(
     if grid is None:
         samples = _resampled(profile.samples, profile, oversampling)
         return ImagePSF(samples, oversampling=oversampling)
-    columns, rows = (
-        np.round(first + (places + 1) / 2 * (side - 1), 9)  # whole pixels stay whole
-        for places, first, side in zip((grid.u, grid.v), origin, shape[::-1], strict=True)
-    )
+    columns, rows = grid_lines(grid, shape, origin)
     planes = _resampled(grid.samples.reshape(-1, *profile.samples.shape), profile, oversampling)
     nodes = [(float(x), float(y)) for y in rows for x in columns]
     return GriddedPSFModel(NDData(planes, meta={"grid_xypos": nodes, "oversampling": oversampling}))

@@ -11,13 +11,18 @@ from astropy.nddata import NDData
 from numpy.typing import ArrayLike
 
 from magain._assembly import assemble_result
-from magain.exceptions import InputError
-from magain.inputs.job import parse_observation, plan_job
-from magain.inputs.settings import parse_options, parse_progress
+from magain._measured_psf import measure_own_psf
+from magain.inputs.frame import parse_frame
+from magain.inputs.job import check_job, observe, plan_job
+from magain.inputs.psf import parse_psf
+from magain.inputs.settings import parse_options, parse_progress, solver_gain
+from magain.inputs.surroundings import parse_surroundings
 from magain.result import MCSResult
-from magain.solver.problem import Settings
+from magain.solver.problem import Progress, Settings
 
 __all__ = ["MCSDeconvolver"]
+
+_MEASURING_SHARE = 0.6  # of the progress, when the PSF has to be measured
 
 
 class MCSDeconvolver:
@@ -29,14 +34,15 @@ class MCSDeconvolver:
 
     Parameters
     ----------
-    psf : `~astropy.modeling.Model` or 2-D array
+    psf : `~astropy.modeling.Model` or 2-D array, optional
         The frame's PSF, in its pixels: a photutils PSF model, an Astropy 2-D model, or an array
         sampled like the data and centred at ``(n - 1) / 2``. A model's own flux and position are
         ignored, and one that gives the brightness at a point (`~photutils.psf.MoffatPSF`, but not
         `~photutils.psf.CircularGaussianPRF`) is integrated over the pixel. An image that holds
         between 0.8 and 1 of a unit flux is used as it is, and any other is rescaled. A
-        `~photutils.psf.GriddedPSFModel` is taken at the centre of the fitted area, in the pixels
-        of the whole frame.
+        `~photutils.psf.GriddedPSFModel` is followed across the field, in the pixels of the whole
+        frame. By default the PSF is measured from the frame's stars; with a ``region``, from
+        those in at least 512 x 512 pixels around it, where the frame has them.
     oversampling : int, optional
         The number of the result's fine pixels along one pixel of the data, from 1 to 32.
     resolution : float, `~astropy.units.Quantity` or `~astropy.modeling.Model`, optional
@@ -49,7 +55,9 @@ class MCSDeconvolver:
         frame, and in every part of it. A number, or a map on the fine grid, is the weight of the
         squared roughness itself, in 1 / (the background's unit)**2.
     refine_psf : bool, optional
-        Stretch and shear the PSF if the data reject it as given.
+        Correct the PSF if the data reject it: stretch and shear it and, with enough stars, let it
+        vary across the field and add a pixel correction. A PSF that was measured from only a few
+        stars is always refined, so that the errors include its freedom.
     psf_error : "fit" or float, optional
         The PSF's remaining error, as a fraction of the point sources' light in each pixel. It is
         added to the noise, which keeps the background from ringing around bright sources.
@@ -105,11 +113,6 @@ class MCSDeconvolver:
         gain: float | u.Quantity | None = None,
         zero_point: float | u.Quantity | None = None,
     ) -> None:
-        if psf is None:
-            raise InputError(
-                "A PSF is needed, since magain cannot yet measure one from the frame. Pass a "
-                "photutils model such as CircularGaussianPRF(fwhm=3), or an image of a star."
-            )
         self._psf = psf
         self._options = parse_options(
             oversampling=oversampling,
@@ -168,19 +171,40 @@ class MCSDeconvolver:
         ------
         InputError
             If the frame, the PSF, the region or the sources cannot be used, or the job is too
-            large. A single bad source gets a flagged row instead.
+            large, or there is no PSF and no star to measure it from. A single bad source gets a
+            flagged row instead.
 
         Warns
         -----
         MagainWarning
-            If the fit did not converge, or an input is doubtful.
+            If the fit did not converge, an input is doubtful, or the frame constrains its PSF
+            poorly.
         """
-        report = parse_progress(progress)
-        observation = parse_observation(frame, self._psf, region, self._options)
-        job = plan_job(observation, self._options, sources, search)
+        options, report = self._options, parse_progress(progress)
+        image = parse_frame(frame, region, options.oversampling)
+        if self._psf is None:
+            check_job(image, options, sources, search)
+            psf = measure_own_psf(
+                image,
+                parse_surroundings(frame, region, image),
+                solver_gain(options, image),
+                _part_of(report, 0, _MEASURING_SHARE),
+            )
+            report = _part_of(report, _MEASURING_SHARE, 1)
+        else:
+            psf = parse_psf(self._psf, image.shape, image.origin)
+        observation = observe(image, psf, options)
+        job = plan_job(observation, options, sources, search)
 
         # Importing numba is slow, and bad input should be refused without that wait.
         from magain.solver.schedule import solve
 
         solution = solve([observation.frame], job.settings, job.start, report)
         return assemble_result(solution, job, observation)
+
+
+def _part_of(progress: Progress | None, start: float, stop: float) -> Progress | None:
+    """Return the reporter for a step that takes the whole work from ``start`` to ``stop``."""
+    if progress is None:
+        return None
+    return lambda done, stage: progress(start + done * (stop - start), stage)

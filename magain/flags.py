@@ -43,6 +43,7 @@ class SourceFlag(IntFlag):
     MOVED_FAR = 1 << 18, "The source ended more than a FWHM from its given position."
     POOR_FIT = 1 << 19, "The residuals in the core are well above the noise."
     OUTLIER_IN_CORE = 1 << 20, "Pixels of the core were left out as cosmic rays or bad pixels."
+    UNCERTAIN_PSF = 1 << 21, "The PSF was measured from the frame, which constrains it poorly."
 
     @property
     def description(self) -> str:

@@ -17,8 +17,11 @@ _THRESHOLD = 8.0
 _BOX_SIDE = 6  # in FWHM
 
 
-def first_guess(image: Image, fwhm: float, given: Array) -> Start:
-    """Return the start of a search that keeps the given positions."""
+def first_guess(image: Image, fwhm: float, given: Array, known: Array | None = None) -> Start:
+    """Return the start of a search that keeps the given positions.
+
+    ``known`` are the sources of an earlier fit, which replace the detections near them.
+    """
     # In units of the noise, the guess does not depend on the data's scale or zero level.
     level = np.median(image.data[~image.masked])
     noise = np.sqrt(np.median(image.variance[~image.masked]))
@@ -28,14 +31,23 @@ def first_guess(image: Image, fwhm: float, given: Array) -> Start:
     if background is not None:
         data = data - background
     candidates = _detections(data * noise / np.sqrt(image.variance), image.masked, fwhm)
-    if len(given) and len(candidates):
-        candidates = candidates[KDTree(given).query(candidates)[0] > fwhm]
+    if known is not None:
+        pixels = np.rint(known).astype(int)
+        inside = np.all((pixels >= 0) & (pixels < image.shape[::-1]), axis=1)
+        known = known[inside][~image.masked[pixels[inside, 1], pixels[inside, 0]]]
+        candidates = np.concatenate([known, _apart(candidates, known, fwhm)])
     return Start(
         given=given,
         search=True,
-        candidates=candidates,
+        candidates=_apart(candidates, given, fwhm),
         background=None if background is None else level + noise * background,
     )
+
+
+def _apart(positions: Array, others: Array, distance: float) -> Array:
+    if not (len(positions) and len(others)):
+        return positions
+    return positions[KDTree(others).query(positions)[0] > distance]
 
 
 def rough_background(data: Array, masked: Array, fwhm: float) -> Array | None:

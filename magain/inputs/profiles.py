@@ -25,16 +25,18 @@ def sample_image(
 ) -> Profile:
     """Interpolate an image by cubic splines, as `~photutils.psf.ImagePSF` does.
 
+    Along an axis that is not oversampled they are quintic, since cubic ones would bias fluxes.
     ``origin`` and ``image_oversampling`` are in the array's order of axes, ``(y, x)``.
     """
     reach = np.maximum(origin, np.array(image.shape) - 1 - origin)
     on_samples = not np.any(image_oversampling % oversampling) and not np.any(origin % 1)
     if not on_samples:
-        reach = reach + 1  # the edge's samples keep their light by falling to zero gradually
+        # The edge's samples keep their light by falling to zero gradually; quintics take longer.
+        reach = reach + np.where(image_oversampling == 1, 3, 1)
     radius = min(int(np.ceil(np.max(reach / image_oversampling))), max_radius)
     offsets = np.arange(-radius * oversampling, radius * oversampling + 1) / oversampling
 
-    padding = 2
+    padding = 16  # so that the conditions at the spline's ends do not reach the image
     image = np.pad(image, padding)
     y, x = (
         np.clip(centre + padding + offsets * step, 0, size - 1)
@@ -42,7 +44,9 @@ def sample_image(
     )
     if on_samples:
         return Profile(image[np.ix_(y.round().astype(int), x.round().astype(int))], oversampling)
-    spline = RectBivariateSpline(np.arange(image.shape[0]), np.arange(image.shape[1]), image)
+    rows, columns = map(np.arange, image.shape)
+    along_y, along_x = (5 if each == 1 else 3 for each in image_oversampling)
+    spline = RectBivariateSpline(rows, columns, image, kx=along_y, ky=along_x)
     return Profile(spline(y, x), oversampling)
 
 

@@ -1,7 +1,6 @@
 """Every form of PSF, as one normalised `Profile`."""
 
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,43 +11,59 @@ from photutils.psf import GriddedPSFModel, ImagePSF
 from magain.exceptions import InputError, warn_user
 from magain.inputs.arrays import as_floats
 from magain.inputs.profiles import core_centre, includes_pixel_response, sample_image, sample_model
-from magain.solver.problem import Array, Profile
+from magain.inputs.psf_grid import crop_grid, middle_and_variation, node_profiles
+from magain.solver.problem import Array, Profile, ProfileGrid
 
 OVERSAMPLING = 4
 #: A stamp that holds this share of a unit flux has real light outside it, and is not rescaled.
 _PLAUSIBLE_LIGHT = 0.8, 1.0001
-_MAX_VARIATION = 0.02  # of a gridded PSF over the frame, relative to its peak
 
 
 @dataclass(frozen=True)
 class PSF:
     """A PSF ready for the solver, and what the user should know of how it was read."""
 
+    #: Where there is a ``grid``, the PSF in the middle of the fitted area.
     profile: Profile
-    fwhm: float
     notes: tuple[str, ...]
+    grid: ProfileGrid | None = None
+    #: Whether it was measured from the frame. The rest tells of that measurement.
+    is_measured: bool = False
+    is_corrected: bool = False
+    #: So few stars define it that it has to be fitted with the sources.
+    is_guess: bool = False
+    poorly_constrained: bool = False
+    #: ``(n, 2)``: the sources found on the way, in the fitted area's pixels and maybe beyond it.
+    sources: Array | None = None
+
+    @property
+    def fwhm(self) -> float:
+        """That of `profile`, in pixels."""
+        return self.profile.fwhm
+
+    @property
+    def sharpest(self) -> Profile:
+        """The narrowest PSF of the fitted area."""
+        nodes = [] if self.grid is None else node_profiles(self.grid, self.profile.oversampling)
+        return min([self.profile, *nodes], key=lambda each: each.fwhm)
 
 
 def parse_psf(psf: Any, shape: tuple[int, int], first_pixel: tuple[int, int] = (0, 0)) -> PSF:
     """Sample a model or an array for a frame whose first pixel is this ``(x, y)`` of a detector."""
     max_radius = max(shape)  # light from farther away cannot fall on the frame
     notes: list[str] = []
+    grid = None
     if isinstance(psf, Model) and not isinstance(psf, (ImagePSF, GriddedPSFModel)):
         integrate = not includes_pixel_response(psf)
         profile = sample_model(psf, "The PSF", OVERSAMPLING, max_radius, integrate=integrate)
+    elif isinstance(psf, GriddedPSFModel):
+        grid, notes = _sample_grid(psf, shape, first_pixel)
+        profile, grid = middle_and_variation(grid, OVERSAMPLING)
     else:
-        if isinstance(psf, GriddedPSFModel):
-            low = np.array(first_pixel)
-            high = low + shape[::-1] - 1
-            image = _central_psf(psf, low, high)
-            x, y = (low + high) / 2
-            notes.append(f"The gridded PSF was taken at the fitted area's centre, ({x:g}, {y:g}).")
-        else:
-            image = _parse_image(psf)
+        image = _parse_image(psf)
         origin = psf.origin[::-1] if isinstance(psf, ImagePSF) else (np.array(image.shape) - 1) / 2
         oversampling = np.asarray(psf.oversampling if isinstance(psf, Model) else (1, 1))
-        scale, note = _normalisation(float(image.sum()), int(oversampling.prod()))
-        notes += note
+        scale, notes = _normalisation(float(image.sum()), int(oversampling.prod()))
         profile = sample_image(scale * image, origin, oversampling, OVERSAMPLING, max_radius)
 
     if not profile.samples.sum() > 0:
@@ -66,7 +81,7 @@ def parse_psf(psf: Any, shape: tuple[int, int], first_pixel: tuple[int, int] = (
             "fitted position the other way. An array's centre is at (n - 1) / 2; "
             "ImagePSF(array, origin=(x, y)) names another."
         )
-    return PSF(profile, fwhm, tuple(notes))
+    return PSF(profile, tuple(notes), grid)
 
 
 def _parse_image(psf: Any) -> Array:
@@ -82,13 +97,17 @@ def _parse_image(psf: Any) -> Array:
     return image
 
 
-def _normalisation(total: float, samples_per_pixel: int) -> tuple[float, list[str]]:
-    """Return the factor that gives an image of this sum unit flux, and a note of it."""
+def _check_flux(total: float) -> None:
     if not total > 0:
         raise InputError(
             f"The PSF has no flux: it sums to {total:.3g}. Pass the image of a star, "
             "with its sky (and no more) subtracted."
         )
+
+
+def _normalisation(total: float, samples_per_pixel: int) -> tuple[float, list[str]]:
+    """Return the factor that gives an image of this sum unit flux, and a note of it."""
+    _check_flux(total)
     low, high = _PLAUSIBLE_LIGHT
     light = total / samples_per_pixel
     if low <= light <= high:
@@ -99,25 +118,29 @@ def _normalisation(total: float, samples_per_pixel: int) -> tuple[float, list[st
     return scale, [f"The PSF summed to {total:.6g} and was rescaled to sum to {total * scale:.6g}."]
 
 
-def _central_psf(model: GriddedPSFModel, low: Array, high: Array) -> Array:
-    """Interpolate the grid midway between two corners, and warn if that misrepresents the rest."""
+def _sample_grid(
+    model: GriddedPSFModel, shape: tuple[int, int], first_pixel: tuple[int, int]
+) -> tuple[ProfileGrid, list[str]]:
+    """Return the model over the fitted area, and a note of how it was normalised."""
     planes, nodes = as_floats(model.data, "The PSF"), np.asarray(model.grid_xypos, dtype=float)
-    axes = np.unique(nodes[:, 0]), np.unique(nodes[:, 1])
+    columns, rows = np.unique(nodes[:, 0]), np.unique(nodes[:, 1])
+    size, oversampling = planes.shape[1:], np.asarray(model.oversampling)
+    planes = planes[np.lexsort(nodes.T)].reshape(len(rows), len(columns), *size)
 
-    def interpolate(x: float, y: float) -> Array:
-        weights = [
-            np.interp(x, axes[0], axes[0] == node_x) * np.interp(y, axes[1], axes[1] == node_y)
-            for node_x, node_y in nodes
+    # The whole grid decides, so that a source has one flux whatever the cut-out.
+    totals, full = planes.sum(axis=(2, 3), keepdims=True), int(oversampling.prod())
+    if totals.min() >= _PLAUSIBLE_LIGHT[0] * totals.max() > 0:
+        scale, notes = _normalisation(float(totals.mean()), full)
+        planes = scale * planes
+    else:
+        _check_flux(float(totals.min()))
+        planes = full * planes / totals
+        notes = [
+            f"The gridded PSF's images summed to between {totals.min():.6g} and "
+            f"{totals.max():.6g}, and each was rescaled to sum to {full}."
         ]
-        return np.tensordot(weights, planes, 1)
 
-    centre = interpolate(*(low + high) / 2)
-    corners = product(*zip(low, high, strict=True))
-    change = max(np.abs(interpolate(x, y) - centre).max() for x, y in corners)
-    if change > _MAX_VARIATION * centre.max() > 0:
-        warn_user(
-            f"The gridded PSF varies by {change / centre.max():.0%} of its peak over the frame, "
-            "but only the one at the frame's centre is used. Fit smaller parts of the frame "
-            "with `region`."
-        )
-    return centre
+    grid = crop_grid(planes, (columns, rows), shape, first_pixel)
+    sampling = (np.array(size) - 1) / 2, oversampling, OVERSAMPLING, max(shape)
+    samples = [[sample_image(image, *sampling).samples for image in row] for row in grid.samples]
+    return ProfileGrid(np.array(samples), grid.u, grid.v), notes

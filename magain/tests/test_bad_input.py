@@ -73,7 +73,6 @@ def test_an_uncertainty_in_another_unit():
 @pytest.mark.parametrize(
     ("psf", "cause"),
     [
-        (None, "PSF is needed"),
         (3.0, "2-D array"),
         ("psf.fits", "real numbers"),
         (STAMP[9], "2-D array"),

@@ -212,7 +212,7 @@ def test_a_gridded_psf_is_taken_where_the_cut_out_lies(from_file):
     deconvolver = MCSDeconvolver(psf, refine_psf=False)
     result = deconvolver(frame, sources=as_table(stars), region=box(400, 50))
     assert_recovered(result.catalog, stars)
-    assert any("(419.5, 65.5)" in note for note in result.notes)
+    assert not isinstance(result.psf, GriddedPSFModel)  # it is the same all over the cut-out
 
 
 @pytest.fixture

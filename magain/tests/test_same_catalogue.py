@@ -208,10 +208,8 @@ def test_same_catalogue(part, way, expected, tmp_path, monkeypatch, capsys):
 
     assert capsys.readouterr().err == ""
     (values, errors), (true_values, true_errors) = measured(catalog), measured(expected)
-    tolerance = 0.05 * true_errors
-    if way == "not oversampled":
-        # With three samples across its FWHM, a PSF's cubic spline is only this good.
-        tolerance = np.column_stack([np.full((len(values), 2), 0.01), 0.003 * true_values[:, 2]])
+    # With three samples across its FWHM, a PSF's quintic spline gives fluxes to 0.02%.
+    tolerance = (0.2 if way == "not oversampled" else 0.05) * true_errors
     np.testing.assert_array_less(np.abs(values - true_values), tolerance)
     np.testing.assert_allclose(errors, true_errors, rtol=0.05)
     np.testing.assert_array_equal(catalog["flags"], expected["flags"])

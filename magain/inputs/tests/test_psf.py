@@ -24,8 +24,8 @@ from magain.inputs.psf import parse_psf
 
 SHAPE = 64, 64
 SIGMA = 3 / np.sqrt(8 * np.log(2))
-#: What cubic splines miss of the peak, between samples a pixel apart.
-CUBIC = 0.012
+#: What quintic splines miss of the peak, between samples a pixel apart.
+QUINTIC = 0.003
 ROUND = CircularGaussianPRF(fwhm=3)
 
 
@@ -61,11 +61,11 @@ FORMS = {
         ),
         1e-4,
     ),
-    "odd array": (stamp((21, 21)), CUBIC),
-    "even array": (stamp((20, 20)), CUBIC),
-    "oblong array": (stamp((17, 22)), CUBIC),
-    "counts": (5e4 * stamp((21, 21)).astype(">f4"), CUBIC),
-    "NDData": (NDData(stamp((21, 21)), unit="adu"), CUBIC),
+    "odd array": (stamp((21, 21)), QUINTIC),
+    "even array": (stamp((20, 20)), QUINTIC),
+    "oblong array": (stamp((17, 22)), QUINTIC),
+    "counts": (5e4 * stamp((21, 21)).astype(">f4"), QUINTIC),
+    "NDData": (NDData(stamp((21, 21)), unit="adu"), QUINTIC),
     "image": (ImagePSF(stamp((81, 81), (4, 4)), oversampling=4, flux=9, x_0=5), 1e-12),
     "even image": (ImagePSF(stamp((80, 80), (4, 4)), oversampling=4), 1e-4),
     "finer image": (ImagePSF(stamp((161, 161), (8, 8)), oversampling=8), 1e-12),
@@ -87,8 +87,15 @@ def test_point_samples_are_integrated_over_the_pixel(x_fwhm, ratio, turned):
     assert_profile_is(GaussianPSF(**shape), GaussianPRF(**shape), 1e-3)
 
 
-def test_an_array_is_interpolated_as_photutils_does():
-    assert_profile_is(stamp((21, 24)), ImagePSF(stamp((21, 24))), 1e-6)
+def test_an_oversampled_image_is_interpolated_as_photutils_does():
+    model = ImagePSF(stamp((41, 48), (2, 2)), oversampling=2)
+    assert_profile_is(model, model, 1e-6)
+
+
+@pytest.mark.parametrize("fwhm", [1, 1.5, 2])
+def test_an_undersampled_array_keeps_its_light(fwhm):
+    array = stamp((9, 9), model=CircularGaussianPRF(fwhm=fwhm))
+    assert_allclose(parse_psf(array, SHAPE).profile.samples.sum(), 16, rtol=1e-3)
 
 
 def test_orientation_is_kept():
@@ -139,11 +146,37 @@ def test_a_peak_off_centre_warns():
         parse_psf(stamp((21, 21))[:-1, :-1], SHAPE)
 
 
-def test_a_varying_grid_is_taken_at_the_centre_with_a_warning():
+@pytest.mark.parametrize(
+    ("first", "columns", "rows"),
+    [((0, 0), [0, 60], [0, 40]), ((50, -10), [50, 80, 110], [-10, 0, 30])],
+)
+def test_a_varying_grid_is_cut_to_the_fitted_area(first, columns, rows):
     model = gridded([2.6, 3.0, 3.2, 3.6], side=80)
-    with pytest.warns(MagainWarning, match="varies"):
-        profile = parse_psf(model, (41, 61)).profile
-    expected = stamp(profile.samples.shape, (4, 4), lambda x, y: model.evaluate(x, y, 1, 0, 0))
-    central = stamp(expected.shape, (4, 4), lambda x, y: model.evaluate(x + 30, y + 20, 1, 30, 20))
-    assert_allclose(profile.samples, central, atol=1e-6)
-    assert not np.allclose(central, expected, atol=1e-3)
+    psf = parse_psf(model, (41, 61), first)
+
+    def drawn_at(x_0, y_0):
+        size = psf.profile.samples.shape
+        return stamp(size, (4, 4), lambda x, y: model.evaluate(x + x_0, y + y_0, 1, x_0, y_0))
+
+    assert_allclose(first[0] + 30 * (psf.grid.u + 1), columns)
+    assert_allclose(first[1] + 20 * (psf.grid.v + 1), rows, atol=1e-9)
+    assert_allclose(psf.grid.samples, [[drawn_at(x, y) for x in columns] for y in rows], atol=1e-6)
+    assert_allclose(psf.profile.samples, drawn_at(first[0] + 30, first[1] + 20), atol=1e-6)
+    assert_array_equal(psf.sharpest.samples, psf.grid.samples[0, 0])
+
+
+@pytest.mark.parametrize(
+    ("factors", "light"),
+    [([0.9, 0.95, 1, 1], [0.9, 0.95, 1, 1]), ([50] * 4, [1] * 4), ([1, 20, 300, 4], [1] * 4)],
+)
+def test_normalisation_of_a_grid(factors, light):
+    model = gridded([2.6, 3.0, 3.2, 3.6])
+    model.data[:] *= np.reshape(factors, (4, 1, 1))
+    assert_allclose(parse_psf(model, SHAPE).grid.samples.sum(axis=(2, 3)).ravel() / 16, light, 1e-5)
+
+
+def test_a_grid_of_one_image_does_not_vary():
+    meta = {"grid_xypos": [(20, 30)], "oversampling": 2}
+    model = GriddedPSFModel(NDData(stamp((49, 49), (2, 2))[None], meta=meta))
+    assert parse_psf(model, SHAPE).grid is None
+    assert_profile_is(model, ROUND, 1e-3)
