@@ -10,11 +10,15 @@ if TYPE_CHECKING:
     from magain.io.frame import read_frame
     from magain.io.psf import read_psf
     from magain.io.sources import read_sources
+    from magain.psf.builder import MCSPSFBuilder
+    from magain.psf.result import MCSPSFResult
     from magain.result import MCSResult
 
 __all__ = [
     "InputError",
     "MCSDeconvolver",
+    "MCSPSFBuilder",
+    "MCSPSFResult",
     "MCSResult",
     "MagainError",
     "MagainWarning",
@@ -28,6 +32,8 @@ __all__ = [
 _MODULE_OF = {
     "InputError": "exceptions",
     "MCSDeconvolver": "deconvolver",
+    "MCSPSFBuilder": "psf.builder",
+    "MCSPSFResult": "psf.result",
     "MCSResult": "result",
     "MagainError": "exceptions",
     "MagainWarning": "exceptions",

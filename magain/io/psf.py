@@ -13,6 +13,7 @@ from magain.exceptions import InputError
 from magain.io.frame_file import FilePath, HDUKey, StoredImage, find_image, only_image, open_images
 from magain.io.frame_header import first_positive, merged_header, number
 from magain.io.frame_layout import choose_frame, role_of
+from magain.io.products.psf_file import is_own_psf, read_own_psf
 from magain.solver.problem import Array
 
 __all__ = ["read_psf"]
@@ -37,7 +38,8 @@ def read_psf(
     """Read a PSF from a FITS file.
 
     The file holds an image centred at ``(n - 1) / 2``, a cube of such images, or a grid of PSFs
-    in the STPSF (WebbPSF) or STDPSF layout.
+    in the STPSF (WebbPSF) or STDPSF layout. It may also be one that `MCSPSFResult` or
+    `MCSResult` wrote.
 
     Parameters
     ----------
@@ -72,6 +74,11 @@ def read_psf(
         oversampling = _checked(oversampling, "oversampling")
     with open_images(path) as images:
         image = _choose_psf(images, hdu)
+        if is_own_psf(image) and plane is None:
+            model = read_own_psf(image)
+            if oversampling is not None and np.any(model.oversampling != oversampling):
+                raise InputError(f"{image} states its own oversampling. Leave out oversampling=.")
+            return model
         if image.index == 0 and ("NXPSFS" in image.header or "DET_YX1" in image.header):
             return _read_grid(image, plane, oversampling)
         if "DET_YX1" in image.header and plane is None:

@@ -1,7 +1,6 @@
 """A result from its FITS file."""
 
 import gzip
-import json
 import os
 import warnings
 from collections.abc import Callable
@@ -17,6 +16,7 @@ from astropy.utils.exceptions import AstropyWarning
 from magain.exceptions import InputError
 from magain.io.fits_check import BLOCK, checked_counts
 from magain.io.products import layout
+from magain.io.products.fits_document import document_from_hdu
 from magain.io.products.fits_image import image_from_hdus
 from magain.io.products.fits_psf import psf_from_hdu
 from magain.io.products.fits_table import table_from_hdu
@@ -91,7 +91,7 @@ def _check_version(header: fits.Header, name: Any) -> None:
 
 
 def _to_result(hdus: fits.HDUList) -> MCSResult:
-    document = json.loads(hdus[layout.METADATA].data["JSON"].tobytes())
+    document = document_from_hdu(hdus[layout.METADATA])
     lists = document["lists"]
     # Looking every one up finds any that was removed, such as a mask.
     stored = {

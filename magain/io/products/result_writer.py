@@ -11,6 +11,7 @@ from astropy.nddata import NDData
 import magain
 from magain.io.atomic import atomic_file
 from magain.io.products import layout
+from magain.io.products.fits_document import document_to_hdu
 from magain.io.products.fits_image import image_to_hdus
 from magain.io.products.fits_psf import psf_to_hdu
 from magain.io.products.fits_table import table_to_hdu
@@ -93,7 +94,4 @@ def _metadata(result: MCSResult, records: list[dict[str, Any]]) -> fits.BinTable
         "lists": {name: len(item) for name, item in per_frame.items() if isinstance(item, list)},
         "extensions": records,
     }
-    text = np.frombuffer(to_json(document).encode(), dtype=np.uint8)
-    return fits.BinTableHDU.from_columns(
-        [fits.Column("JSON", "B", array=text)], name=layout.METADATA
-    )
+    return document_to_hdu(document)

@@ -1,0 +1,131 @@
+"""What measuring a PSF returns."""
+
+from __future__ import annotations  # `|` between models would build a compound model
+
+import os
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import astropy.units as u
+from astropy.io import registry
+from astropy.table import QTable
+from photutils.psf import GriddedPSFModel, ImagePSF
+
+from magain.exceptions import InputError
+from magain.result import _file_name
+from magain.solver.problem import Array
+
+__all__ = ["MCSPSFResult"]
+
+
+class _PSFRead(registry.UnifiedReadWrite):
+    """Read a measured PSF and its diagnostics from the FITS file that ``write`` made.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file, which may be gzipped.
+
+    Returns
+    -------
+    MCSPSFResult
+        Equal to the one written.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, is of another kind, is damaged, or is in a newer format.
+    """
+
+    def __init__(self, instance: Any, cls: type) -> None:
+        import_module("magain.io")  # registers the format
+        super().__init__(instance, cls, "read", registry=None)
+
+    def __call__(self, path: str | os.PathLike[str]) -> MCSPSFResult:
+        return self.registry.read(self._cls, _file_name(path), format="fits")
+
+
+class _PSFWrite(registry.UnifiedReadWrite):
+    """Write the PSF and its diagnostics to a FITS file, which `read_psf` also reads.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A name ending in ``.fits``. A further ``.gz`` compresses.
+    format : {"fits"}, optional
+        The format, where the name does not tell.
+    overwrite : bool, optional
+        Replace an existing file. By default that raises `FileExistsError`.
+    """
+
+    def __init__(self, instance: Any, cls: type) -> None:
+        import_module("magain.io")  # registers the format
+        super().__init__(instance, cls, "write", registry=None)
+
+    def __call__(
+        self, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False
+    ) -> None:
+        try:
+            self.registry.write(
+                self._instance, _file_name(path), format=format, overwrite=overwrite
+            )
+        except registry.IORegistryError as error:
+            raise InputError(
+                f"Cannot tell how to write '{path}'. A PSF is written as FITS: end its name in "
+                ".fits, or set `format` to 'fits'."
+            ) from error
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MCSPSFResult:
+    """The PSF that `MCSPSFBuilder` measured, and the stars that it came from.
+
+    Attributes
+    ----------
+    psf : `~photutils.psf.ImagePSF` or `~photutils.psf.GriddedPSFModel`
+        The PSF, with the pixel response and a unit flux. It is a grid, in the pixels of the whole
+        frame, if the data show that it varies.
+    fwhm : float
+        The diameter, in pixels, of a disc with the area that lies above half the peak. This and
+        the next two describe the PSF in the middle of the fitted area.
+    ellipticity : float
+        One minus the ratio of that area's minor and major axes.
+    angle : `~astropy.units.Quantity`
+        The major axis, counter-clockwise from the x axis, between -90 and 90 degrees.
+    stars : `~astropy.table.QTable`
+        A row for each candidate, the highest peak first, or for each star given, in their order.
+
+        * ``id``: from 1. The ``name`` or ``id`` given with a star is in ``name``.
+        * ``x``, ``y``: 0-based pixels of the whole frame.
+        * ``flux``: as a catalogue's ``flux_fit``; NaN if the star was not fitted.
+        * ``peak_snr``, ``fwhm``: the peak's height over the sky's noise, and its width in pixels.
+        * ``local_chi2``: the mean of ``residuals**2`` within one FWHM.
+        * ``status``: ``"used"``, or why not (:doc:`/psf`).
+    residuals : `~numpy.ndarray`
+        For each row of ``stars``, a square of data minus model around it, in standard deviations
+        of the data; NaN where nothing was fitted.
+    fwhm_error : float
+        The standard error of ``fwhm``, in pixels.
+    notes : tuple of str
+        Sentences on what was assumed, measured or corrected along the way.
+    """
+
+    psf: ImagePSF | GriddedPSFModel
+    fwhm: float
+    fwhm_error: float
+    ellipticity: float
+    angle: u.Quantity
+    stars: QTable
+    residuals: Array
+    notes: tuple[str, ...]
+
+    read = registry.UnifiedReadWriteMethod(_PSFRead)
+    write = registry.UnifiedReadWriteMethod(_PSFWrite)
+
+    def __repr__(self) -> str:
+        used = int((self.stars["status"] == "used").sum())
+        return (
+            f"<MCSPSFResult {type(self.psf).__name__} fwhm={self.fwhm:.3g} "
+            f"ellipticity={self.ellipticity:.2f} stars_used={used}>"
+        )
