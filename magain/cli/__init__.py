@@ -11,12 +11,12 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import magain
-from magain.cli import deconvolve, demo
+from magain.cli import deconvolve, demo, psf
 from magain.cli.messages import printable, report
 
 __all__ = ["main"]
 
-_SUBCOMMANDS = (deconvolve, demo)
+_SUBCOMMANDS = (deconvolve, psf, demo)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,4 +1,4 @@
-"""The options that stand for arguments of the readers and of the deconvolver.
+"""The options that stand for arguments of the readers and of the classes.
 
 One that is not given is not passed on, so the defaults are those of the Python API.
 """
@@ -6,6 +6,7 @@ One that is not given is not passed on, so the defaults are those of the Python 
 import argparse
 from typing import Any
 
+import magain
 from magain.cli import values
 
 
@@ -37,6 +38,11 @@ class OptionGroup:
         """Return the keyword arguments that the user has set."""
         return {each.name: getattr(args, each.dest) for each in self._options if each.dest in args}
 
+    def refuse_without(self, file: str, args: argparse.Namespace) -> None:
+        """Refuse options on how to read a file that was not named."""
+        if getattr(args, file) is None and (unused := self.given(args)):
+            raise magain.InputError(f"{self.flags[next(iter(unused))]} needs --{file}.")
+
 
 FRAME = OptionGroup(
     "reading the image",
@@ -63,17 +69,31 @@ PSF = OptionGroup(
     ),
 )
 
-SOURCES = OptionGroup(
-    "reading the source list",
-    Option("--sources-encoding", "NAME", "a text list's encoding, such as cp1251", "encoding"),
-    Option(
-        "--sources-origin",
-        None,
-        "the number of the first pixel (default: 0, but 1 for SExtractor's columns)",
-        "origin",
-        type=int,
-        choices=(0, 1),
-    ),
+
+def _list_options(flag: str) -> OptionGroup:
+    return OptionGroup(
+        f"reading {flag}",
+        Option(f"{flag}-encoding", "NAME", "a text list's encoding, such as cp1251", "encoding"),
+        Option(
+            f"{flag}-origin",
+            None,
+            "the number of the first pixel (default: 0, but 1 for SExtractor's columns)",
+            "origin",
+            type=int,
+            choices=(0, 1),
+        ),
+    )
+
+
+SOURCES = _list_options("--sources")
+STARS = _list_options("--stars")
+
+_GAIN = Option("--gain", "GAIN", "electrons per count, for an image in counts with no noise map")
+
+BUILDER = OptionGroup(
+    "the method",
+    Option("--oversampling", "N", "the PSF's samples along a pixel (default: 2)", type=int),
+    _GAIN,
 )
 
 METHOD = OptionGroup(
@@ -110,6 +130,6 @@ METHOD = OptionGroup(
         choices=("fit", "none"),
     ),
     Option("--threshold", "SIGMA", "what the search asks of a source (default: 4)", type=float),
-    Option("--gain", "GAIN", "electrons per count, for an image in counts with no noise map"),
+    _GAIN,
     Option("--zero-point", "MAG", "the magnitude of a unit flux; adds magnitudes", type=float),
 )

@@ -1,4 +1,4 @@
-"""``magain deconvolve``: from an image and a PSF on disk to a folder of products."""
+"""``magain deconvolve``: from an image on disk to a folder of products."""
 
 import argparse
 import sys
@@ -20,8 +20,8 @@ Split an image into point sources and a background, at a finer resolution.
 Writes {", ".join(_PRODUCTS)} into FOLDER."""
 _EXAMPLES = """\
 examples:
-  Find and measure the sources of a pipeline's image:
-    magain deconvolve image.fits --psf psf.fits -o out
+  Measure the PSF of a pipeline's image, then find and measure its sources:
+    magain deconvolve image.fits -o out
 
   Measure the sources that you list, in one part of the second chip:
     magain deconvolve flt.fits --hdu SCI,2 --psf psf.fits \\
@@ -42,7 +42,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
     parser = subparsers.add_parser(
         "deconvolve",
         help="deconvolve an image, and write its catalogue and images",
-        usage="%(prog)s IMAGE --psf FILE [--sources FILE] [--region FILE] -o FOLDER [options]",
+        usage="%(prog)s IMAGE [--psf FILE] [--sources FILE] [--region FILE] -o FOLDER [options]",
         description=_DESCRIPTION,
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -50,7 +50,9 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
     )
     parser.add_argument("image", metavar="IMAGE", help="a FITS image, plain or compressed")
     parser.add_argument(
-        "--psf", required=True, metavar="FILE", help="a FITS image of the PSF, or a grid of them"
+        "--psf",
+        metavar="FILE",
+        help="a FITS image of the PSF, or a grid of them (default: measure it)",
     )
     parser.add_argument(
         "--sources",
@@ -69,15 +71,17 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
 
 def run(args: argparse.Namespace) -> None:
     """Read, deconvolve, write and report."""
-    if args.sources is None and (unused := SOURCES.given(args)):
-        raise magain.InputError(f"{SOURCES.flags[next(iter(unused))]} needs --sources.")
+    PSF.refuse_without("psf", args)
+    SOURCES.refuse_without("sources", args)
     paths = prepare_output(args.output, _PRODUCTS, overwrite=args.overwrite)
     protect_inputs(vars(args).values(), paths)
 
     with ProgressBar(sys.stderr) as bar:
         bar(0, "reading")
-        with command_line_messages(PSF.flags, bar.clear):
-            psf = magain.read_psf(args.psf, **PSF.given(args))
+        psf = None
+        if args.psf is not None:
+            with command_line_messages(PSF.flags, bar.clear):
+                psf = magain.read_psf(args.psf, **PSF.given(args))
         with command_line_messages(METHOD.flags, bar.clear):
             deconvolver = magain.MCSDeconvolver(psf, **_settings(args))
         sources = None
@@ -92,7 +96,7 @@ def run(args: argparse.Namespace) -> None:
             )
             bar(1, "writing")
             write_products(result, paths, overwrite=args.overwrite)
-    print(summarise(result, paths))
+    print(summarise(result, paths, psf_was_given=psf is not None))
 
 
 def _settings(args: argparse.Namespace) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from magain import MCSResult
+    from magain import MCSPSFResult, MCSResult
 
 
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +51,9 @@ def protect_inputs(inputs: Iterable[object], paths: Sequence[Path]) -> None:
             raise FileExistsError(f"{path} is an input of this run; write elsewhere with -o.")
 
 
-def write_products(result: "MCSResult", paths: Sequence[Path], *, overwrite: bool) -> None:
+def write_products(
+    result: "MCSResult | MCSPSFResult", paths: Sequence[Path], *, overwrite: bool
+) -> None:
     """Write all the files of one folder or none, so that it never mixes two runs."""
     folder = paths[0].parent
     with ExitStack() as cleanup:

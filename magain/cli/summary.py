@@ -1,8 +1,9 @@
-"""The closing summary of a deconvolution."""
+"""The closing summaries of the subcommands."""
 
 import math
 import shutil
 import textwrap
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,7 +14,7 @@ from magain.cli.messages import printable
 if TYPE_CHECKING:
     from astropy.table import QTable
 
-    from magain import MCSResult
+    from magain import MCSPSFResult, MCSResult
 
 _LABEL_WIDTH = 10
 _LISTED_SOURCES = 5
@@ -29,7 +30,7 @@ _FORMATS = {
 }
 
 
-def summarise(result: "MCSResult", paths: Sequence[Path]) -> str:
+def summarise(result: "MCSResult", paths: Sequence[Path], *, psf_was_given: bool) -> str:
     """Say what was found, how far to trust it, and where it is."""
     catalog = result.catalog
     ending = "converged" if result.converged else "DID NOT CONVERGE"
@@ -37,10 +38,29 @@ def summarise(result: "MCSResult", paths: Sequence[Path]) -> str:
         *_entry("Frame", [_frame(result)]),
         *_entry("Sources", [_counts(catalog)]),
         *_entry("Fit", [f"{ending}, reduced chi-squared {result.reduced_chi2:.2f}"]),
-        *_entry("PSF", [_psf(result)]),
+        *_entry("PSF", [_psf(result, psf_was_given)]),
         *_entry("Flags", _flags(catalog)),
         *_entry("Notes", result.notes),
         *_entry("Brightest", _brightest(catalog), wrap=False),
+        *_entry("Files", [str(path) for path in paths], wrap=False),
+    ]
+    return "\n".join(lines)
+
+
+def summarise_psf(result: "MCSPSFResult", paths: Sequence[Path]) -> str:
+    """Say what the PSF is like, which stars gave it, and where it is."""
+    shape = (
+        f"FWHM {result.fwhm:.2f} +- {result.fwhm_error:.2g} pixels, ellipticity "
+        f"{result.ellipticity:.2f} at {result.angle.value:.0f} degrees from the x axis"
+    )
+    counts = Counter(result.stars["status"].tolist())
+    stars = f"{counts.pop('used', 0)} used"
+    if counts:
+        stars += "; not used: " + ", ".join(f"{n} {why}" for why, n in counts.most_common())
+    lines = [
+        *_entry("PSF", [shape]),
+        *_entry("Stars", [stars]),
+        *_entry("Notes", result.notes),
         *_entry("Files", [str(path) for path in paths], wrap=False),
     ]
     return "\n".join(lines)
@@ -69,10 +89,12 @@ def _counts(catalog: "QTable") -> str:
     return f"{len(catalog)}: {len(catalog) - flagged} clean, {flagged} flagged"
 
 
-def _psf(result: "MCSResult") -> str:
+def _psf(result: "MCSResult", was_given: bool) -> str:
     x, y, shear = result.psf_stretch
     text = "not stretched"
-    if x or y or shear:
+    if not was_given:
+        text = "measured from the image"
+    elif x or y or shear:
         text = f"stretched by {x:+.1%} in x and {y:+.1%} in y, sheared by {shear:+.1%}"
     return f"{text}; remaining error {result.psf_error:.1%} a pixel" if result.psf_error else text
 
