@@ -99,11 +99,15 @@ def _file_name(path: Any) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MCSResult:
-    """The point sources and the background that `MCSDeconvolver` found in a frame.
+    """The point sources and the background that a deconvolver found in a frame, or in several.
 
     The fine grid has the frame's outer edges, so a 0-based position ``x`` of the frame lies at
     ``oversampling * (x + 0.5) - 0.5`` on it. Counts and fluxes per pixel are shared out among the
     fine pixels; a surface brightness keeps its value.
+
+    For several frames, the catalogue and the fine grid are those of the reference frame, and
+    ``data``, ``model``, ``residual``, ``psf``, ``psf_error`` and ``psf_stretch`` are lists with an
+    item for each frame, which is `None` if the frame was skipped.
 
     Attributes
     ----------
@@ -149,23 +153,40 @@ class MCSResult:
         The deconvolver's settings, as plain JSON values.
     psf_stretch : tuple of float
         The fitted stretch of the PSF in x and in y, and its shear, as fractions.
+    light_curves : `~astropy.table.QTable` or None
+        For several frames, a row for each source in each frame.
+
+        * ``id``, ``name``: the source, as in ``catalog``. ``frame``: its row in ``frames``.
+        * ``time``: the middle of the exposure, as a `~astropy.time.Time`; masked if unknown.
+        * ``flux``, ``flux_err``: as in ``catalog``; the error is this epoch's own.
+        * ``flux_err_common``: the error that all epochs share, from the background beneath.
+        * ``flags``: `SourceFlag` bits.
+    frames : `~astropy.table.QTable` or None
+        For several frames, a row for each, in the order given.
+
+        * ``frame``, ``time``: as in ``light_curves``.
+        * ``used``, ``note``: whether the frame was fitted, and if not, why.
+        * ``x_shift``, ``y_shift``, ``flux_scale``: how it relates to the reference frame.
+        * ``sky``, ``fwhm``, ``psf_error``, ``reduced_chi2``: its sky level, seeing and fit.
     """
 
     catalog: QTable
     background: NDData
     deconvolved: NDData
-    model: NDData
-    residual: NDData
-    psf: ImagePSF | GriddedPSFModel
-    psf_error: float
+    model: NDData | list[NDData | None]
+    residual: NDData | list[NDData | None]
+    psf: ImagePSF | GriddedPSFModel | list[ImagePSF | GriddedPSFModel | None]
+    psf_error: float | list[float | None]
     smoothing: u.Quantity
     converged: bool
     reduced_chi2: float
     notes: tuple[str, ...]
-    data: NDData | None = None
+    data: NDData | list[NDData | None] | None = None
     origin: tuple[int, int] = (0, 0)
     settings: dict[str, Any] = field(default_factory=dict)
-    psf_stretch: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    psf_stretch: tuple[float, float, float] | list[tuple[float, float, float] | None] = (0.0,) * 3
+    light_curves: QTable | None = None
+    frames: QTable | None = None
 
     read = registry.UnifiedReadWriteMethod(_ResultRead)
     write = registry.UnifiedReadWriteMethod(_ResultWrite)
