@@ -13,7 +13,7 @@ from magain.inputs.first_guess import first_guess
 from magain.inputs.frame import Image
 from magain.inputs.resolution import gaussian_resolution
 from magain.psf import peaks
-from magain.psf.patchwork import MOST_PIXELS, Patchwork, spread_out
+from magain.psf.patchwork import Patchwork, most_pixels, spread_out
 from magain.solver.moffat import USUAL_BETA, moffat
 from magain.solver.problem import Array, Frame, Profile, ProfileGrid, Progress, Settings, Solution
 
@@ -77,7 +77,7 @@ def measure_psf(
             + ". Pass a PSF, or a larger frame."
         )
     few = np.sum(status == peaks.USED) < _ENOUGH_STARS
-    whole = stars is None and image.data.size <= MOST_PIXELS
+    whole = image.data.size <= most_pixels(found.stellar_fwhm) and (stars is None or few)
     part, shifts, places = _pixels_to_fit(image, found, status, whole, few)
 
     def fit(part: Image, psf: Profile, stage: tuple[float, float]) -> Solution:
@@ -96,7 +96,7 @@ def measure_psf(
             psf_is_guess=True,
             places=places,
         )
-        settings = Settings(2, gaussian_resolution(min(2.0, 1.5 * psf.fwhm)))
+        settings = Settings(2, gaussian_resolution(min(2.0, 1.5 * psf.fwhm)), source_errors=False)
         return solve([frame], settings, first_guess(part, psf.fwhm, np.empty((0, 2))), report)
 
     solution = fit(part, start or _moffat(found.stellar_fwhm, image.shape), (0.0, 0.4))
@@ -137,7 +137,7 @@ def measure_psf(
 
 
 def _moffat(fwhm: float, shape: tuple[int, int]) -> Profile:
-    fwhm = max(fwhm, 1.1)
+    fwhm = max(fwhm, 1.0)
     radius = min(int(6 * fwhm + 3), max(shape))
     return Profile(moffat(fwhm, USUAL_BETA, radius, _OVERSAMPLING), _OVERSAMPLING)
 

@@ -4,8 +4,12 @@ import numpy as np
 
 from magain.solver.problem import Array
 
-MOST_PIXELS = 300**2
-_FEWEST_PATCHES = 16
+_FEWEST_PATCHES = 25
+
+
+def most_pixels(fwhm: float) -> float:
+    """Give the area worth fitting: more would cost time and add little."""
+    return min(90 * fwhm, 300) ** 2
 
 
 def patch_side(fwhm: float) -> int:
@@ -21,10 +25,10 @@ def spread_out(xy: Array, signal: Array, shape: tuple[int, int], fwhm: float) ->
     rank = np.array([np.sum(cells[:n] == cell) for n, cell in enumerate(cells)])
     chosen: list[int] = []
     for star in order[np.argsort(rank + (signal[order] < 0.05 * signal.max()), kind="stable")]:
-        # A pixel in two cut-outs would count twice.
-        if not chosen or np.abs(xy[chosen] - xy[star]).max(axis=1).min() > side / 2:
+        # A close neighbour is in the other's cut-out already.
+        if not chosen or np.abs(xy[chosen] - xy[star]).max(axis=1).min() > 2 * fwhm:
             chosen.append(star)
-    return np.array(chosen[: max(_FEWEST_PATCHES, MOST_PIXELS // side**2)])
+    return np.array(chosen[: max(_FEWEST_PATCHES, int(most_pixels(fwhm)) // side**2)])
 
 
 class Patchwork:

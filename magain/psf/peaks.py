@@ -1,9 +1,10 @@
 """A first look at a frame's brightest peaks: how wide a star is, and which peaks are stars."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from astropy.nddata import block_reduce
 from photutils.detection import find_peaks
 from photutils.utils import NoDetectionsWarning
 from scipy import ndimage
@@ -34,7 +35,37 @@ class Peaks:
 
 
 def survey(image: Image, stars: Array | None = None) -> Peaks:
-    """Find the peaks, or take those at the user's stars, and judge each by its shape."""
+    """Find the peaks, or take those at the user's stars, and judge each by its shape.
+
+    Wide, faint stars show their shape only in a binned image, where `signal` is then measured.
+    """
+    best = _survey(image, stars)
+    for factor in 2, 4, 8:
+        if (
+            np.sum((best.status == USED) & (best.signal > 10)) >= 3
+            or min(image.shape) < 40 * factor
+        ):
+            break
+        middle = (factor - 1) / 2
+        binned = _survey(
+            _binned(image, factor), None if stars is None else (stars - middle) / factor
+        )
+        # Stars that binning leaves sharp are not what is looked for.
+        if binned.stellar_fwhm > 1.8 and np.sum(binned.status == USED) > np.sum(
+            best.status == USED
+        ):
+            xy, fwhm = factor * binned.xy + middle, factor * binned.fwhm
+            best = Peaks(xy, binned.signal, fwhm, binned.status, factor * binned.stellar_fwhm)
+    return best
+
+
+def _binned(image: Image, factor: int) -> Image:
+    masked = block_reduce(image.masked, factor, np.any)
+    data, variance = (block_reduce(each, factor) for each in (image.data, image.variance))
+    return replace(image, data=data, variance=variance, masked=masked)
+
+
+def _survey(image: Image, stars: Array | None) -> Peaks:
     noise = np.sqrt(np.percentile(image.variance[~image.masked], 30))
     data = (image.data - np.median(image.data[~image.masked])) / noise
     background = rough_background(data, image.masked, 5.0)

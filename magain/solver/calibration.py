@@ -19,7 +19,9 @@ def correct_psfs(scene: Scene) -> bool:
     for each in scene.exposures if scene.refine_psf else ():
         # Wait for epsilon to come near its value: before that, sources are still missing.
         wrong = 0 < each.psf_error < 3 * each.likeliest_psf_error
-        if wrong or each.correction.any() or (each.frame.psf_is_guess and not each.psf_error):
+        wrong |= each.frame.psf_is_guess and not each.psf_error
+        # What a few parameters can mend is theirs to mend first.
+        if (wrong and each.shape_step < 0.03) or each.correction.any():
             changed |= _free_variation(scene, each) or _refit_pixels(scene, each)
     if changed:
         scene.draw_points()

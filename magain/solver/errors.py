@@ -9,7 +9,7 @@ from .fit import Fit
 from .grid import available_cores
 from .jacobian import Jacobian
 from .problem import Array
-from .step import BackgroundSystem
+from .system import BackgroundSystem
 
 _MOST_EXACT = 12  # sources; beyond that, a solve for each unknown costs more than the draws
 _DRAWS = 12
@@ -46,9 +46,10 @@ class Posterior:
     def source_errors(self) -> SourceErrors:
         """Add to the errors with the background held what its freedom adds."""
         sources, jacobian, layout = self._scene.sources, self.jacobian, self.jacobian.layout
-        few, variable = len(sources) <= _MOST_EXACT, sources.variable
+        wanted, variable = self._scene.settings.source_errors, sources.variable
+        few = wanted and len(sources) <= _MOST_EXACT
         draws = np.zeros((1, layout.size))
-        if not few or variable.any():
+        if wanted and (not few or variable.any()):
             with ThreadPoolExecutor(available_cores()) as pool:
                 draws = np.array(list(pool.map(self._draw, range(_DRAWS))))
         epochs = jacobian.held_covariance(layout.of_flux[..., None])[..., 0, 0]

@@ -50,6 +50,8 @@ class Exposure:
         self.parameters[SKY] = self._first_sky()
         #: Which of the shape's parameters are fitted when the PSF is refined.
         self.shape_modes = np.r_[STRETCH, WINGS] if frame.psf_is_guess else STRETCH
+        #: The most that one of them was last asked to change.
+        self.shape_step = 0.0
         #: The PSF's free-form correction, as coefficients of `psf_pixels.PixelBasis`.
         self.correction = np.zeros(0)
         self.psf = PSF(frame, self.parameters[:SHAPE_SIZE])

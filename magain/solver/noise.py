@@ -87,7 +87,7 @@ def measure_variance(exposure: Exposure, freedom: float) -> None:
     exposure.variance = exposure.variance.copy()
     exposure.variance[valid] = sky + photons
     scaled = _quiet_residual(exposure)
-    factor = _scatter(scaled) ** 2 / max(1 - freedom, 0.25)
+    factor = _scatter(scaled, clip=7) ** 2 / max(1 - freedom, 0.25)
     rho, error = _correlations(scaled, order=4)
     if error < 0.1 and rho[:, 0].mean() < 0.1 + 2 * error:
         # Noise that is white can be measured beyond the PSF's reach, clear of unfound stars.
@@ -149,13 +149,13 @@ def _quiet_residual(exposure: Exposure) -> Array:
     return np.where(quiet, exposure.residual / sigma, np.nan)
 
 
-def _scatter(values: Array) -> float:
+def _scatter(values: Array, clip: float = 3.5) -> float:
     """Give the root mean square of the finite values, without outliers."""
     values = np.abs(values[np.isfinite(values)])
     if not len(values):
         return np.inf
-    limit = 3.5 * _MAD_TO_SIGMA * np.median(values[:: 1 + len(values) // 10_000])
-    return float(np.sqrt(np.mean(values[values <= limit] ** 2) / 0.994))
+    limit = clip * _MAD_TO_SIGMA * np.median(values[:: 1 + len(values) // 10_000])
+    return float(np.sqrt(np.mean(values[values <= limit] ** 2) / (0.994 if clip < 4 else 1)))
 
 
 def _correlation(a: Array, b: Array) -> float:

@@ -105,6 +105,8 @@ class Settings:
     variable: bool = False
     #: Whether to fit each frame's flux scale from the constant sources.
     fit_flux_scale: bool = False
+    #: If false, the sources' errors leave out the background's freedom, which is quicker.
+    source_errors: bool = True
 
     @property
     def is_plain(self) -> bool:

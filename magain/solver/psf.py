@@ -10,9 +10,10 @@ from .problem import Array, Frame, Profile, ProfileGrid
 from .stamps import Stamps, windows
 
 # The parameters of its shape. A stretch is three numbers: in x, in y, and the shear. The wings'
-# is the change in a Moffat profile's 1 / beta. The rest are the stretch's terms across the field.
+# moves a Moffat profile's 1 / beta. The rest are the stretch's terms across the field.
 STRETCH, WINGS, LINEAR, QUADRATIC = np.arange(3), np.array([3]), np.arange(4, 10), np.arange(10, 19)
 SHAPE_SIZE = 19
+LARGEST_SHAPE = 0.3
 _NODES = np.linspace(-1, 1, 5)
 
 
@@ -60,7 +61,7 @@ class PSF:
 
     def _wings(self, change: float) -> Array:
         given = self.frame.psf
-        beta = 1 / (1 / USUAL_BETA + change)
+        beta = USUAL_BETA / max(1 + change / LARGEST_SHAPE, 1e-4)  # a Gaussian at the bound
         return moffat(given.fwhm, beta, given.radius, given.oversampling)
 
     @cached_property

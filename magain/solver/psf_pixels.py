@@ -111,14 +111,24 @@ def fit_correction(
     if gain.max() < _LEAST_GAIN:
         return np.zeros(basis.size)
     prior = np.eye(basis.size) / _WIDTHS[gain.argmax()] ** 2
+    # Nor may the correction move the PSF's centre, which the sources' positions would follow.
+    moves = np.linalg.qr(fitted[:, -2:])[0].T @ design
+    prior += 100 * moves.T @ moves
     return np.linalg.solve(normals[0] + normals[1] + prior, rights[0] + rights[1])
 
 
 def _fitted_modes(exposure: Exposure, xy: Array, flux: Array) -> Array:
-    """Draw how the sources change when all brighten, move or stretch together."""
+    """Draw how the sources change when all stretch, brighten or move together.
+
+    First come a broad halo and a constant, which the background could supply.
+    """
     corners, stamps = exposure.psf.columns(xy, exposure.psf.radius)
     reshaped = frame_columns(exposure, exposure.shape_modes, xy, flux, corners, stamps)
-    return np.concatenate([reshaped, sum_of_stamps(stamps, corners, flux, exposure.shape)])
+    halos = [
+        ndimage.gaussian_filter(exposure.points, 3 * exposure.fwhm, truncate=3),
+        np.ones(exposure.shape),
+    ]
+    return np.concatenate([halos, reshaped, sum_of_stamps(stamps, corners, flux, exposure.shape)])
 
 
 @kernel

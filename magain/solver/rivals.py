@@ -9,12 +9,16 @@ from scipy.spatial import KDTree
 
 from .evidence import total_cost
 from .fit import Fit
-from .rounds import FINAL_WINDOW, SEARCH_WINDOW, one_round, relax_background, settle
-from .scene import Scene
+from .galaxies import condense_compact, dissolve_extended, in_halos, on_peaks, without_sources
+from .rounds import one_round, relax_background, settle
+from .scene import CROWDED, Scene
 from .search import drop_sources
+from .smoothing import FINAL_WINDOW, SEARCH_WINDOW
 
 _FEW_SOURCES = 8
 _SUSPECT_STRETCH = 0.08
+_GALAXY_MISFIT = 0.02
+_EARLY_MARGIN = 400.0  # while epsilon is still high, the evidence for a star is understated
 _SMALL_FIELD = 40  # sources
 _SATELLITE_COST = 20.0  # a wrong PSF is far commoner than a ring of companions
 _CLUMP_COST = 4.0  # for each source: galaxies are far commoner than knots of stars
@@ -101,16 +105,34 @@ def try_no_stars(fit: Fit) -> Fit:
         return fit
     if _widening(fit) < _SUSPECT_STRETCH and _share_in_clumps(fit.scene) < 0.5:
         return fit
-    scene = fit.scene.copy()
-    scene.sources = sources[sources.given]
-    scene.reset_psf()
-    trial = Fit(scene)
-    trial.weigh()
-    relax_background(trial, FINAL_WINDOW, 6, enough=0.1)
+    trial = without_sources(fit, ~sources.given, reset_psf=True)
     if total_cost(trial) > total_cost(fit) + _CLUMP_COST * len(sources):
         return fit
     settle(trial, True, FINAL_WINDOW, 3)
     return trial
+
+
+def try_bright_galaxies(fit: Fit) -> Fit:
+    """Try whether the brightest sources are galaxies, before they can stretch the PSF."""
+    if fit.scene.crowding < CROWDED and dissolve_extended(fit, in_halos(fit.scene), _EARLY_MARGIN):
+        one_round(fit, False, SEARCH_WINDOW)
+    return fit
+
+
+def try_galaxies(fit: Fit) -> Fit:
+    """Try whether the misfit that passes for a wrong PSF is that of galaxies taken for stars.
+
+    Then try the reverse: whether the background has swallowed stars.
+    """
+    for _ in range(2):
+        if _fitted_psf_error(fit) < _GALAXY_MISFIT or not dissolve_extended(
+            fit, on_peaks(fit.scene) | in_halos(fit.scene)
+        ):
+            break
+        settle(fit, False, FINAL_WINDOW, 6)
+    if condense_compact(fit):
+        settle(fit, False, FINAL_WINDOW, 4)
+    return fit
 
 
 def _widening(fit: Fit) -> float:

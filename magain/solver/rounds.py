@@ -2,11 +2,9 @@
 
 from . import calibration
 from .fit import Fit
+from .smoothing import FINAL_WINDOW
 
 MOST_ROUNDS = 20
-#: The scales on which lambda varies, in FWHM. Within the search's, a star that is not yet found
-#: cannot loosen the background enough to hide in it.
-SEARCH_WINDOW, FINAL_WINDOW = 2.0, 0.6
 
 
 def one_round(fit: Fit, search: bool, window: float) -> float:

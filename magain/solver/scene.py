@@ -12,6 +12,7 @@ from .meter import Meter
 from .problem import Array, Frame, Settings
 from .sources import Sources
 
+CROWDED = 0.07  # see `Scene.crowding`
 LONGEST_MOVE = 0.25  # of a source in one step, in FWHM
 _POSITION_PRIOR = 0.5  # how wrong a given position may be, in FWHM
 
@@ -55,6 +56,10 @@ class Scene:
         self.roughness = self.grid.roughness
         #: Lambda per fine pixel and in the data's unit, over lambda as it is held here.
         self.smoothing_unit = (self.grid.sampling / self.grid.oversampling / self.unit) ** 2
+        #: Near 1 at the nodes where light was judged to be extended.
+        self.galaxies = np.zeros(self.grid.shape)
+        #: Where the sources were that it replaced.
+        self.dissolved = np.empty((0, 2))
         #: Whether steps fit the PSF's shape.
         self.refine_psf = False
         self.meter = Meter(None)

@@ -11,14 +11,14 @@ from .fit import Fit
 from .grid import rescale_map
 from .meter import Meter
 from .problem import Array, Frame, Progress, Settings, Solution, Start
-from .rounds import FINAL_WINDOW, MOST_ROUNDS, SEARCH_WINDOW, one_round, relax_background, settle
-from .scene import Scene
+from .rounds import MOST_ROUNDS, one_round, relax_background, settle
+from .scene import CROWDED, Scene
+from .smoothing import FINAL_WINDOW, SEARCH_WINDOW
 from .solution import solution_of
 
 _FIRST_CUTOFF = 8.0  # in FWHM: the shortest wave that the first background follows
 _STRETCH_CHANCE = 2e-4  # of stretching a PSF that is right
 _STRETCH_FLOOR = 0.002  # blends too tight to resolve widen a crowded field's stars by about this
-_CROWDED = 0.07  # sources in a square one FWHM a side
 
 
 def solve(
@@ -32,17 +32,19 @@ def solve(
     # A free PSF would stretch to make up for missing sources and for a background still stiff.
     one_round(fit, False, np.inf)
     one_round(fit, start.search, SEARCH_WINDOW)
+    adaptive = isinstance(settings.smoothing, str)
+    if adaptive and start.search:
+        fit = rivals.try_bright_galaxies(fit)
     fit.scene.refine_psf = settings.refine_psf
     settle(fit, start.search, SEARCH_WINDOW)
     if start.search:
         fit = rivals.try_wrong_psf(rivals.try_tight_blend(fit))
-    adaptive = isinstance(settings.smoothing, str)
     if adaptive:
         fit = rivals.try_right_psf(fit)
     meter.begin("fitting the background", until=0.85)
     settle(fit, False, FINAL_WINDOW, 5)
     if adaptive and start.search and not frames[0].psf_is_guess:
-        fit = rivals.try_no_stars(fit)
+        fit = rivals.try_galaxies(rivals.try_no_stars(fit))
     _drop_needless_stretch(fit)
     fit.weigh(cautious=True)
     converged = fit.converge()
@@ -86,7 +88,7 @@ def _begin(scene: Scene, start: Start) -> Fit:
     fit.weigh()
     fit.update_smoothing(np.inf)
     # In a crowd, a background that relaxed now would swallow the stars not yet found.
-    relax_background(fit, np.inf, 0 if scene.crowding > _CROWDED else 2, enough=1.0)
+    relax_background(fit, np.inf, 0 if scene.crowding > CROWDED else 2, enough=1.0)
     for exposure in scene.exposures:
         fitted = settings.psf_error is None
         exposure.psf_error = noise.FIRST_PSF_ERROR if fitted else settings.psf_error or 0.0

@@ -9,7 +9,7 @@ from .exposure import Exposure
 from .jacobian import Jacobian
 from .problem import Array
 from .response import Response
-from .scene import LONGEST_MOVE, Scene
+from .scene import CROWDED, LONGEST_MOVE, Scene
 from .sources import Sources
 
 _LEAST_COVERAGE = 0.1
@@ -39,6 +39,8 @@ def add_sources(scene: Scene, response: Response, threshold: float, most: int | 
     left = _left_by_neighbours(xy, scene.sources.xy, grid.fwhm)
     # Near a bright source, epsilon may be high for want of this very neighbour: give it a trial.
     merit = score[peaks] / np.sqrt(left) / (0.7 + 0.3 * response.trusted[y, x])
+    for place in scene.dissolved:
+        merit[np.hypot(*(xy - place).T) < 1.5 * grid.fwhm] = 0
     keep = np.argsort(-merit)[: np.sum(merit > threshold)][:most]
     flux = (correlation / precision)[peaks][keep]
     scene.sources += scene.new_sources(xy[keep], 0.5 * flux[:, None])
@@ -154,7 +156,7 @@ def significance(scene: Scene, response: Response) -> Array:
         close = np.exp(-((distance[:, 0] / grid.fwhm) ** 4))
         flux = flux / (1 + close * flux / np.maximum(flux[nearest[:, 0]], flux))
         # But in a crowd companions are common, and chance has few places to fake one.
-        flux *= 1 + close * np.clip(0.09 * np.log(scene.crowding / 0.07), 0, 0.13)
+        flux *= 1 + close * np.clip(0.09 * np.log(scene.crowding / CROWDED), 0, 0.13)
     chi2 = flux**2 * np.maximum(precision, 0) * visible / _without_own_error(scene)
     spare = sources.variable * (len(scene.exposures) - 1)
     chi2 -= spare + 3 * np.sqrt(2 * spare)  # what so many more fluxes gain from noise alone

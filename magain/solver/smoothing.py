@@ -6,6 +6,9 @@ from .problem import Array
 from .response import Response
 from .scene import Scene
 
+#: The scales on which lambda varies, in FWHM. Within the search's, a star that is not yet found
+#: cannot loosen the background enough to hide in it.
+SEARCH_WINDOW, FINAL_WINDOW = 2.0, 0.6
 _FASTEST_RISE = 30.0
 _TIE = 1.0  # degrees of freedom that a neighbourhood needs to outvote its surroundings
 
@@ -45,6 +48,8 @@ def by_evidence(scene: Scene, response: Response, window: float) -> Array:
     variance = max(np.sum(excess / smoothing) / signal.sum(), present / _FASTEST_RISE)
     log_variance = np.full(grid.shape, np.log(variance))
     scales = window * grid.fwhm * 2.5 ** np.arange(5)
+    if FINAL_WINDOW < window < np.inf and scene.galaxies.any():
+        scales = np.r_[FINAL_WINDOW * grid.fwhm, scales]
     for scale in scales[scales < max(grid.frame_shape) / 3][::-1]:
         # Each window is tied to the wider one around it, so lambda cannot collapse on its own.
         # It rescales lambda's present shape, which can thus fall as steeply as a galaxy rises.
@@ -52,6 +57,8 @@ def by_evidence(scene: Scene, response: Response, window: float) -> Array:
         factor = np.maximum(grid.blur(excess, scale) / count, 0.1)
         own = np.log(factor) - grid.blur(shape, scale)
         count *= 4 * np.pi * (scale * grid.sampling) ** 2
+        if scale < window * grid.fwhm:  # a galaxy keeps the freedom that it has won
+            count *= scene.galaxies
         log_variance += count / (count + _TIE) * (own - log_variance)
     return _bounded(scene, response, np.exp(-log_variance) * stiffening)
 

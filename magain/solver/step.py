@@ -1,79 +1,16 @@
 """One Gauss-Newton step on the background and the sources together."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from .exposure import SKY
+from .exposure import SKY, Exposure
 from .jacobian import Jacobian
 from .preconditioner import Preconditioner
 from .problem import Array
-from .psf import SHAPE_SIZE
+from .psf import LARGEST_SHAPE, SHAPE_SIZE
 from .scene import LONGEST_MOVE, Scene
+from .system import BackgroundSystem
 
-_LONGEST_SHAPE_STEP = 0.05
-_LARGEST_SHAPE = 0.3
-_MOST_ITERATIONS = 150
-
-
-class BackgroundSystem:
-    """The normal equations for ``h`` alone, once the sources are eliminated.
-
-    Their matrix is ``S^T (W - W J (J^T W J)^-1 J^T W) S + (1 - R)^T Lambda (1 - R)``. Only steps
-    are solved for, so single precision is enough.
-    """
-
-    def __init__(self, scene: Scene, jacobian: Jacobian, preconditioner: Preconditioner) -> None:
-        self.grid, self.jacobian, self._preconditioner = scene.grid, jacobian, preconditioner
-        self._blurs = [exposure.blur for exposure in scene.exposures]
-        self._smoothing = scene.smoothing.astype(np.float32)
-        self._roughness = scene.roughness.astype(np.complex64)
-        self._roughness_adjoint = self._roughness.conj()
-
-    def whitened(self, spectrum: Array) -> list[Array]:
-        """Apply ``sqrt(W) S``."""
-        pairs = zip(self._blurs, self.jacobian.frames, strict=True)
-        return [blur(spectrum) * frame.root_weight for blur, frame in pairs]
-
-    def back_project(self, images: Sequence[Array]) -> Array:
-        """Apply the transpose of `whitened`."""
-        parts = zip(self._blurs, self.jacobian.frames, images, strict=True)
-        spectra = (blur.adjoint(image * frame.root_weight) for blur, frame, image in parts)
-        return sum(spectra, next(spectra))
-
-    def __call__(self, spectrum: Array) -> Array:
-        """Multiply by the matrix."""
-        images = self.whitened(spectrum)
-        self.jacobian.project_out(images)
-        rough = self.grid.image(self._roughness * spectrum)
-        rough *= self._smoothing
-        return self.back_project(images) + self._roughness_adjoint * self.grid.spectrum(rough)
-
-    def solve(self, right: Array, relative: float, absolute: float = 0.0) -> Array:
-        """Run preconditioned conjugate gradients.
-
-        They stop when the fall in the objective still to be had is below ``absolute``, or below
-        the share ``relative`` of what there was at the start.
-        """
-        residual = right.astype(np.complex64)
-        solution = np.zeros_like(residual)
-        direction = self._preconditioner(residual)
-        left = self.grid.dot(residual, direction)
-        enough = max(absolute, relative * left)
-        for _ in range(_MOST_ITERATIONS):
-            if left <= enough:
-                break
-            product = self(direction)
-            curvature = self.grid.dot(direction, product)
-            if curvature <= 0:  # rounding has the last word
-                break
-            solution += left / curvature * direction
-            residual -= left / curvature * product
-            corrected = self._preconditioner(residual)
-            before, left = left, self.grid.dot(residual, corrected)
-            direction *= left / before
-            direction += corrected
-        return solution
+_LONGEST_SHAPE_STEP = 0.1
 
 
 def take_step(
@@ -90,13 +27,48 @@ def take_step(
         (frame.root_weight * exposure.residual).astype(np.float32)
         for frame, exposure in zip(jacobian.frames, scene.exposures, strict=True)
     ]
+    downhill = jacobian.transposed(residuals) + jacobian.pull
+    _hold_at_bounds(scene, jacobian, downhill)
     unexplained = [image.copy() for image in residuals]
     jacobian.project_out(unexplained, jacobian.pull)
     penalty = scene.roughness.conj() * grid.spectrum(scene.smoothing * scene.rough_part())
     change = system.solve(system.back_project(unexplained) - penalty, relative, absolute)
     rest = [a - b for a, b in zip(residuals, system.whitened(change), strict=True)]
-    update = _bounded_update(scene, jacobian, jacobian.transposed(rest) + jacobian.pull)
-    return _descend(scene, jacobian, change, update)
+    right = jacobian.transposed(rest) + jacobian.pull
+    if len(scene.exposures) <= 2:
+        # The background's step makes up for that of the frame's parameters, so it shrinks with it.
+        update, layout = jacobian.normal.solve(right), jacobian.layout
+        parts = zip(scene.exposures, layout.free, layout.of_frame, strict=True)
+        excess = max(_excess(exposure, free, update[own]) for exposure, free, own in parts)
+        change, right = change / excess, right / excess
+    fall, moved = _descend(scene, jacobian, change, _bounded_update(scene, jacobian, right))
+    if not moved:  # the sources' bounds spoilt the step; without the background's part they cannot
+        jacobian.normal.factorise(jacobian.damping)
+        fall += _descend(scene, jacobian, 0 * change, _bounded_update(scene, jacobian, downhill))[0]
+    return fall
+
+
+def _hold_at_bounds(scene: Scene, jacobian: Jacobian, downhill: Array) -> None:
+    """Take out of the step the parameters of a PSF's shape that press against their bounds."""
+    layout, held = jacobian.layout, np.zeros(jacobian.size, bool)
+    for exposure, free, own in zip(scene.exposures, layout.free, layout.of_frame, strict=True):
+        now = exposure.parameters[free]
+        held[own] = (
+            (free < SHAPE_SIZE) & (np.abs(now) > 0.999 * LARGEST_SHAPE) & (downhill[own] * now > 0)
+        )
+    if held.any():
+        jacobian.damping[held] += 1e6 * jacobian.normal.diagonal[held]
+        jacobian.normal.factorise(jacobian.damping)
+
+
+def _excess(exposure: Exposure, free: Array, step: Array) -> float:
+    """Give the factor, 1 or more, by which a step of a frame's parameters is too long."""
+    room = LARGEST_SHAPE - np.sign(step) * exposure.parameters[free]
+    of_shape = np.clip(room, 0.1 * _LONGEST_SHAPE_STEP, _LONGEST_SHAPE_STEP)
+    longest = np.select(
+        [free < SHAPE_SIZE, free < SKY[0]], [of_shape, LONGEST_MOVE * exposure.fwhm], np.inf
+    )
+    return float(np.max(np.abs(step) / longest, initial=1))
 
 
 def _bounded_update(scene: Scene, jacobian: Jacobian, right: Array) -> Array:
@@ -132,19 +104,15 @@ def _within_bounds(scene: Scene, jacobian: Jacobian, update: Array) -> Array:
     fluxes = layout.of_flux[found, 0]
     bounded[fluxes] = np.maximum(update[fluxes], -0.95 * sources.flux[found])
     for exposure, free, own in zip(scene.exposures, layout.free, layout.of_frame, strict=True):
-        of_shape, now = free < SHAPE_SIZE, exposure.parameters[free]
-        longest = np.select(
-            [of_shape, free < SKY[0]], [_LONGEST_SHAPE_STEP, LONGEST_MOVE * exposure.fwhm], np.inf
-        )
-        largest = np.where(of_shape, _LARGEST_SHAPE, np.inf)
-        bounded[own] = np.clip(
-            np.clip(update[own], -longest, longest), -largest - now, largest - now
-        )
+        # They are strongly correlated, so only a step shortened as a whole still leads downhill.
+        step, now = update[own] / _excess(exposure, free, update[own]), exposure.parameters[free]
+        largest = np.where(free < SHAPE_SIZE, LARGEST_SHAPE, np.inf)
+        bounded[own] = np.clip(step, -largest - now, largest - now)
     return bounded
 
 
-def _descend(scene: Scene, jacobian: Jacobian, change: Array, update: Array) -> float:
-    """Take as much of the step as lowers the objective."""
+def _descend(scene: Scene, jacobian: Jacobian, change: Array, update: Array) -> tuple[float, bool]:
+    """Take as much of the step as lowers the objective; give the fall, and whether any did."""
     sources, exposures = scene.sources, scene.exposures
     layout, background, xy, fluxes = jacobian.layout, scene.background, sources.xy, sources.fluxes
     parameters = np.array([exposure.parameters for exposure in exposures])
@@ -173,5 +141,7 @@ def _descend(scene: Scene, jacobian: Jacobian, change: Array, update: Array) -> 
     factor = np.where(turned, 0.5, 1.5) if share == 1 else 0.5
     sources.reach = np.clip(factor * sources.reach, longest / 30, longest)
     sources.move = share * moves
+    for exposure, step in zip(exposures, own_steps, strict=True):
+        exposure.shape_step = np.abs(step[:SHAPE_SIZE]).max()
     # A step cut short says little of how near the minimum is.
-    return max(fall, 0.1 * first_rise)
+    return max(fall, 0.1 * first_rise), share > 0

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from magain import MCSResult
+from magain import MCSPSFResult, MCSResult
 from magain.cli import main
 from magain.psf.tests.fields import lattice
 from magain.tests.scenes import draw
@@ -25,6 +25,18 @@ def run(command):
 def assert_fluxes():
     flux = MCSResult.read("out/result.fits").catalog["flux_fit"].value
     np.testing.assert_allclose(np.sort(flux), np.sort(STARS[:, 2]), rtol=0.01)
+
+
+def test_measured_psf_serves_a_deconvolution(capsys):
+    Path("stars.csv").write_text("x,y\n900,5\n" + "".join(f"{x},{y}\n" for x, y, _ in STARS))
+    assert run("psf --stars stars.csv --oversampling 4") == 0
+    result = MCSPSFResult.read("out/psf.fits")
+    assert list(result.psf.oversampling) == [4, 4]
+    printed = capsys.readouterr().out
+    assert f"FWHM {result.fwhm:.2f}" in printed
+    assert "6 used; not used: 1 outside" in printed
+    assert run("deconvolve --psf out/psf.fits") == 0
+    assert_fluxes()
 
 
 def test_deconvolve_needs_no_psf(capsys):

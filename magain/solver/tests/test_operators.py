@@ -10,7 +10,8 @@ from magain.solver.fit import Fit
 from magain.solver.jacobian import Jacobian
 from magain.solver.psf import STRETCH, WINGS
 from magain.solver.scene import Scene
-from magain.solver.step import BackgroundSystem, take_step
+from magain.solver.step import take_step
+from magain.solver.system import BackgroundSystem
 
 from .scenes import Lopsided, observe, plain_settings
 
