@@ -4,21 +4,25 @@ from __future__ import annotations  # `|` between models would build a compound 
 
 import os
 from dataclasses import dataclass, field
-from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
+import numpy as np
 from astropy.io import registry
 from astropy.nddata import NDData
 from astropy.table import QTable
 from photutils.psf import GriddedPSFModel, ImagePSF
 
+from magain._unified_io import FileMethod, WriteMethod
 from magain.exceptions import InputError
+
+if TYPE_CHECKING:
+    from astropy.timeseries import TimeSeries
 
 __all__ = ["MCSResult"]
 
 
-class _ResultRead(registry.UnifiedReadWrite):
+class _ResultRead(FileMethod):
     """Read a result from the FITS file that ``write`` made, in this or any earlier version.
 
     Parameters
@@ -40,21 +44,19 @@ class _ResultRead(registry.UnifiedReadWrite):
         If the file is missing, is no result, is damaged, or is in a newer format.
     """
 
-    def __init__(self, instance: Any, cls: type) -> None:
-        import_module("magain.io")  # registers the formats
-        super().__init__(instance, cls, "read", registry=None)
+    _direction = "read"
 
     def __call__(self, path: str | os.PathLike[str], *, format: str | None = None) -> MCSResult:
         format = format or "fits"
-        if format not in (formats := _formats(self, "Read")):
+        if format not in (formats := self._formats()):
             raise InputError(
                 f"A result cannot be read from '{format}', only from: {', '.join(formats)}. "
                 "Read a catalogue with astropy.table.QTable.read."
             )
-        return self.registry.read(self._cls, _file_name(path), format=format)
+        return self.registry.read(self._cls, self._file_name(path), format=format)
 
 
-class _ResultWrite(registry.UnifiedReadWrite):
+class _ResultWrite(WriteMethod):
     """Write the result to a file, which appears only once it is complete.
 
     Parameters
@@ -62,39 +64,15 @@ class _ResultWrite(registry.UnifiedReadWrite):
     path : str or path-like
         A name ending in ``.fits`` gets the whole result. One ending in ``.ecsv``, ``.vot`` or
         ``.reg`` gets the catalogue as ECSV, VOTable or DS9 regions. A further ``.gz`` compresses.
-    format : {"fits", "fits.catalog", "ecsv", "votable", "ds9"}, optional
-        The format, where the name does not tell. ``"fits.catalog"`` is the catalogue alone.
+    format : str, optional
+        The format, where the name does not tell: ``"fits"``, ``"ecsv"``, ``"votable"`` or
+        ``"ds9"``; ``"fits.catalog"`` for the catalogue alone; ``"ecsv.light_curves"`` or
+        ``"votable.light_curves"`` for the light curves.
     overwrite : bool, optional
         Replace an existing file. By default that raises `FileExistsError`.
     """
 
-    def __init__(self, instance: Any, cls: type) -> None:
-        import_module("magain.io")  # registers the formats
-        super().__init__(instance, cls, "write", registry=None)
-
-    def __call__(
-        self, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False
-    ) -> None:
-        try:
-            self.registry.write(
-                self._instance, _file_name(path), format=format, overwrite=overwrite
-            )
-        except registry.IORegistryError as error:
-            raise InputError(
-                f"Cannot tell how to write '{path}'. End its name in .fits, .ecsv, .vot or .reg, "
-                f"or set `format` to one of: {', '.join(_formats(self, 'Write'))}."
-            ) from error
-
-
-def _formats(method: registry.UnifiedReadWrite, direction: str) -> list[str]:
-    table = method.registry.get_formats(MCSResult, direction)
-    return list(table["Format"][table[direction] == "Yes"])
-
-
-def _file_name(path: Any) -> str:
-    if not isinstance(path, str | bytes | os.PathLike):
-        raise InputError(f"Expected a file's name or path, not a {type(path).__name__}.")
-    return os.fsdecode(path)
+    _suffixes = ".fits, .ecsv, .vot or .reg"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -190,6 +168,67 @@ class MCSResult:
 
     read = registry.UnifiedReadWriteMethod(_ResultRead)
     write = registry.UnifiedReadWriteMethod(_ResultWrite)
+
+    def time_series(self, source: int | str) -> TimeSeries:
+        """Return one source's light curve, in the order of time.
+
+        Parameters
+        ----------
+        source : int or str
+            A number is the catalogue's ``id``, and text its ``name``.
+
+        Returns
+        -------
+        `~astropy.timeseries.TimeSeries`
+            A copy of the source's rows of ``light_curves``. A skipped frame has a NaN flux, or
+            no row if its time is unknown too.
+
+        Raises
+        ------
+        InputError
+            If there are no light curves, if ``source`` is not exactly one source, or if a flux
+            has no time.
+        """
+        from astropy.timeseries import TimeSeries
+
+        curves = self._required_light_curves()
+        rows = curves[curves["id"] == self._source_id(source)]
+        undated = np.broadcast_to(rows["time"].mask, len(rows))
+        lacking = undated if undated.all() else undated & np.isfinite(rows["flux"])
+        if lacking.any():
+            raise InputError(
+                f"The time is unknown for {lacking.sum()} of {len(rows)} frames, first for frame "
+                f"{rows['frame'][lacking][0]}. Put MJD-AVG in each frame's meta before the fit, "
+                "or use `light_curves`, which needs no times."
+            )
+        rows = rows[~undated]
+        rows["time"] = rows["time"].unmasked
+        rows.sort("time", kind="stable")
+        return TimeSeries(rows)
+
+    def _required_light_curves(self) -> QTable:
+        if self.light_curves is None:
+            raise InputError(
+                "This result has no light curves. They come from MultiFrameMCSDeconvolver."
+            )
+        return self.light_curves
+
+    def _source_id(self, source: int | str) -> int:
+        if isinstance(source, bool) or not isinstance(source, str | int | np.integer):
+            raise InputError(f"`source` must be one id or one name, not {source!r}.")
+        key = "name" if isinstance(source, str) else "id"
+        labels = self.catalog[key].tolist() if key in self.catalog.colnames else []
+        ids = [
+            int(number)
+            for number, label in zip(self.catalog["id"], labels, strict=False)
+            if label is not None and str(label) == str(source)
+        ]
+        if len(ids) != 1:
+            raise InputError(
+                f"{len(ids) or 'No'} sources have the {key} {source!r}. "
+                f"Give an id from `catalog`, which has {len(self.catalog)} sources."
+            )
+        return ids[0]
 
     def __repr__(self) -> str:
         return (

@@ -4,22 +4,19 @@ from __future__ import annotations  # `|` between models would build a compound 
 
 import os
 from dataclasses import dataclass
-from importlib import import_module
-from typing import Any
 
 import astropy.units as u
 from astropy.io import registry
 from astropy.table import QTable
 from photutils.psf import GriddedPSFModel, ImagePSF
 
-from magain.exceptions import InputError
-from magain.result import _file_name
+from magain._unified_io import FileMethod, WriteMethod
 from magain.solver.problem import Array
 
 __all__ = ["MCSPSFResult"]
 
 
-class _PSFRead(registry.UnifiedReadWrite):
+class _PSFRead(FileMethod):
     """Read a measured PSF and its diagnostics from the FITS file that ``write`` made.
 
     Parameters
@@ -38,15 +35,13 @@ class _PSFRead(registry.UnifiedReadWrite):
         If the file is missing, is of another kind, is damaged, or is in a newer format.
     """
 
-    def __init__(self, instance: Any, cls: type) -> None:
-        import_module("magain.io")  # registers the format
-        super().__init__(instance, cls, "read", registry=None)
+    _direction = "read"
 
     def __call__(self, path: str | os.PathLike[str]) -> MCSPSFResult:
-        return self.registry.read(self._cls, _file_name(path), format="fits")
+        return self.registry.read(self._cls, self._file_name(path), format="fits")
 
 
-class _PSFWrite(registry.UnifiedReadWrite):
+class _PSFWrite(WriteMethod):
     """Write the PSF and its diagnostics to a FITS file, which `read_psf` also reads.
 
     Parameters
@@ -59,22 +54,7 @@ class _PSFWrite(registry.UnifiedReadWrite):
         Replace an existing file. By default that raises `FileExistsError`.
     """
 
-    def __init__(self, instance: Any, cls: type) -> None:
-        import_module("magain.io")  # registers the format
-        super().__init__(instance, cls, "write", registry=None)
-
-    def __call__(
-        self, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False
-    ) -> None:
-        try:
-            self.registry.write(
-                self._instance, _file_name(path), format=format, overwrite=overwrite
-            )
-        except registry.IORegistryError as error:
-            raise InputError(
-                f"Cannot tell how to write '{path}'. A PSF is written as FITS: end its name in "
-                ".fits, or set `format` to 'fits'."
-            ) from error
+    _suffixes = ".fits"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.table import QTable
+from astropy.time import Time
 
 from magain.exceptions import InputError
 from magain.io.products.spelling import printable
@@ -28,6 +30,10 @@ _UCDS = {
     "dec": "pos.eq.dec;meta.main",
     "ra_err": "stat.error;pos.eq.ra",
     "dec_err": "stat.error;pos.eq.dec",
+    "frame": "meta.id;obs.image",
+    "time": "time.epoch",
+    "flux": "phot.flux",
+    "flux_err_common": "stat.error;phot.flux",
     "flags": "meta.code.qual",
 }
 
@@ -43,6 +49,8 @@ class PlainColumn:
     unit: Any
     description: str | None
     format: str | None
+    #: For a column of times, whose values are then MJD.
+    time_scale: str | None = None
 
     @property
     def ucd(self) -> str | None:
@@ -62,12 +70,17 @@ class PlainColumn:
 
 
 def plain_column(table: QTable, name: str) -> PlainColumn:
-    """Take a column of numbers, booleans or text apart."""
+    """Take a column of numbers, booleans, text or times apart."""
     column = table[name]
+    if isinstance(column, Time) and column.ndim == 1:
+        mask = np.broadcast_to(column.mask, len(column))
+        days = np.where(mask, np.nan, column.unmasked.mjd)
+        description = column.info.description
+        return PlainColumn(name, days, mask, np.nan, u.day, description, None, column.scale)
     is_simple = isinstance(column, np.ndarray) and column.ndim == 1
     if not is_simple or column.dtype.kind not in "biufSUO":
         raise InputError(
-            f"The catalogue's column '{name}' does not hold one number or text a row, so this "
+            f"The column '{name}' does not hold one number or text a row, so this "
             "format cannot keep it. Remove the column, or write ECSV."
         )
     values = np.array(getattr(column, "unmasked", column))

@@ -1,8 +1,8 @@
-"""The catalogue as ECSV."""
+"""The catalogue or the light curves as ECSV."""
 
 from io import StringIO
 
-from astropy.table import Column, MaskedColumn
+from astropy.table import Column, MaskedColumn, QTable
 
 from magain.io.atomic import atomic_file
 from magain.io.products.columns import plain_column
@@ -12,7 +12,16 @@ from magain.result import MCSResult
 
 def write_ecsv(result: MCSResult, path: str, *, overwrite: bool = False) -> None:
     """Write the catalogue, with its units and the result's settings and notes."""
-    table = result.catalog.copy()
+    _write(result.catalog, result, path, overwrite)
+
+
+def write_ecsv_light_curves(result: MCSResult, path: str, *, overwrite: bool = False) -> None:
+    """Write the light curves, with their units and the result's settings and notes."""
+    _write(result._required_light_curves(), result, path, overwrite)
+
+
+def _write(table: QTable, result: MCSResult, path: str, overwrite: bool) -> None:
+    table = table.copy()
     table.meta.update(provenance(result))
     for name in table.colnames:
         given = table[name]

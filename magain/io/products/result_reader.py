@@ -106,12 +106,14 @@ def _to_result(hdus: fits.HDUList) -> MCSResult:
 
     def numbers(name: str) -> Any:
         value = document[name]
-        return [_numbers(item) for item in value] if name in lists else _numbers(value)
+        if name not in lists:
+            return _numbers(value)
+        skipped = document.get("skipped", {}).get(name, [])
+        return [None if index in skipped else _numbers(item) for index, item in enumerate(value)]
 
     image = partial(image_from_hdus, hdus)
     smoothing = objects("smoothing", image)
     return MCSResult(
-        catalog=objects("catalog", table_from_hdu),
         psf=objects("psf", psf_from_hdu),
         smoothing=smoothing.data << smoothing.unit,
         converged=document["converged"],
@@ -119,6 +121,7 @@ def _to_result(hdus: fits.HDUList) -> MCSResult:
         notes=tuple(document["notes"]),
         settings=document["settings"],
         **{name: objects(name, image) for name in (*layout.FINE_IMAGES, *layout.FRAME_IMAGES)},
+        **{name: objects(name, table_from_hdu) for name in layout.TABLES},
         **{name: numbers(name) for name in layout.FRAME_NUMBERS},
     )
 

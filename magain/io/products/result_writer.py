@@ -22,7 +22,7 @@ from magain.result import MCSResult
 
 
 def write_result(result: MCSResult, path: str, *, overwrite: bool = False) -> None:
-    """Write the images, the PSF, the catalogue and the settings, each in a named extension."""
+    """Write the images, the PSF, the tables and the settings, each in a named extension."""
     with atomic_file(path, overwrite=overwrite) as file:
         hdus, records = fits.HDUList(_primary(result)), []
         for (first, *companions), record in _extensions(result):
@@ -55,8 +55,10 @@ def _extensions(result: MCSResult) -> Iterator[tuple[list[Any], dict[str, Any]]]
     for version, psf in _numbered(result.psf):
         hdu, record = psf_to_hdu(psf, version)
         yield [hdu], record
-    hdu, record = table_to_hdu(result.catalog, "CATALOG")
-    yield [hdu], record
+    for name in layout.TABLES:
+        if (rows := getattr(result, name)) is not None:
+            hdu, record = table_to_hdu(rows, name.upper())
+            yield [hdu], record
     for table in store.tables:
         yield [table], {}
 
@@ -92,6 +94,11 @@ def _metadata(result: MCSResult, records: list[dict[str, Any]]) -> fits.BinTable
         **provenance(result),
         **{name: per_frame[name] for name in layout.FRAME_NUMBERS},
         "lists": {name: len(item) for name, item in per_frame.items() if isinstance(item, list)},
+        "skipped": {
+            name: [index for index, item in enumerate(per_frame[name]) if item is None]
+            for name in layout.FRAME_NUMBERS
+            if isinstance(per_frame[name], list)
+        },
         "extensions": records,
     }
     return document_to_hdu(document)

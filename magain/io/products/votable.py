@@ -1,4 +1,4 @@
-"""The catalogue as a VOTable."""
+"""The catalogue or the light curves as a VOTable."""
 
 import warnings
 from io import BytesIO
@@ -7,6 +7,7 @@ from typing import Any
 import astropy.units as u
 from astropy.io.votable import tree
 from astropy.io.votable.exceptions import W50
+from astropy.table import QTable
 
 from magain.io.atomic import atomic_file
 from magain.io.products.columns import PlainColumn, plain_column
@@ -16,30 +17,53 @@ from magain.result import MCSResult
 
 _SYSTEM = "icrs"
 _ON_THE_SKY = "ra", "dec"
+_DESCRIPTIONS = {
+    "catalog": "Point sources from an MCS deconvolution",
+    "light_curves": "Light curves from an MCS deconvolution",
+}
 _DATATYPES = {"b1": "boolean", "i2": "short", "i4": "int", "i8": "long", "f4": "float"}
 
 
 def write_votable(result: MCSResult, path: str, *, overwrite: bool = False) -> None:
     """Write the catalogue as VOTable 1.4, with its coordinate system, UCDs, units and settings."""
+    _write(result.catalog, "catalog", result, path, overwrite)
+
+
+def write_votable_light_curves(result: MCSResult, path: str, *, overwrite: bool = False) -> None:
+    """Write the light curves as VOTable 1.4, with their time system, UCDs, units and settings."""
+    _write(result._required_light_curves(), "light_curves", result, path, overwrite)
+
+
+def _write(rows: QTable, title: str, result: MCSResult, path: str, overwrite: bool) -> None:
     text = BytesIO()
     with warnings.catch_warnings():
         # VOUnits allows units that it does not know (electron) or deprecates (erg).
         warnings.simplefilter("ignore", W50)
         warnings.simplefilter("ignore", u.UnitsWarning)
-        _document(result).to_xml(text)
+        _document(rows, title, result).to_xml(text)
     with atomic_file(path, overwrite=overwrite) as file:
         file.write(text.getvalue())
 
 
-def _document(result: MCSResult) -> tree.VOTableFile:
-    columns = [plain_column(result.catalog, name) for name in result.catalog.colnames]
+def _document(rows: QTable, title: str, result: MCSResult) -> tree.VOTableFile:
+    columns = [plain_column(rows, name) for name in rows.colnames]
     document = tree.VOTableFile(version="1.4")
     resource = tree.Resource()
     document.resources.append(resource)
     if any(column.name in _ON_THE_SKY for column in columns):
         resource.coordinate_systems.append(tree.CooSys(ID=_SYSTEM, system="ICRS"))
-    table = tree.TableElement(document, name="catalog")
-    table.description = "Point sources from an MCS deconvolution"
+    for scale in sorted({column.time_scale for column in columns if column.time_scale}):
+        resource.time_systems.append(
+            tree.TimeSys(
+                ID=f"time_{scale}",
+                timeorigin="MJD-origin",
+                timescale=scale.upper(),
+                refposition="TOPOCENTER",
+                config={"version_1_4_or_later": True},
+            )
+        )
+    table = tree.TableElement(document, name=title)
+    table.description = _DESCRIPTIONS[title]
     resource.tables.append(table)
 
     facts = provenance(result)
@@ -48,7 +72,7 @@ def _document(result: MCSResult) -> tree.VOTableFile:
     settings = facts.pop("settings")
     table.params.extend(_param(document, name, value) for name, value in (settings | facts).items())
     table.fields.extend(_field(document, column) for column in columns)
-    table.create_arrays(len(result.catalog))
+    table.create_arrays(len(rows))
     for field, column in zip(table.fields, columns, strict=True):
         table.array[field.ID] = column.printable_values()
         table.array.mask[field.ID] = column.mask
@@ -85,6 +109,8 @@ def _field(document: tree.VOTableFile, column: PlainColumn) -> tree.Field:
         ucd=column.ucd,
         ref=_SYSTEM if column.name in _ON_THE_SKY else None,
     )
+    if column.time_scale:
+        field.ref = f"time_{column.time_scale}"
     if column.description:
         field.description = printable(column.description)
     if column.unit not in (None, u.dimensionless_unscaled):

@@ -6,6 +6,7 @@ from functools import cache
 import astropy.units as u
 import numpy as np
 from astropy.table import MaskedColumn
+from astropy.time import Time
 from numpy.testing import assert_array_equal, assert_equal
 
 from magain import MCSDeconvolver, MCSResult
@@ -45,6 +46,11 @@ def assert_same_table(found, expected):
     assert found.colnames == expected.colnames
     for name in expected.colnames:
         new, old = found[name], expected[name]
+        if isinstance(old, Time):
+            assert (new.scale, new.format) == (old.scale, old.format)
+            assert_array_equal(new.mask, old.mask)
+            assert np.all(new.unmasked[~old.mask] == old.unmasked[~old.mask])
+            continue
         assert new.info.unit == old.info.unit
         assert new.info.description == old.info.description
         assert new.dtype == old.dtype or new.dtype.kind == old.dtype.kind == "U"
@@ -83,7 +89,8 @@ def assert_same_result(found, expected):
     """Compare every field, so that a new one cannot be left out of the file unnoticed."""
     images = "data", "model", "residual", "background", "deconvolved"
     checks = dict.fromkeys(images, assert_same_image)
-    checks |= {"catalog": assert_same_table, "psf": assert_same_psf}
+    checks |= dict.fromkeys(["catalog", "light_curves", "frames"], assert_same_table)
+    checks["psf"] = assert_same_psf
     for field in dataclasses.fields(MCSResult):
         new, old = getattr(found, field.name), getattr(expected, field.name)
         assert isinstance(new, list) == isinstance(old, list)
