@@ -1,0 +1,105 @@
+"""The shift, rotation, mirroring and scale between two lists of stars, from their triangles.
+
+Positions are complex, ``x + iy``, so that the map is ``factor * z + shift``.
+"""
+
+from itertools import combinations
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import poisson
+
+from magain.solver.problem import Array
+
+#: How many of the brightest stars to compare. Deeper lists are for frames that share few.
+_DEPTHS = 10, 30, 100, 300
+_MIN_STARS = 5
+_NEIGHBOURS = 5
+_SHAPE_TOLERANCE = 0.03
+_MAX_SCALE = 10.0
+_MAX_TRIALS = 1000
+_FALSE_ALARM = 1e-4
+
+
+def match_stars(reference: Array, stars: Array, tolerance: float) -> tuple[Array, Array] | None:
+    """Return the matrix and offset that carry ``reference`` to ``stars``, if chance would not.
+
+    Both lists have the brightest first. ``tolerance`` is a distance among ``stars``.
+    """
+    if min(len(reference), len(stars)) < _MIN_STARS:
+        return None
+    for depth in _DEPTHS:
+        bright, others = reference[:depth], stars[:depth]
+        tree, triangles = KDTree(_xy(others)), _triangles(others)
+        for sign, start in (1, bright), (-1, bright.conj()):
+            moved = _best_trial(start, triangles, tree, tolerance)
+            if moved is None:
+                continue
+            old, new = _pairs(start, moved, others, tolerance)
+            everything = reference if sign == 1 else reference.conj()
+            factor, shift = _fit(old, new)
+            old, new = _pairs(everything, factor * everything + shift, stars, tolerance)
+            factor, shift = _fit(old, new)
+            matrix = np.array([[factor.real, -factor.imag], [factor.imag, factor.real]])
+            return matrix * [1, sign], np.array([shift.real, shift.imag])
+        if depth >= max(len(reference), len(stars)):
+            break
+    return None
+
+
+def _xy(points: Array) -> Array:
+    return np.stack([points.real, points.imag], axis=-1)
+
+
+def _triangles(stars: Array) -> Array:
+    """Return triangles of neighbours, each with the ends of its longest side first."""
+    count = min(_NEIGHBOURS + 1, len(stars))
+    near = KDTree(_xy(stars)).query(_xy(stars), count)[1]
+    triples = near[:, [(0, *pair) for pair in combinations(range(1, count), 2)]].reshape(-1, 3)
+    corners = stars[np.unique(np.sort(triples), axis=0)]
+    opposite = np.abs(np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1))
+    return np.take_along_axis(corners, np.argsort(opposite), axis=1)
+
+
+def _shapes(triangles: Array) -> Array:
+    first, second, third = triangles.T
+    return _xy((third - first) / (second - first))
+
+
+def _best_trial(start: Array, triangles: Array, tree: KDTree, tolerance: float) -> Array | None:
+    """Map ``start`` by each pair of similar triangles; return the outcome that convinces."""
+    own = _triangles(start)
+    misfit, partner = KDTree(_shapes(triangles)).query(_shapes(own), 2)
+    order = np.argsort(misfit, axis=None)[: min(_MAX_TRIALS, np.sum(misfit < _SHAPE_TOLERANCE))]
+    old, new = own[order // 2], triangles[partner.ravel()[order]]
+    factor = (new[:, 1] - new[:, 0]) / (old[:, 1] - old[:, 0])
+    moved = factor[:, None] * (start - old.mean(axis=1)[:, None]) + new.mean(axis=1)[:, None]
+    moved = moved[np.abs(np.log(np.abs(factor))) < np.log(_MAX_SCALE)]
+    if not len(moved):
+        return None
+    # A miss has the index tree.n. Stars that crowd on to one partner count once.
+    hits = np.sort(tree.query(_xy(moved), distance_upper_bound=tolerance)[1])
+    counts = np.count_nonzero(np.diff(hits, append=tree.n), axis=1)
+    best, count = moved[counts.argmax()], counts.max()
+    # The density is the local one, since a cluster's core matches anything.
+    reach = tree.query(_xy(best), _MIN_STARS)[0][:, -1]
+    expected = np.sum(np.minimum((_MIN_STARS - 1) * (tolerance / reach) ** 2, 1))
+    chance = len(moved) * poisson.sf(count - 4, expected)  # the triangle's three come free
+    return best if chance < _FALSE_ALARM else None
+
+
+def _pairs(start: Array, moved: Array, stars: Array, tolerance: float) -> tuple[Array, Array]:
+    distance, nearest = KDTree(_xy(stars)).query(_xy(moved))
+    return start[distance < tolerance], stars[nearest[distance < tolerance]]
+
+
+def _fit(old: Array, new: Array) -> tuple[complex, complex]:
+    """Fit the factor and the shift, keeping an exact quarter turn if the stars allow it."""
+    before, after = old - old.mean(), new - new.mean()
+    spread = np.vdot(before, before).real
+    factor = np.vdot(before, after) / spread
+    variance = np.sum(np.abs(after - factor * before) ** 2) / (2 * len(old) - 4)
+    plain = 1j ** round(2 * np.angle(factor) / np.pi)
+    if abs(factor - plain) ** 2 * spread <= 16 * variance + 1e-12:
+        factor = plain
+    return complex(factor), complex(new.mean() - factor * old.mean())
