@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from magain.deconvolver import MCSDeconvolver
+    from magain.deconvolver import MCSDeconvolver, MultiFrameMCSDeconvolver
     from magain.exceptions import InputError, MagainError, MagainWarning
     from magain.flags import SourceFlag
     from magain.io.frame import read_frame
@@ -22,6 +22,7 @@ __all__ = [
     "MCSResult",
     "MagainError",
     "MagainWarning",
+    "MultiFrameMCSDeconvolver",
     "SourceFlag",
     "read_frame",
     "read_psf",
@@ -37,6 +38,7 @@ _MODULE_OF = {
     "MCSResult": "result",
     "MagainError": "exceptions",
     "MagainWarning": "exceptions",
+    "MultiFrameMCSDeconvolver": "deconvolver",
     "SourceFlag": "flags",
     "read_frame": "io.frame",
     "read_psf": "io.psf",

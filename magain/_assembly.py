@@ -1,14 +1,21 @@
 """From the solver's arrays to a result with units, coordinates and notes."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import astropy.units as u
 import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
 
 from magain._catalog import build_catalog
 from magain._fine_wcs import fine_wcs
+from magain._fitted_frame import FittedFrame
+from magain._frame_table import build_frame_table
+from magain._light_curves import build_light_curves
+from magain._observing import Campaign
 from magain._psf_models import as_photutils_model
 from magain.exceptions import warn_user
-from magain.inputs.job import Job, Observation
+from magain.inputs.job import Job
 from magain.inputs.psf import PSF
 from magain.inputs.psf_grid import node_profiles
 from magain.inputs.settings import Options
@@ -18,72 +25,141 @@ from magain.solver.problem import Array, FrameSolution, Solution
 _DOUBTFUL_STRETCH = 0.2
 
 
-def assemble_result(solution: Solution, job: Job, observation: Observation) -> MCSResult:
+def assemble_result(solution: Solution, job: Job, campaign: Campaign) -> MCSResult:
     """Return the result of a fit to one frame, and warn of what went wrong."""
+    (frame,) = _fitted_frames(solution, campaign)
+    notes = (*_frame_notes(frame, job.options), *job.notes)
+    return MCSResult(
+        **_scene_fields(solution, job, [frame], notes),
+        **_frame_fields(frame),
+        settings=job.options.as_json(),
+    )
+
+
+def assemble_series_result(solution: Solution, job: Job, campaign: Campaign) -> MCSResult:
+    """Return the result of a fit to several frames, which it lists in the user's order."""
+    frames = _fitted_frames(solution, campaign)
+    own_fields = {each.observation.index: _frame_fields(each) for each in frames}
+    lists: dict[str, Any] = {
+        name: [own_fields.get(index, {}).get(name) for index in range(campaign.series.count)]
+        for name in own_fields[campaign.series.reference]
+    }
+    own_notes = {
+        each.observation.index: _frame_notes(each, job.options, f"Frame {each.observation.index}: ")
+        for each in frames
+    }
+    notes = (*campaign.notes, *job.notes, *_scale_notes(solution, job))
+    fields = _scene_fields(solution, job, frames, notes)
+    table = build_frame_table(frames, campaign, own_notes)
+    settings = job.options.as_json() | {
+        "variable": job.settings.variable,
+        "reference": campaign.series.reference,
+    }
+    return MCSResult(
+        **fields,
+        **lists,
+        settings=settings,
+        frames=table,
+        light_curves=build_light_curves(solution, job, frames, fields["catalog"], table["time"]),
+    )
+
+
+def _fitted_frames(solution: Solution, campaign: Campaign) -> list[FittedFrame]:
+    return [
+        FittedFrame(observation, fit, solution.positions)
+        for observation, fit in zip(campaign.observations, solution.frames, strict=True)
+    ]
+
+
+def _scene_fields(
+    solution: Solution, job: Job, frames: Sequence[FittedFrame], notes: tuple[str, ...]
+) -> dict[str, Any]:
+    """Return the fields of the result that all frames share."""
     if not solution.converged:
         warn_user(
             "The fit did not converge. Look at the result's residual and flags: a wrong PSF, "
             "wrong errors and unmasked defects are the usual causes."
         )
-    image, options = observation.image, job.options
-    (fit,) = solution.frames
-    oversampling, unit = options.oversampling, image.units.image
+    image = frames[0].observation.image
+    oversampling, unit = job.options.oversampling, image.units.image
     share = image.units.fine_share(oversampling)
     wcs = fine_wcs(image.wcs, oversampling, image.shape)
 
     def on_fine_grid(values: Array) -> NDData:
-        mask = image.masked.repeat(oversampling, axis=0).repeat(oversampling, axis=1)
+        mask = job.unseen.repeat(oversampling, axis=0).repeat(oversampling, axis=1)
         return NDData(share * np.asarray(values, dtype=float), unit=unit, mask=mask, wcs=wcs)
 
-    unused = image.masked | fit.outliers
-    residual = np.where(unused, np.nan, (image.data - fit.model) / np.sqrt(fit.variance))
-    notes = (
-        *image.meta.notes,
-        *_noise_notes(fit, observation, options),
-        *observation.psf.notes,
-        *job.notes,
-        *_psf_notes(fit, observation.psf, options),
-    )
-    catalog = build_catalog(solution, job, observation, residual)
-    stretch_x, stretch_y, shear = map(float, fit.psf_stretch)
+    catalog = build_catalog(solution, job, frames)
     catalog.meta["notes"] = list(notes)
-    return MCSResult(
-        catalog=catalog,
-        background=on_fine_grid(solution.background),
-        deconvolved=on_fine_grid(solution.background + solution.points),
-        model=NDData(fit.model, unit=unit, wcs=image.wcs),
-        residual=NDData(residual, unit=u.dimensionless_unscaled, mask=unused, wcs=image.wcs),
-        psf=as_photutils_model(fit.psf, fit.psf_grid, image.shape, image.origin),
-        psf_error=float(fit.psf_error),
-        smoothing=np.asarray(solution.smoothing, dtype=float) / share**2 << unit**-2,
-        converged=bool(solution.converged),
-        reduced_chi2=float(np.nanmean(residual**2)),
-        notes=notes,
-        data=NDData(
+    pixels = np.array([np.count_nonzero(~each.unused) for each in frames])
+    return {
+        "catalog": catalog,
+        "background": on_fine_grid(solution.background),
+        "deconvolved": on_fine_grid(solution.background + solution.points),
+        "smoothing": np.asarray(solution.smoothing, dtype=float) / share**2 << unit**-2,
+        "converged": bool(solution.converged),
+        "reduced_chi2": float(pixels / pixels.sum() @ [each.reduced_chi2 for each in frames]),
+        "notes": notes,
+        "origin": image.origin,
+    }
+
+
+def _frame_fields(frame: FittedFrame) -> dict[str, Any]:
+    """Return the fields of the result that each frame has for itself, in its own unit."""
+    image, fit = frame.observation.image, frame.fit
+    unit, wcs = image.units.image, image.wcs
+    return {
+        "data": NDData(
             np.where(image.masked, np.nan, image.data),
-            uncertainty=StdDevUncertainty(np.where(image.masked, np.nan, np.sqrt(fit.variance))),
+            uncertainty=StdDevUncertainty(np.where(image.masked, np.nan, frame.noise)),
             unit=unit,
             mask=image.masked,
-            wcs=image.wcs,
+            wcs=wcs,
         ),
-        origin=image.origin,
-        settings=options.as_json(),
-        psf_stretch=(stretch_x, stretch_y, shear),
+        "model": NDData(fit.model / frame.observation.factor, unit=unit, wcs=wcs),
+        "residual": NDData(
+            frame.residual, unit=u.dimensionless_unscaled, mask=frame.unused, wcs=wcs
+        ),
+        "psf": as_photutils_model(fit.psf, fit.psf_grid, image.shape, image.origin),
+        "psf_error": float(fit.psf_error),
+        "psf_stretch": tuple(map(float, fit.psf_stretch)),
+    }
+
+
+def _frame_notes(frame: FittedFrame, options: Options, label: str = "") -> tuple[str, ...]:
+    observation = frame.observation
+    return (
+        *observation.image.meta.notes,
+        *observation.notes,
+        *_noise_notes(frame, options),
+        *observation.psf.notes,
+        *_psf_notes(frame.fit, observation.psf, options, label),
     )
 
 
-def _noise_notes(fit: FrameSolution, observation: Observation, options: Options) -> list[str]:
-    image, gain = observation.image, observation.frame.gain
+def _scale_notes(solution: Solution, job: Job) -> list[str]:
+    if not job.settings.fit_flux_scale:
+        return []
+    if any(each.scale_error for each in solution.frames):
+        return ["Each frame's flux scale was fitted to the constant point sources."]
+    note = "No constant point source was found, so the flux scales were not fitted and are 1."
+    warn_user(f"{note} Give `flux_scale` a number for each frame.")
+    return [note]
+
+
+def _noise_notes(frame: FittedFrame, options: Options) -> list[str]:
+    image, fit, gain = frame.observation.image, frame.fit, frame.observation.frame.gain
+    factor = frame.observation.factor
     notes = []
     if image.variance_is_guess:
-        noise = f"{np.sqrt(np.median(fit.variance[~image.masked])):.3g} {image.units.image}".strip()
+        noise = f"{np.median(frame.noise[~image.masked]):.3g} {image.units.image}".strip()
         notes.append(
             f"The frame has no uncertainty, so its noise was estimated from it: {noise} a pixel."
         )
         notes.append(
             "No gain is known, so the errors leave out the sources' own photon noise."
             if gain is None
-            else f"The sources' photon noise was added with a gain of {gain:g}."
+            else f"The sources' photon noise was added with a gain of {gain * factor:g}."
         )
     elif options.gain is not None:
         notes.append("The gain was not used, since the frame has its own uncertainty.")
@@ -101,7 +177,7 @@ def _noise_notes(fit: FrameSolution, observation: Observation, options: Options)
     return notes
 
 
-def _psf_notes(fit: FrameSolution, psf: PSF, options: Options) -> list[str]:
+def _psf_notes(fit: FrameSolution, psf: PSF, options: Options, label: str) -> list[str]:
     notes = []
     if np.any(fit.psf_stretch):
         x, y, shear = fit.psf_stretch
@@ -116,8 +192,8 @@ def _psf_notes(fit: FrameSolution, psf: PSF, options: Options) -> list[str]:
         )
     if not psf.is_measured and np.abs(fit.psf_stretch).max() > _DOUBTFUL_STRETCH:
         warn_user(
-            f"{notes[-1]} That is a great deal: check that the PSF is this frame's, that its "
-            "oversampling is right, and that the sources are not galaxies."
+            f"{label}{notes[-1]} That is a great deal: check that the PSF is this frame's, that "
+            "its oversampling is right, and that the sources are not galaxies."
         )
     if psf.is_corrected or fit.psf_is_corrected:
         notes.append("The PSF includes a pixel correction, fitted to the frame's stars.")

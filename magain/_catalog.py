@@ -1,20 +1,20 @@
 """The table of point sources: units, magnitudes, sky positions and flags."""
 
+from collections.abc import Sequence
+
 import astropy.units as u
 import numpy as np
 from astropy.table import MaskedColumn, QTable
 
+from magain._fitted_frame import FittedFrame, as_bits, is_poor_fit
 from magain.flags import SourceFlag
-from magain.inputs.footprints import distance_outside, values_around
+from magain.inputs.footprints import distance_outside
 from magain.inputs.frame import Image
-from magain.inputs.job import Job, Observation
+from magain.inputs.job import Job
 from magain.inputs.sources import Sources
-from magain.solver.problem import Array, FrameSolution, Solution
+from magain.solver.problem import Array, Solution
 
 _MIN_SNR = 3.0
-_MIN_CORE_RADIUS = 1.5  # pixels
-#: A fit is poor when its local chi-square is above this, and too high for chance by so many sigma.
-_POOR_CHI2, _POOR_CHI2_SIGMA = 2.0, 5.0
 
 _DESCRIPTIONS = {
     "id": "Row number, from 1",
@@ -37,26 +37,20 @@ _DESCRIPTIONS = {
 }
 
 
-def build_catalog(
-    solution: Solution, job: Job, observation: Observation, residual: Array
-) -> QTable:
-    """Return a row for each given source, in order, and then for each that the search found.
-
-    ``residual`` is in standard deviations, and NaN where it is masked.
-    """
-    image, sources, fit = observation.image, job.sources, solution.frames[0]
+def build_catalog(solution: Solution, job: Job, frames: Sequence[FittedFrame]) -> QTable:
+    """Return a row for each given source, in order, and then for each that the search found."""
+    image, sources, fit = frames[0].observation.image, job.sources, frames[0].fit
     zero_point = job.options.zero_point
     is_ab = zero_point is None and image.units.ab_zero_point is not None
     if is_ab:
         zero_point = image.units.ab_zero_point
-    found = len(solution.flux) - np.count_nonzero(sources.usable)
-    flags = np.concatenate([sources.flags, np.zeros(found, dtype=sources.flags.dtype)])
-    fitted = flags == 0
+    flags = unfitted_flags(solution, sources)
+    fitted, found = flags == 0, len(flags) - len(sources.flags)
 
-    local_chi2, core_flags = _judge_cores(solution.positions, residual, image, fit)
+    local_chi2, core_flags = _judge_cores(frames)
     measurements = _measurements(solution, image, local_chi2, zero_point)
     flags[fitted] = core_flags | _fit_flags(solution, sources, image, fit.psf.fwhm)
-    if observation.psf.poorly_constrained:
+    if all(each.observation.psf.poorly_constrained for each in frames):
         flags |= int(SourceFlag.UNCERTAIN_PSF)
 
     columns: dict[str, Array] = {"id": np.arange(1, len(flags) + 1)}
@@ -79,14 +73,36 @@ def build_catalog(
     return catalog
 
 
+def unfitted_flags(solution: Solution, sources: Sources) -> Array:
+    """Tell why each row of the catalogue was not fitted; the rows with 0 are the solution's."""
+    found = len(solution.flux) - np.count_nonzero(sources.usable)
+    return np.concatenate([sources.flags, np.zeros(found, dtype=sources.flags.dtype)])
+
+
+def flux_flags(flux: Array, error: Array) -> Array:
+    """Return the flags that fluxes earn, in an array of any shape."""
+    return as_bits(
+        {
+            SourceFlag.NEGATIVE_FLUX: flux <= 0,
+            SourceFlag.NO_COVARIANCE: ~np.isfinite(error),
+            SourceFlag.LOW_SIGNIFICANCE: ~(flux >= _MIN_SNR * error),
+        }
+    )
+
+
+def flux_per_value(image: Image, positions: Array) -> Array:
+    """Return the flux, in the catalogue's unit, of a pixel that reads 1 at each position."""
+    if image.sky is None or image.units.flux_per_square_degree is None:
+        return np.ones(len(positions))
+    return image.units.flux_per_square_degree * image.sky.patches(positions).pixel_area
+
+
 def _measurements(
     solution: Solution, image: Image, local_chi2: Array, zero_point: float | None
 ) -> dict[str, Array]:
     units, covariance = image.units, solution.position_covariance
     patches = None if image.sky is None else image.sky.patches(solution.positions)
-    scale: float | Array = 1.0
-    if patches is not None and units.flux_per_square_degree is not None:
-        scale = units.flux_per_square_degree * patches.pixel_area
+    scale = flux_per_value(image, solution.positions)
 
     columns = {
         "x_fit": solution.positions[:, 0] + image.origin[0],
@@ -116,22 +132,17 @@ def _measurements(
     return columns
 
 
-def _judge_cores(
-    positions: Array, residual: Array, image: Image, fit: FrameSolution
-) -> tuple[Array, Array]:
-    """Return each source's local chi-square, and the flags that its pixels earn."""
-    radius = max(fit.psf.fwhm, _MIN_CORE_RADIUS)
-    values, within = values_around(residual, positions, radius)
-    outliers = np.nansum(values_around(fit.outliers & ~image.masked, positions, radius)[0], axis=1)
-    count = np.isfinite(values).sum(axis=1)
-    pixels = np.where(count > 0, count, np.nan)
-    chi2 = np.nansum(values**2, axis=1) / pixels
-    poor = chi2 > np.maximum(_POOR_CHI2, 1 + _POOR_CHI2_SIGMA * np.sqrt(2 / pixels))
-    return chi2, _bits(
+def _judge_cores(frames: Sequence[FittedFrame]) -> tuple[Array, Array]:
+    """Return each source's local chi-square, and the flags that its pixels earn, in all frames."""
+    cores = [each.cores for each in frames]
+    pixels = np.sum([each.pixels for each in cores], axis=0)
+    pixels = np.where(pixels > 0, pixels, np.nan)
+    chi2 = np.sum([each.squares for each in cores], axis=0) / pixels
+    return chi2, as_bits(
         {
-            SourceFlag.POOR_FIT: poor,
-            SourceFlag.INCOMPLETE_CORE: count + outliers < within.sum(axis=1),
-            SourceFlag.OUTLIER_IN_CORE: outliers > 0,
+            SourceFlag.POOR_FIT: is_poor_fit(chi2, pixels),
+            SourceFlag.INCOMPLETE_CORE: np.all([each.incomplete for each in cores], axis=0),
+            SourceFlag.OUTLIER_IN_CORE: np.any([each.has_outlier for each in cores], axis=0),
         }
     )
 
@@ -140,19 +151,11 @@ def _fit_flags(solution: Solution, sources: Sources, image: Image, fwhm: float) 
     given = sources.positions[sources.usable]
     moved = np.zeros(len(solution.flux))
     moved[: len(given)] = np.linalg.norm(solution.positions[: len(given)] - given, axis=1)
-    has_errors = np.isfinite(solution.flux_error)
-    has_errors &= np.isfinite(solution.position_covariance).all(axis=(1, 2))
-    return _bits(
+    return flux_flags(solution.flux, solution.flux_error) | as_bits(
         {
             SourceFlag.OUTSIDE_IMAGE: distance_outside(solution.positions, image.shape) > 0,
-            SourceFlag.NEGATIVE_FLUX: solution.flux <= 0,
             SourceFlag.NOT_CONVERGED: ~solution.settled,
-            SourceFlag.NO_COVARIANCE: ~has_errors,
-            SourceFlag.LOW_SIGNIFICANCE: ~(solution.flux >= _MIN_SNR * solution.flux_error),
+            SourceFlag.NO_COVARIANCE: ~np.isfinite(solution.position_covariance).all(axis=(1, 2)),
             SourceFlag.MOVED_FAR: moved > fwhm,
         }
     )
-
-
-def _bits(conditions: dict[SourceFlag, Array]) -> Array:
-    return np.sum([int(flag) * holds for flag, holds in conditions.items()], axis=0)

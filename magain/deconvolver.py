@@ -1,8 +1,8 @@
-"""Deconvolution of one frame."""
+"""Deconvolution of one frame, and of several at once."""
 
 from __future__ import annotations  # `Model | None` would build a compound model
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 import astropy.units as u
@@ -10,22 +10,67 @@ from astropy.modeling import Model
 from astropy.nddata import NDData
 from numpy.typing import ArrayLike
 
-from magain._assembly import assemble_result
-from magain._measured_psf import measure_own_psf
-from magain.inputs.frame import parse_frame
-from magain.inputs.job import check_job, observe, plan_job
-from magain.inputs.psf import parse_psf
-from magain.inputs.settings import parse_options, parse_progress, solver_gain
-from magain.inputs.surroundings import parse_surroundings
+from magain._assembly import assemble_result, assemble_series_result
+from magain._observing import Campaign, observe_series, part_of
+from magain.inputs.job import Job, plan_job
+from magain.inputs.series import Series, parse_series
+from magain.inputs.settings import parse_options, parse_progress, parse_switch
 from magain.result import MCSResult
-from magain.solver.problem import Progress, Settings
+from magain.solver.problem import Settings, Solution
 
-__all__ = ["MCSDeconvolver"]
+__all__ = ["MCSDeconvolver", "MultiFrameMCSDeconvolver"]
 
-_MEASURING_SHARE = 0.6  # of the progress, when the PSF has to be measured
+_MEASURING_SHARE = 0.6  # of the progress, when a PSF has to be measured
 
 
-class MCSDeconvolver:
+class _Deconvolver:
+    """The settings and the steps, which are the same for one frame and for many."""
+
+    def __init__(
+        self,
+        psf: Model | ArrayLike | None = None,
+        *,
+        oversampling: int = 2,
+        resolution: float | u.Quantity | Model | None = None,
+        smoothing: str | ArrayLike = "evidence",
+        refine_psf: bool = True,
+        psf_error: Literal["fit"] | float = "fit",
+        noise_correlation: Literal["fit"] | None = "fit",
+        threshold: float = Settings.threshold,
+        gain: float | u.Quantity | None = None,
+        zero_point: float | u.Quantity | None = None,
+    ) -> None:
+        self._psf = psf
+        self._options = parse_options(
+            oversampling=oversampling,
+            resolution=resolution,
+            smoothing=smoothing,
+            refine_psf=refine_psf,
+            psf_error=psf_error,
+            noise_correlation=noise_correlation,
+            threshold=threshold,
+            gain=gain,
+            zero_point=zero_point,
+        )
+
+    def _fit(
+        self, series: Series, sources: Any, search: Any, region: Any, progress: Any
+    ) -> tuple[Solution, Job, Campaign]:
+        options, report = self._options, parse_progress(progress)
+        share = _MEASURING_SHARE if any(psf is None for psf in series.psfs) else 0.0
+        campaign = observe_series(
+            series, options, sources, search, region, part_of(report, 0, share)
+        )
+        job = plan_job(campaign.observations, options, sources, search, series.variation)
+
+        # Importing numba is slow, and bad input should be refused without that wait.
+        from magain.solver.schedule import solve
+
+        frames = [each.frame for each in campaign.observations]
+        return solve(frames, job.settings, job.start, part_of(report, share, 1)), job, campaign
+
+
+class MCSDeconvolver(_Deconvolver):
     """Split a frame into point sources and a background, at a chosen finer resolution.
 
     This is the method of Magain, Courbin & Sohy (1998, ApJ 494, 472). The constructor takes its
@@ -99,33 +144,6 @@ class MCSDeconvolver:
     15.3 17.6 1.0e+04
     """
 
-    def __init__(
-        self,
-        psf: Model | ArrayLike | None = None,
-        *,
-        oversampling: int = 2,
-        resolution: float | u.Quantity | Model | None = None,
-        smoothing: str | ArrayLike = "evidence",
-        refine_psf: bool = True,
-        psf_error: Literal["fit"] | float = "fit",
-        noise_correlation: Literal["fit"] | None = "fit",
-        threshold: float = Settings.threshold,
-        gain: float | u.Quantity | None = None,
-        zero_point: float | u.Quantity | None = None,
-    ) -> None:
-        self._psf = psf
-        self._options = parse_options(
-            oversampling=oversampling,
-            resolution=resolution,
-            smoothing=smoothing,
-            refine_psf=refine_psf,
-            psf_error=psf_error,
-            noise_correlation=noise_correlation,
-            threshold=threshold,
-            gain=gain,
-            zero_point=zero_point,
-        )
-
     def __call__(
         self,
         frame: NDData | ArrayLike,
@@ -180,31 +198,118 @@ class MCSDeconvolver:
             If the fit did not converge, an input is doubtful, or the frame constrains its PSF
             poorly.
         """
-        options, report = self._options, parse_progress(progress)
-        image = parse_frame(frame, region, options.oversampling)
-        if self._psf is None:
-            check_job(image, options, sources, search)
-            psf = measure_own_psf(
-                image,
-                parse_surroundings(frame, region, image),
-                solver_gain(options, image),
-                _part_of(report, 0, _MEASURING_SHARE),
-            )
-            report = _part_of(report, _MEASURING_SHARE, 1)
-        else:
-            psf = parse_psf(self._psf, image.shape, image.origin)
-        observation = observe(image, psf, options)
-        job = plan_job(observation, options, sources, search)
-
-        # Importing numba is slow, and bad input should be refused without that wait.
-        from magain.solver.schedule import solve
-
-        solution = solve([observation.frame], job.settings, job.start, report)
-        return assemble_result(solution, job, observation)
+        series = Series.of_one(frame, self._psf)
+        return assemble_result(*self._fit(series, sources, search, region, progress))
 
 
-def _part_of(progress: Progress | None, start: float, stop: float) -> Progress | None:
-    """Return the reporter for a step that takes the whole work from ``start`` to ``stop``."""
-    if progress is None:
-        return None
-    return lambda done, stage: progress(start + done * (stop - start), stage)
+class MultiFrameMCSDeconvolver(_Deconvolver):
+    """Fit one background and one set of positions to several frames, and give light curves.
+
+    Each frame has its own PSF, noise, mask, sky level, size, orientation and pixel scale. The
+    frames are never resampled: the model is carried to each of them.
+
+    Parameters
+    ----------
+    psf : `~astropy.modeling.Model`, 2-D array or list of them, optional
+        One PSF for all frames, or one for each, in that frame's pixels and in any form that
+        `MCSDeconvolver` takes. Where it is `None`, the PSF is measured from the frame's stars. A
+        frame with too few starts from a Moffat profile, whose shape is fitted with the scene.
+    variable : bool, optional
+        Give each source a flux of its own in each frame. For given sources, a column ``variable``
+        overrules this.
+    **settings
+        The other arguments of `MCSDeconvolver`. Fine pixels are those of the reference frame, and
+        the ``resolution`` must be narrower than the sharpest frame's PSF.
+
+    Raises
+    ------
+    InputError
+        If a setting cannot be used.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy.table import Table
+    >>> from photutils.psf import CircularGaussianPRF
+    >>> from magain import MultiFrameMCSDeconvolver
+    >>> y, x = np.indices((32, 32))
+    >>> star = CircularGaussianPRF(x_0=15.3, y_0=17.6, fwhm=3)(x, y)
+    >>> random = np.random.default_rng(0)
+    >>> frames = [random.normal(100 + flux * star) for flux in (2e3, 5e3, 3e3)]
+    >>> deconvolver = MultiFrameMCSDeconvolver(CircularGaussianPRF(fwhm=3), variable=True)
+    >>> curves = deconvolver(frames, sources=Table({"x": [15], "y": [18]})).light_curves
+    >>> print(curves["flux"].round(-2))
+    [2000. 5000. 3000.]
+    """
+
+    def __init__(
+        self,
+        psf: Model | ArrayLike | Iterable[Model | ArrayLike | None] | None = None,
+        *,
+        variable: bool = False,
+        **settings: Any,
+    ) -> None:
+        super().__init__(psf, **settings)
+        self._variable = parse_switch("variable", variable)
+
+    def __call__(
+        self,
+        frames: Iterable[NDData | ArrayLike | None],
+        *,
+        sources: Any = None,
+        search: bool = False,
+        region: Any = None,
+        flux_scale: Literal["fit"] | ArrayLike | None = None,
+        reference: int = 0,
+        progress: Callable[[float, str], object] | None = None,
+    ) -> MCSResult:
+        """Deconvolve the frames together.
+
+        Parameters
+        ----------
+        frames : list of `~astropy.nddata.NDData` or of 2-D arrays
+            The images, as for `MCSDeconvolver`; `None` stands for one that could not be read.
+            They are registered by their WCS or, where that is missing or more than a FWHM off, by
+            their stars, and the fit refines this. Only what lies on the reference frame is used.
+            A frame's time is the ``MJD-AVG`` (UTC) in its ``meta``, which `read_frame` sets, or
+            else ``MJD-OBS`` plus half the exposure time.
+        sources : `~astropy.table.Table`, `~astropy.coordinates.SkyCoord` or point regions, optional
+            As for `MCSDeconvolver`, with pixels of the reference frame. A table may have a boolean
+            column ``variable``, and a column ``absent`` with a boolean for each frame that is true
+            where the source's flux is known to be zero. That separates a supernova from its host.
+        search : bool, optional
+            Search for more sources than those given.
+        region : `~regions.Region`, `~regions.Regions`, list or path of a DS9 file, optional
+            As for `MCSDeconvolver`, on the reference frame. The same sky is fitted in the others.
+        flux_scale : "fit" or array of float, optional
+            Each frame's transparency: its fluxes over the true ones, once its unit, and for counts
+            its exposure time, is converted to the reference frame's. The default is 1. ``"fit"``
+            takes it from the constant point sources, relative to the reference frame. Frames whose
+            units do not convert need one or the other, and are then compared value for value.
+        reference : int, optional
+            The index of the frame whose pixels and unit the result uses.
+        progress : callable, optional
+            As for `MCSDeconvolver`.
+
+        Returns
+        -------
+        MCSResult
+            With ``light_curves``, diagnostics in ``frames``, and a list for whatever each frame
+            has of its own. All follow the order of ``frames``. A source that is not variable has
+            the catalogue's flux in every frame, and its error both as ``flux_err`` and as
+            ``flux_err_common``, since that is one measurement.
+
+        Raises
+        ------
+        InputError
+            If the reference frame, a PSF or another argument cannot be used. Any other frame that
+            is unreadable, empty, fully masked or off target gets flagged NaN rows instead.
+
+        Warns
+        -----
+        MagainWarning
+            If a frame is skipped, the filters differ, a frame is too distorted to be registered
+            linearly, or as for `MCSDeconvolver`.
+        """
+        series = parse_series(frames, self._psf, reference, flux_scale, self._variable, sources)
+        return assemble_series_result(*self._fit(series, sources, search, region, progress))

@@ -1,4 +1,4 @@
-"""The bits of a catalogue's ``flags`` column."""
+"""The bits of a ``flags`` column of a catalogue or of light curves."""
 
 from enum import IntFlag
 from typing import Self
@@ -44,6 +44,8 @@ class SourceFlag(IntFlag):
     POOR_FIT = 1 << 19, "The residuals in the core are well above the noise."
     OUTLIER_IN_CORE = 1 << 20, "Pixels of the core were left out as cosmic rays or bad pixels."
     UNCERTAIN_PSF = 1 << 21, "The PSF was measured from the frame, which constrains it poorly."
+    FRAME_SKIPPED = 1 << 22, "Not fitted: the frame is unreadable, empty, masked or off target."
+    ABSENT = 1 << 23, "Not fitted: the source was declared absent."
 
     @property
     def description(self) -> str:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import astropy.units as u
@@ -45,10 +45,11 @@ class Image:
         return self.data.shape[0], self.data.shape[1]
 
 
-def parse_frame(frame: Any, region: Any = None, oversampling: int = 1) -> Image:
+def parse_frame(frame: Any, region: Any = None, oversampling: int | None = 1) -> Image:
     """Check an `~astropy.nddata.NDData` or a bare array, and copy what the fit needs.
 
     No pixel is read before the job's size is accepted, and then only those around the region.
+    With ``oversampling=None`` any size is accepted, for an image that is cropped before the fit.
     """
     if isinstance(frame, str | os.PathLike):
         raise InputError(
@@ -78,7 +79,8 @@ def parse_frame(frame: Any, region: Any = None, oversampling: int = 1) -> Image:
             f"The region covers only {width} x {height} pixels of the frame. "
             f"Make it at least {_MIN_SIDE} pixels a side."
         )
-    check_size(selection.shape, oversampling)
+    if oversampling is not None:
+        check_size(selection.shape, oversampling)
 
     def crop(array: Any, what: str) -> Array:
         return crop_to_floats(array, what, shape, selection.slices)
@@ -121,6 +123,29 @@ def parse_frame(frame: Any, region: Any = None, oversampling: int = 1) -> Image:
     rows, columns = selection.slices
     origin = meta.origin[0] + columns.start, meta.origin[1] + rows.start
     return Image(data, variance, masked, variance_is_guess, units, wcs, sky, origin, meta)
+
+
+def crop_image(image: Image, slices: tuple[slice, slice], left_out: Array) -> Image:
+    """Copy a part of an image, and mask it further where ``left_out`` is true."""
+    masked, wcs, sky = image.masked[slices] | left_out, image.wcs, image.sky
+    if masked.shape != image.shape:
+        wcs = _crop_wcs(wcs, image.shape, slices)
+        sky = sky and SkyMapping(wcs, masked.shape)
+    rows, columns = slices
+    return replace(
+        image,
+        data=np.where(masked, np.median(image.data[slices][~masked]), image.data[slices]),
+        variance=np.where(masked, np.inf, image.variance[slices]),
+        masked=masked,
+        wcs=wcs,
+        sky=sky,
+        origin=(image.origin[0] + columns.start, image.origin[1] + rows.start),
+    )
+
+
+def whole_sky_mapping(frame: NDData) -> SkyMapping | None:
+    """Return the celestial WCS of a whole frame, without reading its pixels."""
+    return find_sky_mapping(_parse_wcs(frame.wcs), _parse_shape(frame.data.shape))
 
 
 def _parse_shape(shape: tuple[int, ...]) -> tuple[int, int]:

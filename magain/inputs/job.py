@@ -1,18 +1,24 @@
 """The steps from a call's arguments to what the solver is given."""
 
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from magain.exceptions import MagainWarning
+import numpy as np
+
+from magain.exceptions import InputError, MagainWarning
+from magain.flags import SourceFlag
+from magain.inputs.affine import Affine
 from magain.inputs.first_guess import first_guess
 from magain.inputs.frame import Image
 from magain.inputs.limits import check_size
 from magain.inputs.psf import PSF
 from magain.inputs.resolution import gaussian_resolution, parse_resolution
+from magain.inputs.series import Variation
 from magain.inputs.settings import Options, parse_switch, solver_gain, solver_settings
 from magain.inputs.sources import Sources, parse_sources
-from magain.solver.problem import Frame, Settings, Start
+from magain.solver.problem import Array, Frame, Settings, Start
 
 
 @dataclass(frozen=True)
@@ -21,8 +27,17 @@ class Observation:
 
     image: Image
     psf: PSF
-    #: The same, in the solver's terms.
+    #: The same, in the solver's terms: its values are the image's times ``factor``.
     frame: Frame
+    factor: float = 1.0
+    #: Its place among the user's frames.
+    index: int = 0
+    notes: tuple[str, ...] = ()
+
+    @property
+    def affine(self) -> Affine:
+        """From the reference frame's pixels to this one's, before the fit."""
+        return Affine(self.frame.matrix, self.frame.offset)
 
 
 @dataclass(frozen=True)
@@ -34,44 +49,93 @@ class Job:
     settings: Settings
     start: Start
     notes: tuple[str, ...]
+    #: The reference frame's pixels that are masked in every frame.
+    unseen: Array = field(repr=False)
 
 
-def observe(image: Image, psf: PSF, options: Options) -> Observation:
+def observe(
+    image: Image, psf: PSF, options: Options, affine: Affine, factor: float = 1.0
+) -> Observation:
     """Put a frame and its PSF, given or measured, in the solver's terms."""
+    gain = solver_gain(options, image)
     for_solver = Frame(
-        image.data,
-        image.variance,
+        image.data if factor == 1 else image.data * factor,
+        image.variance if factor == 1 else image.variance * factor**2,
         psf.profile,
         variance_is_guess=image.variance_is_guess,
-        gain=solver_gain(options, image),
+        gain=gain and gain / factor,
+        matrix=affine.matrix,
+        offset=affine.offset,
         psf_grid=psf.grid,
         psf_is_guess=psf.is_guess,
     )
-    return Observation(image, psf, for_solver)
+    return Observation(image, psf, for_solver, factor)
 
 
-def check_job(reference: Image, options: Options, sources: Any, search: Any) -> None:
-    """Refuse what `plan_job` would whatever the PSF, before time is spent on measuring one."""
+def check_job(reference: Image, options: Options, sources: Any, search: Any) -> Sources:
+    """Refuse what `plan_job` would whatever the PSF, before time is spent on measuring one.
+
+    The sources that are returned are screened only roughly.
+    """
     any_fwhm = 3.0
     parse_switch("search", search)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MagainWarning)  # `plan_job` will give them
-        parse_sources(sources, reference, any_fwhm)
+        given = parse_sources(sources, reference, any_fwhm)
         solver_settings(options, reference, gaussian_resolution(any_fwhm))
+    return given
 
 
-def plan_job(reference: Observation, options: Options, sources: Any, search: Any) -> Job:
-    """Do what is needed once for the scene."""
+def plan_job(
+    observations: Sequence[Observation],
+    options: Options,
+    sources: Any,
+    search: Any,
+    variation: Variation,
+) -> Job:
+    """Do what is needed once for the scene. The reference frame comes first."""
+    reference = observations[0]
     image, psf = reference.image, reference.psf
     search = parse_switch("search", search) or sources is None
+    sharpest = min(observations, key=lambda each: each.psf.sharpest.fwhm / each.affine.zoom)
     resolution, notes = parse_resolution(
-        options.resolution, psf.sharpest, options.oversampling, image.sky
+        options.resolution,
+        sharpest.psf.sharpest,
+        options.oversampling,
+        image.sky,
+        sharpest.affine.zoom,
     )
-    given = parse_sources(sources, image, psf.fwhm)
+    unseen = _unseen(observations)
+    given = parse_sources(sources, replace(image, masked=unseen), psf.fwhm)
+    variable, present = variation.of_sources(len(given.flags))
+    present = present[:, [each.index for each in observations]]
+    given.flags[~present.any(axis=1)] |= int(SourceFlag.ABSENT)
     positions = given.positions[given.usable]
     check_size(image.shape, options.oversampling, psf.fwhm, len(positions))
-    settings = solver_settings(options, image, resolution)
-    if psf.is_guess:
-        settings = replace(settings, refine_psf=True)
-    start = first_guess(image, psf.fwhm, positions, psf.sources) if search else Start(positions)
-    return Job(options, given, settings, start, notes)
+
+    settings = replace(
+        solver_settings(options, image, resolution),
+        refine_psf=options.refine_psf or any(each.psf.is_guess for each in observations),
+        variable=variation.by_default,
+        fit_flux_scale=variation.fit_flux_scale and len(observations) > 1,
+    )
+    may_find_constant = search and not settings.variable
+    if settings.fit_flux_scale and variable[given.usable].all() and not may_find_constant:
+        raise InputError(
+            "flux_scale='fit' needs a constant point source, and there is none. Mark some as "
+            "false in a column 'variable' of `sources`, or give a number for each frame."
+        )
+    start = Start(positions)
+    if search:
+        scaled = replace(image, data=reference.frame.data, variance=reference.frame.variance)
+        start = first_guess(scaled, psf.fwhm, positions, psf.sources)
+    start = replace(start, variable=variable[given.usable], present=present[given.usable])
+    return Job(options, given, settings, start, notes, unseen)
+
+
+def _unseen(observations: Sequence[Observation]) -> Array:
+    unseen = observations[0].image.masked.copy()
+    for each in observations[1:]:
+        y, x = np.nonzero(unseen)
+        unseen[y, x] = each.affine.look_up(each.image.masked, np.column_stack([x, y]), beyond=True)
+    return unseen

@@ -27,9 +27,13 @@ def parse_resolution(
     psf: Profile,
     oversampling: int,
     sky: SkyMapping | None,
+    zoom: float = 1.0,
 ) -> tuple[Profile, tuple[str, ...]]:
-    """Return the resolution with unit flux, and a note if it is not the one asked for."""
-    psf_widths = directional_fwhm(psf) * oversampling
+    """Return the resolution with unit flux, and a note if it is not the one asked for.
+
+    ``zoom`` is the number of the PSF's pixels along one of the reference frame.
+    """
+    psf_widths = directional_fwhm(psf) * oversampling / zoom
     if resolution is None:
         return _default(float(psf_widths.min()))
 

@@ -60,7 +60,7 @@ def parse_sources(sources: Any, image: Image, fwhm: float) -> Sources:
         positions = _from_sky(sources, image)
     else:
         positions, names = _from_regions(sources, image)
-    return Sources(positions, _screen(positions, image, fwhm), names)
+    return Sources(positions, screen(positions, image, fwhm), names)
 
 
 def _from_table(table: Table, image: Image) -> Array:
@@ -159,7 +159,7 @@ def _from_regions(regions: Any, image: Image) -> tuple[Array, np.ma.MaskedArray 
     return np.array(positions, dtype=float).reshape(-1, 2), names if names.count() else None
 
 
-def _screen(positions: Array, image: Image, fwhm: float) -> Array:
+def screen(positions: Array, image: Image, fwhm: float) -> Array:
     """Flag the sources of which the data can say nothing."""
     flags = np.zeros(len(positions), dtype=np.int32)
     flags[~np.isfinite(positions).all(axis=1)] = SourceFlag.NON_FINITE_POSITION

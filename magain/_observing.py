@@ -1,0 +1,178 @@
+"""From the user's frames to observations: each registered, in one unit, and with a PSF."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from magain._guessed_psf import NOT_STARS, guess_psf
+from magain._measured_psf import measure_own_psf
+from magain.exceptions import InputError, warn_user
+from magain.inputs.affine import Affine
+from magain.inputs.conversion import conversion_factor
+from magain.inputs.frame import Image, parse_frame
+from magain.inputs.job import Observation, check_job, observe
+from magain.inputs.placement import Placement, Reference, place_frame
+from magain.inputs.psf import PSF, parse_psf
+from magain.inputs.series import Series
+from magain.inputs.settings import Options, solver_gain
+from magain.inputs.surroundings import outside_region, parse_surroundings
+from magain.psf import peaks
+from magain.solver.problem import Array, Progress
+
+_ENOUGH_STARS = 5  # to measure a frame's PSF without the help of the others
+_USUAL_FWHM = 3.0  # pixels
+_UNMISSABLE = 50.0  # standard deviations
+
+
+@dataclass(frozen=True)
+class Campaign:
+    """The frames that can be fitted, and why the others cannot."""
+
+    series: Series
+    #: The reference frame, and then the others in the user's order.
+    observations: list[Observation]
+    #: By the frame's index.
+    skipped: dict[int, str]
+    notes: tuple[str, ...]
+
+
+def observe_series(
+    series: Series,
+    options: Options,
+    sources: Any,
+    search: Any,
+    region: Any,
+    progress: Progress | None,
+) -> Campaign:
+    """Prepare the frames one by one, and warn of those that are skipped."""
+    observer = _Observer(series, options, progress)
+    image = observer.read_reference(region)
+    wide, positions = image, np.empty((0, 2))
+    if series.count > 1 or series.psfs[0] is None:
+        given = check_job(image, options, sources, search)
+        positions = given.positions[given.usable]
+        wide = parse_surroundings(series.frames[series.reference], region, image)
+    own = Placement(image, wide, Affine.shift(), (), 0.0)
+    observations = [observer.observe(series.reference, own, 1.0, positions, _USUAL_FWHM)]
+    if series.count == 1:
+        return Campaign(series, observations, {}, ())
+
+    psf = observations[0].psf
+    if not len(positions) and psf.sources is not None:
+        positions = psf.sources
+    reference = Reference(image, wide, outside_region(region, image), psf.fwhm)
+    skipped, notes = {}, []
+    for index in range(series.count):
+        if index == series.reference:
+            continue
+        outcome = observer.observe_other(index, reference, positions)
+        if isinstance(outcome, str):
+            skipped[index] = outcome
+            notes.append(f"Frame {index} is skipped. {outcome}")
+            warn_user(notes[-1])
+        else:
+            observations.append(outcome)
+    return Campaign(series, observations, skipped, (*notes, *_filter_notes(observations)))
+
+
+def part_of(progress: Progress | None, start: float, stop: float) -> Progress | None:
+    """Return the reporter for a step that takes the whole work from ``start`` to ``stop``."""
+    if progress is None:
+        return None
+    return lambda done, stage: progress(start + done * (stop - start), stage)
+
+
+@dataclass
+class _Observer:
+    series: Series
+    options: Options
+    progress: Progress | None
+    done: int = 0
+
+    def read_reference(self, region: Any) -> Image:
+        series, index = self.series, self.series.reference
+        try:
+            if series.is_list:
+                self._check_readable(index)
+            image = parse_frame(series.frames[index], region, self.options.oversampling)
+            if series.count > 1 and np.ptp(image.data) == 0:
+                raise InputError("It is empty: all its pixels have the same value.")
+        except InputError as error:
+            if not series.is_list:
+                raise
+            raise InputError(
+                f"Frame {index}, the reference, cannot be used. {error} "
+                "Another frame can be chosen with `reference`."
+            ) from error
+        return image
+
+    def observe_other(self, index: int, reference: Reference, sources: Array) -> Observation | str:
+        """Return the observation, or the reason to go on without it."""
+        series, label = self.series, f"Frame {index}"
+        try:
+            self._check_readable(index)
+            placed = place_frame(series.frames[index], reference, label)
+        except InputError as error:
+            return str(error)
+        factor = conversion_factor(placed.image, reference.image, label, series.is_scaled)
+        transparency = series.flux_scales[index] / series.flux_scales[series.reference]
+        absent = series.variation.absent
+        may_be_blank = absent is not None and absent[:, index].any()
+        if placed.missing_signal * transparency / factor > _UNMISSABLE and not may_be_blank:
+            return (
+                "It is empty: it shows only noise where the reference frame has clear sources. "
+                "If they have truly vanished, say so in the sources' column 'absent'."
+            )
+        return self.observe(index, placed, factor, sources, reference.fwhm * placed.affine.zoom)
+
+    def observe(
+        self, index: int, placed: Placement, factor: float, sources: Array, likely_fwhm: float
+    ) -> Observation:
+        """Give a frame its PSF; ``sources`` are in the reference's pixels."""
+        series, image = self.series, placed.image
+        try:
+            if series.psfs[index] is None:
+                psf = self._own_psf(index, placed, sources, likely_fwhm)
+            else:
+                psf = parse_psf(series.psfs[index], image.shape, image.origin)
+            factor /= float(series.flux_scales[index])
+            observation = observe(image, psf, self.options, placed.affine, factor)
+        except InputError as error:
+            if series.count == 1:
+                raise
+            raise InputError(f"Frame {index}: {error}") from error
+        self.done += 1
+        return replace(observation, index=index, notes=placed.notes)
+
+    def _own_psf(self, index: int, placed: Placement, sources: Array, likely_fwhm: float) -> PSF:
+        image, wide, count = placed.image, placed.surroundings, self.series.count
+        if count > 1:
+            found = peaks.survey(wide)
+            stars = np.count_nonzero(found.status == peaks.USED)
+            # Only a blind search can take a blend apart, and one such search serves all frames.
+            has_peaks = np.any(~np.isin(found.status, NOT_STARS))
+            must_search = index == self.series.reference and not len(sources) and has_peaks
+            if stars < _ENOUGH_STARS and not must_search:
+                sources = placed.affine(sources) + np.subtract(image.origin, wide.origin)
+                return guess_psf(image, found, sources, likely_fwhm, f"Frame {index}")
+        progress = part_of(self.progress, self.done / count, (self.done + 1) / count)
+        return measure_own_psf(image, wide, solver_gain(self.options, image), progress)
+
+    def _check_readable(self, index: int) -> None:
+        if self.series.frames[index] is None:
+            raise InputError("It could not be read.")
+        if np.isnan(self.series.flux_scales[index]):
+            raise InputError("Its flux scale is NaN.")
+
+
+def _filter_notes(observations: list[Observation]) -> list[str]:
+    names = {name.lower(): name for each in observations if (name := each.image.meta.filter)}
+    if len(names) < 2:
+        return []
+    note = (
+        f"The frames are in different filters ({', '.join(sorted(names.values()))}), "
+        "but share one background."
+    )
+    warn_user(f"{note} Fit each filter by itself, unless the colours do not matter.")
+    return [note]
