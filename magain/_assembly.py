@@ -1,6 +1,7 @@
 """From the solver's arrays to a result with units, coordinates and notes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -38,6 +39,7 @@ def assemble_result(solution: Solution, job: Job, campaign: Campaign) -> MCSResu
 
 def assemble_series_result(solution: Solution, job: Job, campaign: Campaign) -> MCSResult:
     """Return the result of a fit to several frames, which it lists in the user's order."""
+    solution = _with_error_of_scale(solution)
     frames = _fitted_frames(solution, campaign)
     own_fields = {each.observation.index: _frame_fields(each) for each in frames}
     lists: dict[str, Any] = {
@@ -61,6 +63,19 @@ def assemble_series_result(solution: Solution, job: Job, campaign: Campaign) -> 
         settings=settings,
         frames=table,
         light_curves=build_light_curves(solution, job, frames, fields["catalog"], table["time"]),
+    )
+
+
+def _with_error_of_scale(solution: Solution) -> Solution:
+    """Allow for fitted flux scales, with which the reference frame alone sets every flux's unit."""
+    variances = np.array([each.scale_error for each in solution.frames]) ** 2
+    if not variances.all():
+        return solution
+    error = solution.flux * np.sqrt(max(variances[0] - 1 / np.sum(1 / variances), 0))
+    return replace(
+        solution,
+        flux_error=np.hypot(solution.flux_error, error),
+        common_error=np.hypot(solution.common_error, error),
     )
 
 
@@ -142,7 +157,7 @@ def _scale_notes(solution: Solution, job: Job) -> list[str]:
         return []
     if any(each.scale_error for each in solution.frames):
         return ["Each frame's flux scale was fitted to the constant point sources."]
-    note = "No constant point source was found, so the flux scales were not fitted and are 1."
+    note = "No constant point source was found, so the flux scales were not fitted."
     warn_user(f"{note} Give `flux_scale` a number for each frame.")
     return [note]
 

@@ -155,7 +155,9 @@ def _fit_flags(solution: Solution, sources: Sources, image: Image, fwhm: float) 
         {
             SourceFlag.OUTSIDE_IMAGE: distance_outside(solution.positions, image.shape) > 0,
             SourceFlag.NOT_CONVERGED: ~solution.settled,
-            SourceFlag.NO_COVARIANCE: ~np.isfinite(solution.position_covariance).all(axis=(1, 2)),
+            SourceFlag.NO_COVARIANCE: np.any(
+                ~np.isfinite(solution.position_covariance), axis=(1, 2)
+            ),
             SourceFlag.MOVED_FAR: moved > fwhm,
         }
     )

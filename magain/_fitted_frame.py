@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,6 +79,6 @@ def is_poor_fit(chi2: Array, pixels: Array) -> Array:
     return chi2 > np.maximum(_POOR_CHI2, 1 + _POOR_CHI2_SIGMA * np.sqrt(2 / pixels))
 
 
-def as_bits(conditions: dict[SourceFlag, Array]) -> Array:
+def as_bits(conditions: dict[SourceFlag, Any]) -> Array:
     """Add up the flags whose conditions hold."""
     return np.sum([int(flag) * holds for flag, holds in conditions.items()], axis=0)

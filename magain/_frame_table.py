@@ -39,8 +39,7 @@ def build_frame_table(
     indices = range(series.count)
     values = np.full((series.count, len(_MEASURED)), np.nan)
     for each in frames:
-        index = each.observation.index
-        values[index] = _measure(each, reference, series.flux_scales[index])
+        values[each.observation.index] = _measure(each, reference)
     table = QTable(
         {
             "frame": np.array(indices),
@@ -56,8 +55,8 @@ def build_frame_table(
     return table
 
 
-def _measure(frame: FittedFrame, reference: Image, known_scale: float) -> tuple[float, ...]:
-    fit, affine = frame.fit, frame.affine
+def _measure(frame: FittedFrame, reference: Image) -> tuple[float, ...]:
+    fit, affine, known_scale = frame.fit, frame.affine, frame.observation.scale
     middle = (np.array(reference.shape[::-1]) - 1) / 2
     shift = affine(middle) + frame.observation.image.origin - (middle + reference.origin)
     return (

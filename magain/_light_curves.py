@@ -20,7 +20,7 @@ _DESCRIPTIONS = {
     **FRAME_AND_TIME,
     "flux": "Total flux, corrected for the frame's flux scale",
     "flux_err": "Standard error of flux in this frame alone",
-    "flux_err_common": "Standard error that all frames share, from the background beneath",
+    "flux_err_common": "Standard error that all frames share, as from the background beneath",
     "flags": "Sum of magain.SourceFlag bits",
 }
 #: What is wrong with a source in every frame, if it is in the catalogue.
@@ -34,10 +34,10 @@ def build_light_curves(
     """Return a row for each source of the catalogue in each of the user's frames, by source."""
     image, shape = frames[0].observation.image, (len(catalog), len(times))
     reasons, used = unfitted_flags(solution, job.sources), [f.observation.index for f in frames]
-    fitted = np.ix_(np.flatnonzero(reasons == 0), used)
+    rows = np.flatnonzero(reasons == 0)[:, None]
     values, flags = np.full((3, *shape), np.nan), np.zeros(shape, dtype=reasons.dtype)
-    measured, flags[fitted] = _measure(solution, job, frames)
-    values[:, *fitted] = measured * flux_per_value(image, solution.positions)[:, None]
+    measured, flags[rows, used] = _measure(solution, job, frames)
+    values[:, rows, used] = measured * flux_per_value(image, solution.positions)[:, None]
     flags |= (reasons | np.asarray(catalog["flags"]) & _INHERITED)[:, None]
     flags[:, np.setdiff1d(range(len(times)), used)] |= int(SourceFlag.FRAME_SKIPPED)
 
@@ -61,7 +61,8 @@ def _measure(solution: Solution, job: Job, frames: Sequence[FittedFrame]) -> tup
     variable[:given], present[:given] = job.start.variable, job.start.present
 
     scale_errors = np.array([each.fit.scale_error for each in frames])
-    own = np.hypot(solution.epoch_errors, variable[:, None] * flux * scale_errors)
+    own = np.hypot(solution.epoch_errors, flux * scale_errors)
+    own[~variable] = solution.flux_error[~variable, None]
     common = np.where(variable, solution.common_error, solution.flux_error)
     values = np.array(np.broadcast_arrays(flux, own, common[:, None]))
 

@@ -11,7 +11,11 @@ from magain.solver.problem import Progress
 
 
 def measure_own_psf(
-    image: Image, surroundings: Image, gain: float | None, progress: Progress | None
+    image: Image,
+    surroundings: Image,
+    gain: float | None,
+    progress: Progress | None,
+    label: str = "",
 ) -> PSF:
     """Measure the PSF on ``surroundings``, and return it for ``image``, which lies inside them."""
     measurement = measure_psf(surroundings, gain, progress=progress)
@@ -39,8 +43,8 @@ def measure_own_psf(
         known = f"known only to {error:.1%}" if error < 1 else "unknown"
         notes.append(f"The PSF is poorly constrained: its width is {known}.")
         warn_user(
-            f"{notes[-1]} Every source is flagged UNCERTAIN_PSF. Pass a PSF, or a frame with more "
-            "or brighter stars."
+            f"{label}{notes[-1]} Every source is flagged UNCERTAIN_PSF. Pass a PSF, or a frame "
+            "with more or brighter stars."
         )
     return PSF(
         profile,

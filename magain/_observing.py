@@ -22,6 +22,7 @@ from magain.solver.problem import Array, Progress
 
 _ENOUGH_STARS = 5  # to measure a frame's PSF without the help of the others
 _USUAL_FWHM = 3.0  # pixels
+_FAR_SCALE = 2.0  # from which the fit of a flux scale needs a better start than 1
 _UNMISSABLE = 50.0  # standard deviations
 
 
@@ -53,7 +54,7 @@ def observe_series(
         given = check_job(image, options, sources, search)
         positions = given.positions[given.usable]
         wide = parse_surroundings(series.frames[series.reference], region, image)
-    own = Placement(image, wide, Affine.shift(), (), 0.0)
+    own = Placement(image, wide, Affine.shift(), ())
     observations = [observer.observe(series.reference, own, 1.0, positions, _USUAL_FWHM)]
     if series.count == 1:
         return Campaign(series, observations, {}, ())
@@ -124,7 +125,10 @@ class _Observer:
                 "It is empty: it shows only noise where the reference frame has clear sources. "
                 "If they have truly vanished, say so in the sources' column 'absent'."
             )
-        return self.observe(index, placed, factor, sources, reference.fwhm * placed.affine.zoom)
+        fwhm, rough = reference.fwhm * placed.affine.zoom, placed.flux_ratio * factor
+        if series.variation.fit_flux_scale and abs(np.log(rough)) > np.log(_FAR_SCALE):
+            return replace(self.observe(index, placed, factor / rough, sources, fwhm), scale=rough)
+        return self.observe(index, placed, factor, sources, fwhm)
 
     def observe(
         self, index: int, placed: Placement, factor: float, sources: Array, likely_fwhm: float
@@ -136,14 +140,14 @@ class _Observer:
                 psf = self._own_psf(index, placed, sources, likely_fwhm)
             else:
                 psf = parse_psf(series.psfs[index], image.shape, image.origin)
-            factor /= float(series.flux_scales[index])
-            observation = observe(image, psf, self.options, placed.affine, factor)
+            scale = float(series.flux_scales[index])
+            observation = observe(image, psf, self.options, placed.affine, factor / scale)
         except InputError as error:
             if series.count == 1:
                 raise
             raise InputError(f"Frame {index}: {error}") from error
         self.done += 1
-        return replace(observation, index=index, notes=placed.notes)
+        return replace(observation, index=index, scale=scale, notes=placed.notes)
 
     def _own_psf(self, index: int, placed: Placement, sources: Array, likely_fwhm: float) -> PSF:
         image, wide, count = placed.image, placed.surroundings, self.series.count
@@ -157,7 +161,8 @@ class _Observer:
                 sources = placed.affine(sources) + np.subtract(image.origin, wide.origin)
                 return guess_psf(image, found, sources, likely_fwhm, f"Frame {index}")
         progress = part_of(self.progress, self.done / count, (self.done + 1) / count)
-        return measure_own_psf(image, wide, solver_gain(self.options, image), progress)
+        label = f"Frame {index}: " if count > 1 else ""
+        return measure_own_psf(image, wide, solver_gain(self.options, image), progress, label)
 
     def _check_readable(self, index: int) -> None:
         if self.series.frames[index] is None:

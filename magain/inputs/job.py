@@ -30,6 +30,8 @@ class Observation:
     #: The same, in the solver's terms: its values are the image's times ``factor``.
     frame: Frame
     factor: float = 1.0
+    #: The flux scale by which that factor has been divided.
+    scale: float = 1.0
     #: Its place among the user's frames.
     index: int = 0
     notes: tuple[str, ...] = ()

@@ -45,6 +45,12 @@ class Features:
         """The rough flux of the clearest feature."""
         return float(self.significance.max()) * self.noise
 
+    def flux_over(self, other: Self) -> float:
+        """Return the typical ratio of the fluxes that both maps show clearly, or NaN."""
+        both = np.minimum(self.significance, other.significance) > _CLEAR
+        ratios = self.significance[both] / other.significance[both]
+        return float(np.median(ratios)) * self.noise / other.noise if both.any() else np.nan
+
     def seen_from(self, shape: tuple[int, ...], affine: Affine) -> Self:
         """Return these features on the pixels of a frame from which ``affine`` leads here."""
         return type(self)(affine.look_up(self.significance, pixel_centres(shape), 0), self.noise)

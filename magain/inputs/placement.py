@@ -60,7 +60,9 @@ class Placement:
     notes: tuple[str, ...]
     #: If the frame shows nothing, the reference's brightest flux over this frame's noise, each in
     #: its own unit; otherwise 0.
-    missing_signal: float
+    missing_signal: float = 0.0
+    #: Roughly, its fluxes over the reference's, each in its own unit; NaN if nothing tells.
+    flux_ratio: float = np.nan
 
 
 def place_frame(frame: Any, reference: Reference, label: str) -> Placement:
@@ -84,6 +86,7 @@ def place_frame(frame: Any, reference: Reference, label: str) -> Placement:
         match = register(reference.surroundings, wide, fwhm, guess if by_wcs else None)
     if match is not None:
         reason = "its WCS is off" if by_wcs else "there is no WCS to go by"
+        seen = own.seen_from(reference.surroundings.shape, Affine(*match))
         notes.append(f"The frame was registered by its stars, since {reason}.")
     elif not by_wcs and not plausible:
         raise InputError("It is off target: no WCS places it, and its stars match none.")
@@ -106,7 +109,7 @@ def place_frame(frame: Any, reference: Reference, label: str) -> Placement:
         covered = guess.look_up(~wide.masked, pixel_centres(theirs.significance.shape), False)
         missing = Features(theirs.significance * covered, theirs.noise).brightest / own.noise
     affine = affine.between_cutouts((0, 0), np.subtract(image.origin, wide.origin))
-    return Placement(image, wide, affine, tuple(notes), missing)
+    return Placement(image, wide, affine, tuple(notes), missing, seen.flux_over(theirs))
 
 
 def _read(frame: Any, reference: Reference) -> tuple[Image, Affine | None, float]:
@@ -154,7 +157,7 @@ def _fit_lattice(points: Array, coordinates: SkyCoord, sky: SkyMapping) -> tuple
 def _crop(wide: Image, affine: Affine, reference: Reference) -> Image:
     first, sides = affine.footprint(reference.image.shape, wide.shape)
     columns, rows = (slice(int(a), int(a + n)) for a, n in zip(first, sides, strict=True))
-    pixels = pixel_centres(sides[::-1]) + first
+    pixels = pixel_centres((sides[1], sides[0])) + first
     left_out = affine.inverse().look_up(reference.left_out, pixels, beyond=True)
     is_sliver = sides.min() < max(
         5, min(2 * reference.fwhm, min(reference.image.shape) / 2) * affine.zoom
