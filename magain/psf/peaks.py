@@ -154,7 +154,7 @@ def _half_maxima(data: Array, smooth: Array, x: Array, y: Array) -> tuple[Array,
 
 
 def _commonest(widths: Array, signal: Array) -> float:
-    """Find the width that most clear peaks share. Nothing is narrower than a star, so lean that way."""
+    """Find the width that most clear peaks share, leaning to narrow ones, as stars are."""
     if not len(widths):
         return np.nan
     clear = signal >= min(_CLEAR_SIGNAL, 0.3 * signal.max())

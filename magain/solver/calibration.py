@@ -13,15 +13,14 @@ _VARIATION_CHI2 = 50.0
 _LEAST_VARIATION = 0.008  # of the PSF's width, from the middle of the field to its edge
 
 
-def correct_psfs(scene: Scene) -> bool:
+def correct_psfs(scene: Scene, regardless: bool = False) -> bool:
     """Give more freedom to each PSF that the residuals show to be wrong; say if any changed."""
     changed = False
     for each in scene.exposures if scene.refine_psf else ():
         # Wait for epsilon to come near its value: before that, sources are still missing.
         wrong = 0 < each.psf_error < 3 * each.likeliest_psf_error
         wrong |= each.frame.psf_is_guess and not each.psf_error
-        # What a few parameters can mend is theirs to mend first.
-        if (wrong and each.shape_step < 0.03) or each.correction.any():
+        if (wrong and each.shape_has_settled) or each.correction.any() or regardless:
             changed |= _free_variation(scene, each) or _refit_pixels(scene, each)
     if changed:
         scene.draw_points()

@@ -50,10 +50,11 @@ class Exposure:
         self.parameters[SKY] = self._first_sky()
         #: Which of the shape's parameters are fitted when the PSF is refined.
         self.shape_modes = np.r_[STRETCH, WINGS] if frame.psf_is_guess else STRETCH
-        #: The most that one of them was last asked to change.
-        self.shape_step = 0.0
         #: The PSF's free-form correction, as coefficients of `psf_pixels.PixelBasis`.
         self.correction = np.zeros(0)
+        self.shape_has_settled = False
+        #: While that is being fitted it does the stretch's work too; taking turns, they drift.
+        self.holds_stretch = False
         self.psf = PSF(frame, self.parameters[:SHAPE_SIZE])
         self.core_radius = self.psf.centre.core_radius
         self.update_blur()
@@ -89,7 +90,10 @@ class Exposure:
 
     def free_parameters(self, refine_psf: bool, source_count: int) -> Array:
         """List the parameters that a step fits."""
-        free = [self.shape_modes if refine_psf and source_count else np.empty(0, int)]
+        modes = self.shape_modes
+        if self.holds_stretch:
+            modes = modes[modes > WINGS[0]]
+        free = [modes if refine_psf and source_count else np.empty(0, int)]
         if self.index:
             free += [SHIFT, SKY] + [TURN] * (source_count >= 8)
             free += [TILT] * (min(self.shape) >= _WIDE_FRAME)
@@ -129,6 +133,7 @@ class Exposure:
     def set_correction(self, coefficients: Array, drawn: Array | None) -> None:
         """Add a free-form correction to the PSF, keeping its flux."""
         self.correction, self.psf = coefficients, PSF(self.frame, self.psf.shape, drawn)
+        self.holds_stretch = bool(coefficients.any())
         self.update_blur()
 
     def reset_psf(self) -> None:

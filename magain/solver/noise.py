@@ -86,8 +86,10 @@ def measure_variance(exposure: Exposure, freedom: float) -> None:
     sky = exposure.variance[valid].min()
     exposure.variance = exposure.variance.copy()
     exposure.variance[valid] = sky + photons
+    if freedom > 0.3:  # then too little is left to go by, and a low value would feed on itself
+        return
     scaled = _quiet_residual(exposure)
-    factor = _scatter(scaled, clip=7) ** 2 / max(1 - freedom, 0.25)
+    factor = _scatter(scaled, clip=7) ** 2 / (1 - freedom)
     rho, error = _correlations(scaled, order=4)
     if error < 0.1 and rho[:, 0].mean() < 0.1 + 2 * error:
         # Noise that is white can be measured beyond the PSF's reach, clear of unfound stars.

@@ -34,9 +34,13 @@ def find_outliers(exposure: Exposure) -> Array:
     samples = np.pad(samples, 2 * step)
     peak = np.array(np.unravel_index(samples.argmax(), samples.shape))
     least = samples[tuple((peak + step * _STEPS).T)] + samples[tuple((peak - step * _STEPS).T)]
-    least = 0.25 * least[:, None] / samples.max()
+    least = least[:, None] / samples.max()
+    # Near the pixel's size, a slightly sharper star has next to no flanks.
+    least = np.where(least > 0.5, 0.25 * least, 0)
     height, noise = filled[y, x] - floor, sigma[y, x]
-    hot = np.any(flanks - floor < least * height - 2 * noise, axis=0) & (height > 6 * noise)
+    hot = np.any((least > 0) & (flanks - floor < least * height - 2 * noise), axis=0) & (
+        height > 6 * noise
+    )
     hole = np.minimum(around(_STEPS), around(-_STEPS)).max(axis=0) - filled[y, x]
     dead = (hole > 6 * noise) & (misfit[y, x] < -5) & (height < -3 * noise)
     outliers[y, x] = np.where(misfit[y, x] > 0, hot, dead)

@@ -12,8 +12,7 @@ from scipy.spatial import KDTree
 from .compiled import kernel
 from .exposure import Exposure
 from .forward import cubic_spline
-from .frame_columns import frame_columns, sum_of_stamps
-from .noise import pixel_variance
+from .frame_columns import sum_of_stamps
 from .problem import Array, Profile
 from .stamps import spline_weights
 
@@ -24,7 +23,7 @@ _MOST_PIXELS = 12_000
 _BRIGHT = 25.0  # signal to noise of a star that says anything of the PSF
 _FEWEST_STARS = 6  # of like brightness: a lens's four images share more than a PSF
 _CERTAINLY_ENOUGH = 30
-_WIDTHS = np.geomspace(1e-3, 0.5, 16)  # of the prior, relative to the PSF
+_WIDTHS = np.geomspace(1e-3, 0.35, 15)  # of the prior, relative to the PSF
 _LEAST_GAIN = 15.0  # in the predicted chi-square
 
 
@@ -89,7 +88,7 @@ def fit_correction(
     rows[y, x] = np.arange(count)
     design = np.zeros((count, basis.size), np.float32)
     _design(xy[peak > 1], flux[peak > 1], rows, basis.spacings, basis.index, basis.scales, design)
-    root_weight = pixel_variance(exposure, cautious=True)[y, x] ** -0.5
+    root_weight = np.sqrt(exposure.weight[y, x])  # a step's own, or the two would pull apart
     design *= root_weight[:, None].astype(np.float32)
     target = root_weight * exposure.residual[y, x] + design @ now.astype(np.float32)
 
@@ -97,7 +96,7 @@ def fit_correction(
     fitted = root_weight[:, None] * _fitted_modes(exposure, xy, flux)[:, y, x].T
     normals, rights = [], []
     for half in first, ~first:
-        # What fluxes, positions and the stretch can do is theirs to do.
+        # What the sky, fluxes and positions can do is theirs to do.
         modes = np.linalg.qr(fitted[half])[0].astype(np.float32)
         own = design[half] - modes @ (modes.T @ design[half])
         normals.append((own.T @ own).astype(float))
@@ -118,17 +117,10 @@ def fit_correction(
 
 
 def _fitted_modes(exposure: Exposure, xy: Array, flux: Array) -> Array:
-    """Draw how the sources change when all stretch, brighten or move together.
-
-    First come a broad halo and a constant, which the background could supply.
-    """
+    """Draw a level sky, and how the sources change when all brighten or move together."""
     corners, stamps = exposure.psf.columns(xy, exposure.psf.radius)
-    reshaped = frame_columns(exposure, exposure.shape_modes, xy, flux, corners, stamps)
-    halos = [
-        ndimage.gaussian_filter(exposure.points, 3 * exposure.fwhm, truncate=3),
-        np.ones(exposure.shape),
-    ]
-    return np.concatenate([halos, reshaped, sum_of_stamps(stamps, corners, flux, exposure.shape)])
+    sums = sum_of_stamps(stamps, corners, flux, exposure.shape)
+    return np.concatenate([np.ones((1, *exposure.shape)), sums])
 
 
 @kernel

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtri
 
-from . import noise, rivals, smoothing
+from . import calibration, noise, rivals, smoothing
 from .errors import Posterior
 from .fit import Fit
 from .grid import rescale_map
@@ -19,6 +19,7 @@ from .solution import solution_of
 _FIRST_CUTOFF = 8.0  # in FWHM: the shortest wave that the first background follows
 _STRETCH_CHANCE = 2e-4  # of stretching a PSF that is right
 _STRETCH_FLOOR = 0.002  # blends too tight to resolve widen a crowded field's stars by about this
+_PRIMING_PSF_ERROR = 0.1
 
 
 def solve(
@@ -86,19 +87,41 @@ def _begin(scene: Scene, start: Start) -> Fit:
         fit.add_sources(settings.threshold, most=1)
     fit.reject_outliers()
     fit.weigh()
+    if scene.exposures[0].frame.places is not None:
+        _prime_psf(fit)
     fit.update_smoothing(np.inf)
     # In a crowd, a background that relaxed now would swallow the stars not yet found.
     relax_background(fit, np.inf, 0 if scene.crowding > CROWDED else 2, enough=1.0)
     for exposure in scene.exposures:
         fitted = settings.psf_error is None
-        exposure.psf_error = noise.FIRST_PSF_ERROR if fitted else settings.psf_error or 0.0
+        exposure.psf_error = (
+            (exposure.psf_error or noise.FIRST_PSF_ERROR) if fitted else settings.psf_error or 0.0
+        )
     fit.weigh()
     return fit
+
+
+def _prime_psf(fit: Fit) -> None:
+    """Let a patchwork of bright stars shape the PSF while the background is still stiff.
+
+    A looser one would take their rings and spikes, and not give them back.
+    """
+    scene = fit.scene
+    scene.refine_psf, scene.exposures[0].psf_error = True, _PRIMING_PSF_ERROR
+    for attempt in range(5):
+        fit.weigh()
+        fit.descend(3)
+        if attempt:
+            calibration.correct_psfs(scene, regardless=True)
+    fit.weigh()
+    fit.descend(2)
 
 
 def _drop_needless_stretch(fit: Fit) -> None:
     """Go back to the PSFs as given, unless the data reject them."""
     scene = fit.scene
+    for exposure in scene.exposures:
+        exposure.holds_stretch = False
     if any(each.correction.any() or len(each.shape_modes) > 3 for each in scene.exposures):
         return
     if scene.refine_psf and len(scene.sources):

@@ -142,6 +142,6 @@ def _descend(scene: Scene, jacobian: Jacobian, change: Array, update: Array) -> 
     sources.reach = np.clip(factor * sources.reach, longest / 30, longest)
     sources.move = share * moves
     for exposure, step in zip(exposures, own_steps, strict=True):
-        exposure.shape_step = np.abs(step[:SHAPE_SIZE]).max()
+        exposure.shape_has_settled = bool(np.abs(step[:SHAPE_SIZE]).max() < _LONGEST_SHAPE_STEP / 2)
     # A step cut short says little of how near the minimum is.
     return max(fall, 0.1 * first_rise), share > 0
