@@ -1,6 +1,7 @@
 """What the sources say of each frame beyond a step's few parameters: its PSF and its flux scale."""
 
 import numpy as np
+from scipy import ndimage
 
 from .exposure import Exposure
 from .jacobian import Jacobian
@@ -17,6 +18,11 @@ def correct_psfs(scene: Scene, regardless: bool = False) -> bool:
     """Give more freedom to each PSF that the residuals show to be wrong; say if any changed."""
     changed = False
     for each in scene.exposures if scene.refine_psf else ():
+        if len(scene.exposures) > 1 and _is_outshone(each):
+            changed |= bool(len(each.shape_modes))
+            each.shape_modes = each.shape_modes[:0]
+            each.reset_psf()
+            continue
         # Wait for epsilon to come near its value: before that, sources are still missing.
         wrong = 0 < each.psf_error < 3 * each.likeliest_psf_error
         wrong |= each.frame.psf_is_guess and not each.psf_error
@@ -26,6 +32,16 @@ def correct_psfs(scene: Scene, regardless: bool = False) -> bool:
         scene.draw_points()
         scene.draw_background()
     return changed
+
+
+def _is_outshone(exposure: Exposure) -> bool:
+    """Say whether a change of PSF would alter the background's image as much as the sources'.
+
+    With other frames holding the background, such sources would steer the PSF astray.
+    """
+    points, extended = (ndimage.laplace(each) for each in (exposure.points, exposure.extended))
+    shared, own = (np.sum(exposure.weight * points * each) for each in (extended, points))
+    return not exposure.frame.psf_is_guess and bool(abs(shared) >= 0.3 * own)
 
 
 def _refit_pixels(scene: Scene, exposure: Exposure) -> bool:

@@ -50,8 +50,11 @@ class Posterior:
         few = wanted and len(sources) <= _MOST_EXACT
         draws = np.zeros((1, layout.size))
         if wanted and (not few or variable.any()):
-            with ThreadPoolExecutor(available_cores()) as pool:
-                draws = np.array(list(pool.map(self._draw, range(_DRAWS))))
+            # Threads help only where FFTs, not Python, take the time.
+            with ThreadPoolExecutor(
+                available_cores() if self._scene.grid.size > 15_000 else 1
+            ) as pool:
+                draws = np.array(list(pool.map(self._draw, range(_DRAWS // 3 if few else _DRAWS))))
         epochs = jacobian.held_covariance(layout.of_flux[..., None])[..., 0, 0]
         # A frame that does not show a source has no say in its mean.
         seen = sources.present & (epochs < _UNCONSTRAINED)
@@ -59,15 +62,13 @@ class Posterior:
         means = np.sum(draws[:, layout.of_flux] * shares, axis=2)
         held = np.where(variable, np.sum(shares**2 * epochs, axis=1), epochs[:, 0])
         epochs += np.mean((draws[:, layout.of_flux] - means[..., None]) ** 2, axis=0)
+        flux, moves = held + np.mean(means**2, axis=0), draws[:, layout.of_xy]
+        positions = jacobian.held_covariance(layout.of_xy)
+        positions += np.einsum("dki,dkj->kij", moves, moves) / len(moves)
         if few:
-            flux = np.array(
-                [self._variance_of(*each) for each in zip(layout.of_flux, shares, strict=True)]
-            )
+            flux = np.array([*map(self._variance_of, layout.of_flux, shares)])
+        if few and not variable.any():
             positions = np.array([self.covariance(own) for own in layout.of_xy]).reshape(-1, 2, 2)
-        else:
-            flux, moves = held + np.mean(means**2, axis=0), draws[:, layout.of_xy]
-            positions = jacobian.held_covariance(layout.of_xy)
-            positions += np.einsum("dki,dkj->kij", moves, moves) / len(moves)
         flux = np.where(seen.any(axis=1), flux, np.inf)
         epochs = np.where(variable[:, None], np.where(seen, epochs, np.inf), flux[:, None])
         common = np.where(variable, np.maximum(flux - held, 0), 0)

@@ -126,13 +126,13 @@ class Exposure:
         """Change them. The background follows a new PSF only at `update_blur`."""
         changed, self.parameters = parameters != self.parameters, parameters
         if changed[:SHAPE_SIZE].any():
-            self.psf = PSF(self.frame, parameters[:SHAPE_SIZE], self.psf.added)
+            self.psf = self.psf.changed(parameters[:SHAPE_SIZE], self.psf.added)
         if changed[SHIFT].any() or changed[TURN].any():
             self.blur = Blur(self.grid, self._blurring_psf, *self.registration())
 
     def set_correction(self, coefficients: Array, drawn: Array | None) -> None:
         """Add a free-form correction to the PSF, keeping its flux."""
-        self.correction, self.psf = coefficients, PSF(self.frame, self.psf.shape, drawn)
+        self.correction, self.psf = coefficients, self.psf.changed(self.psf.shape, drawn)
         self.holds_stretch = bool(coefficients.any())
         self.update_blur()
 

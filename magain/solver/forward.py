@@ -38,24 +38,29 @@ class Blur:
         # A component carries no light of its own.
         transfers = [each - each[0, 0] / whole[0, 0] * whole for each in transfers]
         double = np.array([whole, *transfers]) * (narrowing * self._pixels.sharpening)
-        self._transfers = {np.dtype(np.float64): double, np.dtype(np.float32): double.astype("c8")}
+        self.parts = len(double)
+        #: By precision: the transfer function of the central kernel, then those of the components.
+        self.transfers = {np.dtype(np.float64): double, np.dtype(np.float32): double.astype("c8")}
 
     def __call__(self, spectrum: Array) -> Array:
         """Apply ``S``, in the precision of its argument."""
-        nodes = self._grid.image(self._transfers[spectrum.real.dtype] * spectrum)
-        image = self._pixels.sample(nodes[0])
-        for strength, component in zip(self._strengths, nodes[1:], strict=True):
-            image += strength * self._pixels.sample(component)
-        return image
+        return self.sample(self._grid.image(self.transfers[spectrum.real.dtype] * spectrum))
 
     def adjoint(self, image: Array) -> Array:
         """Apply the transpose of ``S``, in the precision of its argument."""
-        transfers = self._transfers[image.dtype]
-        spectrum = self._grid.spectrum(self.spread(image))
-        spectrum *= transfers[0].conj()
-        for strength, transfer in zip(self._strengths, transfers[1:], strict=True):
-            spectrum += transfer.conj() * self._grid.spectrum(self.spread(strength * image))
-        return spectrum
+        spectra = self._grid.spectrum(np.array(self.spread_parts(image)))
+        return np.sum(self.transfers[image.dtype].conj() * spectra, axis=0)
+
+    def sample(self, convolved: Array) -> Array:
+        """Make the frame's pixels from the convolutions by each of `transfers`."""
+        image = self._pixels.sample(convolved[0])
+        for n, strength in enumerate(self._strengths, 1):
+            image += strength * self._pixels.sample(convolved[n])
+        return image
+
+    def spread_parts(self, image: Array) -> list[Array]:
+        """Apply the transpose of `sample`."""
+        return [self.spread(image), *(self.spread(each * image) for each in self._strengths)]
 
     def spread(self, image: Array) -> Array:
         """Put each pixel's value on the grid, where the convolution is sampled for it."""

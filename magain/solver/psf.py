@@ -14,6 +14,7 @@ from .stamps import Stamps, windows
 STRETCH, WINGS, LINEAR, QUADRATIC = np.arange(3), np.array([3]), np.arange(4, 10), np.arange(10, 19)
 SHAPE_SIZE = 19
 LARGEST_SHAPE = 0.3
+_WELL_SAMPLED = 2.2  # FWHM in pixels
 _NODES = np.linspace(-1, 1, 5)
 
 
@@ -23,15 +24,44 @@ def field_terms(uv: Array) -> Array:
     return np.array([np.ones_like(u), u, v, u * u - 1 / 3, u * v, v * v - 1 / 3])
 
 
+def _with_even_response(psf: Profile) -> Array:
+    """Make a star's summed light, and its centroid's error, the same at every sub-pixel position.
+
+    In one undersampled frame, stars' fluxes and positions can make up for a PSF that errs there.
+    """
+    step, samples = psf.oversampling, psf.samples
+    offsets = (np.arange(len(samples)) - len(samples) // 2) / step
+    phase = np.arange(len(samples)) % step
+    of_phase = np.eye(step)[phase]
+
+    def sums(image: Array) -> Array:
+        return (of_phase.T @ image @ of_phase)[np.ix_(phase, phase)]
+
+    samples = samples * samples.sum() / step**2 / sums(samples)
+    # In a star narrower than this, the centroid really does lean towards the pixel's centre.
+    for axis, along in enumerate((offsets[:, None], offsets) if psf.fwhm > 1.25 else ()):
+        error = sums(samples * along) - np.sum(samples * along) / step**2
+        slope = np.gradient(samples, 1 / step, axis=axis)
+        samples = samples - error / sums(slope * along) * slope
+    return samples
+
+
 class PSF:
     """Draws sources on one frame. It never changes: a new shape makes a new one."""
 
-    def __init__(self, frame: Frame, shape: Array, added: Array | None = None) -> None:
+    def __init__(
+        self, frame: Frame, shape: Array, added: Array | None = None, given: Stamps | None = None
+    ) -> None:
         self.frame, self.shape, self.added = frame, shape, added
+        self._given = given or Stamps(frame.psf)
         self.radius = frame.psf.radius
         self.varies = frame.psf_grid is not None or bool(shape[LINEAR[0] :].any())
         self._axes = (frame.psf_grid.u, frame.psf_grid.v) if frame.psf_grid else (_NODES, _NODES)
         self._nodes: dict[tuple[int, int], Stamps] = {}
+
+    def changed(self, shape: Array, added: Array | None) -> "PSF":
+        """Make the PSF of this frame with another shape, and another free-form addition."""
+        return PSF(self.frame, shape, added, self._given)
 
     @cached_property
     def centre(self) -> Stamps:
@@ -65,9 +95,8 @@ class PSF:
         return moffat(given.fwhm, beta, given.radius, given.oversampling)
 
     @cached_property
-    def _added_wings(self) -> Array | float:
-        change = self.shape[WINGS[0]]
-        return self._wings(change) - self._wings(0.0) if change else 0.0
+    def _added_wings(self) -> Array:
+        return self._wings(self.shape[WINGS[0]]) - self._wings(0.0)
 
     def _stretched(self, samples: Array, u: float, v: float) -> Array:
         x, y, shear = field_terms(np.array([u, v])) @ np.delete(self.shape, WINGS).reshape(6, 3)
@@ -76,20 +105,32 @@ class PSF:
         step = self.frame.psf.oversampling
         shrink = np.linalg.inv([[1 + x, shear], [shear, 1 + y]])
         origin = shrink @ np.full(2, -self.radius)
-        source = Stamps(Profile(samples, step))
+        source = self._stamps_of(samples)
         return source.on_lattice(shrink / step, origin, len(samples)) * np.linalg.det(shrink)
 
     def _reshaped(self, given: Array, u: float, v: float) -> Stamps:
-        samples = self._stretched(given + self._added_wings, u, v)
+        samples = self._stretched(
+            given + self._added_wings if self.shape[WINGS[0]] else given, u, v
+        )
         if self.added is not None:
             samples = (samples + self.added) / (1 + self.added.sum() / samples.sum())
-        return Stamps(Profile(samples, self.frame.psf.oversampling))
+        if self.frame.psf_is_guess and self.frame.psf.fwhm < _WELL_SAMPLED:
+            samples = _with_even_response(Profile(samples, self.frame.psf.oversampling))
+        return self._stamps_of(samples)
+
+    def _stamps_of(self, samples: Array) -> Stamps:
+        given = self._given.profile
+        return (
+            self._given
+            if samples is given.samples
+            else Stamps(Profile(samples, given.oversampling))
+        )
 
     def wings_slope(self) -> Stamps:
         """Give the derivative by the parameter of the wings."""
         now = self.shape[WINGS[0]]
         slope = self._stretched((self._wings(now + 1e-3) - self._wings(now)) / 1e-3, 0.0, 0.0)
-        return Stamps(Profile(slope, self.frame.psf.oversampling))
+        return self._stamps_of(slope)
 
     def node_weights(self, uv: Array) -> tuple[Array, Array]:
         """Give each place's share of each column of nodes, and of each row."""

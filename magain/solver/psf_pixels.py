@@ -44,7 +44,7 @@ class PixelBasis:
             # A PSF given without wings must be able to grow them.
             size = np.maximum(size, smooth.max() * (1 + (1.5 * radius / fwhm) ** 2) ** -2.5)
             inside = radius <= min((_KNOTS + 0.3) * spacing, psf.radius - spacing)
-            self.scales[level] = size * inside / 2**level
+            self.scales[level] = size * inside * (1 if level else 0.7)
         self.used = self.scales > 0
         self.index = np.where(self.used, np.cumsum(self.used).reshape(self.used.shape) - 1, -1)
         self.size = int(self.used.sum())

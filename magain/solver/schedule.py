@@ -124,11 +124,14 @@ def _drop_needless_stretch(fit: Fit) -> None:
         exposure.holds_stretch = False
     if any(each.correction.any() or len(each.shape_modes) > 3 for each in scene.exposures):
         return
-    if scene.refine_psf and len(scene.sources):
+    refined = [each for each in scene.exposures if len(each.shape_modes)]
+    if scene.refine_psf and len(scene.sources) and refined:
         fit.descend(3)
         posterior = Posterior(fit)
-        unknowns = np.array([own[:3] for own in posterior.jacobian.layout.of_frame])
-        stretches = np.array([exposure.stretch for exposure in scene.exposures])[..., None]
+        unknowns = np.array(
+            [posterior.jacobian.layout.of_frame[each.index][:3] for each in refined]
+        )
+        stretches = np.array([each.stretch for each in refined])[..., None]
         limit = chdtri(unknowns.size, _STRETCH_CHANCE)
 
         def chi2(covariances: Array) -> float:

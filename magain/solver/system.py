@@ -10,6 +10,7 @@ from .problem import Array
 from .scene import Scene
 
 _MOST_ITERATIONS = 150
+_BATCH_NODES = 95_000
 
 
 class BackgroundSystem:
@@ -21,21 +22,38 @@ class BackgroundSystem:
 
     def __init__(self, scene: Scene, jacobian: Jacobian, preconditioner: Preconditioner) -> None:
         self.grid, self.jacobian, self._preconditioner = scene.grid, jacobian, preconditioner
-        self._blurs = [exposure.blur for exposure in scene.exposures]
+        # Small frames are transformed together: a call costs more than their FFTs do.
+        together = max(1, _BATCH_NODES // self.grid.size)
+        pairs = list(zip((each.blur for each in scene.exposures), jacobian.frames, strict=True))
+        self._batches = []
+        for start in range(0, len(pairs), together):
+            batch = pairs[start : start + together]
+            transfers = np.concatenate([blur.transfers[np.dtype("f4")] for blur, _ in batch])
+            self._batches.append((batch, transfers, transfers.conj()))
         self._smoothing = scene.smoothing.astype(np.float32)
         self._roughness = scene.roughness.astype(np.complex64)
         self._roughness_adjoint = self._roughness.conj()
 
     def whitened(self, spectrum: Array) -> list[Array]:
         """Apply ``sqrt(W) S``."""
-        pairs = zip(self._blurs, self.jacobian.frames, strict=True)
-        return [blur(spectrum) * frame.root_weight for blur, frame in pairs]
+        images = []
+        for batch, transfers, _ in self._batches:
+            convolved = self.grid.image(transfers * spectrum)
+            for blur, frame in batch:
+                images.append(blur.sample(convolved) * frame.root_weight)
+                convolved = convolved[blur.parts :]
+        return images
 
     def back_project(self, images: Sequence[Array]) -> Array:
         """Apply the transpose of `whitened`."""
-        parts = zip(self._blurs, self.jacobian.frames, images, strict=True)
-        spectra = (blur.adjoint(image * frame.root_weight) for blur, frame, image in parts)
-        return sum(spectra, next(spectra))
+        total, remaining = np.zeros(self.grid.frequency.shape, np.complex64), iter(images)
+        for batch, _, adjoints in self._batches:
+            weighted = ((blur, next(remaining) * frame.root_weight) for blur, frame in batch)
+            parts = [part for blur, image in weighted for part in blur.spread_parts(image)]
+            spectra = self.grid.spectrum(np.array(parts))
+            spectra *= adjoints
+            total += spectra.sum(axis=0)
+        return total
 
     def __call__(self, spectrum: Array) -> Array:
         """Multiply by the matrix."""

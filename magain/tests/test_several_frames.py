@@ -5,6 +5,7 @@ from astropy.table import Table
 from astropy.timeseries import TimeSeries
 from astropy.wcs import Sip
 from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
+from photutils.psf import CircularGaussianPRF
 from regions import CirclePixelRegion, PixCoord, RectanglePixelRegion
 
 from magain import (
@@ -88,6 +89,22 @@ def test_order_of_the_frames_does_not_matter():
     assert_allclose(curves(second), curves(first)[:, order], atol=0.3)
     assert_allclose(second.frames["x_shift"], first.frames["x_shift"][order], atol=1e-3)
     assert_array_equal(second.data[0].data, frames[3].data)
+
+
+def test_supernova_is_told_from_its_host_by_the_frames_without_it():
+    y, x = np.indices(SHAPE)
+    host = CircularGaussianPRF(flux=8e3, x_0=19, y_0=15, fwhm=5)(x, y)
+    truth = np.array([0, 0, 0, 0, 900, 700, 400, 200.0])
+    frames = [
+        as_frame(host + draw([[20.2, 15.7, flux]], seed=n), wcs=WCS) for n, flux in enumerate(truth)
+    ]
+    sources = Table({"x": [20], "y": [16], "absent": [truth == 0]})
+    result = fit(frames, variable=True, sources=sources)
+    assert_fluxes(result, truth[4:], slice(4, None))
+    assert abs(np.mean(curves(result)[0, 4:] - truth[4:])) < 12
+    assert_array_equal(curves(result)[0, :4], 0)
+    assert_array_equal(curves(result, "flags")[0], np.where(truth, 0, SourceFlag.ABSENT))
+    assert np.all(curves(result, "flux_err_common")[0, 4:] > 0)
 
 
 def test_search_finds_a_source_that_only_a_later_frame_has():
