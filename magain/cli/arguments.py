@@ -40,7 +40,7 @@ class OptionGroup:
 
     def refuse_without(self, file: str, args: argparse.Namespace) -> None:
         """Refuse options on how to read a file that was not named."""
-        if getattr(args, file) is None and (unused := self.given(args)):
+        if not getattr(args, file) and (unused := self.given(args)):
             raise magain.InputError(f"{self.flags[next(iter(unused))]} needs --{file}.")
 
 

@@ -1,23 +1,39 @@
-"""``magain deconvolve``: from an image on disk to a folder of products."""
+"""``magain deconvolve``: from images on disk to a folder of products."""
 
 import argparse
 import sys
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import magain
 from magain.cli import values
 from magain.cli.arguments import FRAME, METHOD, PSF, SOURCES
-from magain.cli.messages import command_line_messages
-from magain.cli.output import add_output_arguments, prepare_output, protect_inputs, write_products
+from magain.cli.messages import command_line_messages, report, say
+from magain.cli.output import (
+    LIGHT_CURVES,
+    add_output_arguments,
+    prepare_output,
+    protect_inputs,
+    write_products,
+)
 from magain.cli.progress import ProgressBar
 from magain.cli.summary import summarise
 
+if TYPE_CHECKING:
+    from magain import MCSResult
+    from magain._monitoring.target import Target
+
+_DEFAULT_SIZE = "64"
 _PRODUCTS = ("result.fits", "catalog.ecsv", "catalog.vot", "sources.reg")
-_CALL_FLAGS = {name: f"--{name}" for name in ("psf", "sources", "search", "region")}
+_CALL_FLAGS = {
+    name: f"--{name.replace('_', '-')}"
+    for name in ("psf", "sources", "search", "region", "target", "size", "reference", "flux_scale")
+}
 _DESCRIPTION = f"""\
 Split an image into point sources and a background, at a finer resolution.
-Writes {", ".join(_PRODUCTS)} into FOLDER."""
+Writes {", ".join(_PRODUCTS)} into FOLDER.
+Several images are fitted with one scene, and add {" and ".join(LIGHT_CURVES)}."""
 _EXAMPLES = """\
 examples:
   Measure the PSF of a pipeline's image, then find and measure its sources:
@@ -31,6 +47,10 @@ examples:
     magain deconvolve image.fits.fz --weight weight.fits.fz \\
         --mask mask.fits.fz --psf psf.fits --zero-point 25.3 -o out
 
+  Get the light curves of the sources around a target, corrected for clouds:
+    magain deconvolve night*.fits --variable --target 10:00:28.6,+02:12:21 \\
+        --size 12arcsec -o out
+
   Fit the objective of Magain, Courbin & Sohy (1998) with nothing added:
     magain deconvolve image.fits --psf psf.fits --smoothing chi2 \\
         --no-refine-psf --psf-error 0 --noise-correlation none -o out
@@ -41,18 +61,24 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
     """Declare the subcommand and its options."""
     parser = subparsers.add_parser(
         "deconvolve",
-        help="deconvolve an image, and write its catalogue and images",
-        usage="%(prog)s IMAGE [--psf FILE] [--sources FILE] [--region FILE] -o FOLDER [options]",
+        help="deconvolve images, and write the catalogue, images and light curves",
+        usage="%(prog)s IMAGE... [--psf FILE...] [--sources FILE] -o FOLDER [options]",
         description=_DESCRIPTION,
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,  # a script's abbreviation would break when an option is added
     )
-    parser.add_argument("image", metavar="IMAGE", help="a FITS image, plain or compressed")
+    parser.set_defaults(usage_error=parser.error)
+    parser.add_argument(
+        "images", metavar="IMAGE", nargs="*", help="FITS images of one field, plain or compressed"
+    )
     parser.add_argument(
         "--psf",
         metavar="FILE",
-        help="a FITS image of the PSF, or a grid of them (default: measure it)",
+        nargs="+",
+        default=[],
+        help="a FITS image of the PSF, or a grid of them; one file, or one for each image "
+        "(default: measure it)",
     )
     parser.add_argument(
         "--sources",
@@ -60,10 +86,39 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
         help="fit exactly these: a table, or DS9 regions (default: search for sources)",
     )
     parser.add_argument("--search", action="store_true", help="search for more than --sources")
-    parser.add_argument(
+    area = parser.add_mutually_exclusive_group()
+    area.add_argument(
         "--region", metavar="FILE", help="DS9 regions: fit those included, mask those excluded"
     )
+    area.add_argument(
+        "--target",
+        metavar="POSITION",
+        help="fit a square around 150.119,2.206deg or 10:00:28.6,+02:12:21 (ICRS), or around "
+        "512,300pix (0-based, in the reference image)",
+    )
+    parser.add_argument(
+        "--size",
+        metavar="SIDE",
+        help=f"of that square, in pixels or such as 12arcsec (default: {_DEFAULT_SIZE})",
+    )
     add_output_arguments(parser)
+    series = parser.add_argument_group("several images")
+    series.add_argument(
+        "--variable", action="store_true", help="give each source its own flux in each image"
+    )
+    series.add_argument(
+        "--reference",
+        metavar="IMAGE",
+        help="the image whose pixels and unit the result uses, by name or by number from 0 "
+        "(default: the first)",
+    )
+    series.add_argument(
+        "--flux-scale",
+        metavar="HOW",
+        help="each image's transparency: stars (from the whole image's; the default with --target "
+        "or --region), fit (from the constant sources that are fitted), none (1; the default "
+        "otherwise), or numbers such as 1,0.8,0.95",
+    )
     for group in FRAME, PSF, SOURCES, METHOD:
         group.add_to(parser)
     return parser
@@ -71,32 +126,107 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
 
 def run(args: argparse.Namespace) -> None:
     """Read, deconvolve, write and report."""
-    PSF.refuse_without("psf", args)
-    SOURCES.refuse_without("sources", args)
-    paths = prepare_output(args.output, _PRODUCTS, overwrite=args.overwrite)
+    _check_combinations(args)
+    is_series = len(args.images) > 1 or args.variable
+    names = [*_PRODUCTS, *LIGHT_CURVES] if is_series else _PRODUCTS
+    paths = prepare_output(args.output, names, overwrite=args.overwrite)
     protect_inputs(vars(args).values(), paths)
 
     with ProgressBar(sys.stderr) as bar:
         bar(0, "reading")
-        psf = None
-        if args.psf is not None:
-            with command_line_messages(PSF.flags, bar.clear):
-                psf = magain.read_psf(args.psf, **PSF.given(args))
+        psf = _read_psf(args, 0, bar) if len(args.psf) == 1 else None
         with command_line_messages(METHOD.flags, bar.clear):
-            deconvolver = magain.MCSDeconvolver(psf, **_settings(args))
+            settings = _settings(args)
+            deconvolver = magain.MCSDeconvolver(psf, **settings)  # checks the settings
         sources = None
         if args.sources is not None:
             with command_line_messages(SOURCES.flags, bar.clear):
                 sources = magain.read_sources(args.sources, **SOURCES.given(args))
         with command_line_messages(FRAME.flags | METHOD.flags | _CALL_FLAGS, bar.clear):
-            frame = magain.read_frame(args.image, region=args.region, **FRAME.given(args))
-            bar(0, "starting (a first run also compiles)")
-            result = deconvolver(
-                frame, sources=sources, search=args.search, region=args.region, progress=bar
-            )
+            if is_series:
+                result = _fit_series(args, psf, settings, sources, bar)
+            else:
+                frame, region = _read_single(args)
+                bar(0, "starting (a first run also compiles)")
+                result = deconvolver(
+                    frame, sources=sources, search=args.search, region=region, progress=bar
+                )
             bar(1, "writing")
             write_products(result, paths, overwrite=args.overwrite)
-    print(summarise(result, paths, psf_was_given=psf is not None))
+    for name in LIGHT_CURVES:
+        if not is_series and (args.output / name).exists():
+            report("warning", f"{args.output / name} is left from an earlier run.")
+    say(summarise(result, paths, psf_was_given=bool(args.psf)))
+
+
+def _check_combinations(args: argparse.Namespace) -> None:
+    if not args.images:
+        # In `--psf psf.fits image.fits`, the option has taken the images too.
+        args.psf, args.images = args.psf[:1], args.psf[1:]
+    if not args.images:
+        args.usage_error("the following arguments are required: IMAGE")
+    count = len(args.images)
+    if len(args.psf) not in (0, 1, count):
+        raise magain.InputError(
+            f"--psf names {len(args.psf)} files for {count} images. Give one, or one for each."
+        )
+    PSF.refuse_without("psf", args)
+    SOURCES.refuse_without("sources", args)
+    if args.size is not None and args.target is None:
+        raise magain.InputError("--size needs --target.")
+    for name in "flux_scale", "reference":
+        if getattr(args, name) is not None and count == 1 and not args.variable:
+            raise magain.InputError(f"{_CALL_FLAGS[name]} needs several images.")
+
+
+def _read_psf(args: argparse.Namespace, index: int, bar: ProgressBar) -> Any:
+    with command_line_messages(PSF.flags, bar.clear):
+        return magain.read_psf(args.psf[index], **PSF.given(args))
+
+
+def _target(args: argparse.Namespace) -> "Target | None":
+    from magain._monitoring.target import Target
+
+    if args.target is None:
+        return None
+    return Target(values.position(args.target), values.size(args.size or _DEFAULT_SIZE))
+
+
+def _read_single(args: argparse.Namespace) -> tuple[Any, Any]:
+    """Return as much of the one image as the fit needs, and the region to fit."""
+    read = partial(magain.read_frame, args.images[0], **FRAME.given(args))
+    if args.target is not None and (target := _target(args)):
+        frame = read()
+        try:
+            return frame, target.region_on(frame)
+        except magain.InputError as error:
+            raise magain.InputError(f"{args.images[0]}: {error}") from error
+    frame = read(region=args.region)
+    if args.region is not None and not args.psf:
+        from magain._monitoring.target import psf_surroundings
+
+        frame = read(region=psf_surroundings(frame))
+    return frame, args.region
+
+
+def _fit_series(
+    args: argparse.Namespace, psf: Any, settings: dict[str, Any], sources: Any, bar: ProgressBar
+) -> "MCSResult":
+    from magain._monitoring.campaign import Monitoring
+
+    return Monitoring(
+        files=args.images,
+        read_frame=lambda index: magain.read_frame(args.images[index], **FRAME.given(args)),
+        read_psf=lambda index: _read_psf(args, index, bar) if len(args.psf) > 1 else psf,
+        area=_target(args) or args.region,
+        settings=settings,
+        variable=args.variable,
+        sources=sources,
+        search=args.search,
+        flux_scale=values.flux_scale(args.flux_scale, len(args.images)),
+        reference=values.reference(args.reference, args.images),
+        progress=bar,
+    ).run()
 
 
 def _settings(args: argparse.Namespace) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
+from magain.cli.messages import say
 from magain.cli.output import add_output_arguments, prepare_output, write_products
 
 if TYPE_CHECKING:
@@ -33,22 +34,22 @@ def run(args: argparse.Namespace) -> None:
 
     field = make_blended_field()
     ny, nx = field.frame.shape
-    print(f"Simulated {len(field.truth)} stars, in close pairs on a galaxy, in {nx} x {ny} pixels.")
-    print("Deconvolving with no starting positions (a first run also compiles)...", flush=True)
+    say(f"Simulated {len(field.truth)} stars, in close pairs on a galaxy, in {nx} x {ny} pixels.")
+    say("Deconvolving with no starting positions (a first run also compiles)...")
     result = MCSDeconvolver(field.psf)(field.frame)
     write_products(result, paths, overwrite=args.overwrite)
 
     comparison = field.compare(result.catalog)
-    print(f"\n{_format_table(comparison)}\n")
+    say(f"\n{_format_table(comparison)}\n")
     n_missed = len(comparison) - len(result.catalog)
     n_false = len(comparison) - len(field.truth)
-    print(
+    say(
         f"Found {len(field.truth) - n_missed} of {len(field.truth)} stars, and {n_false} false. "
         f"Reduced chi-squared: {result.reduced_chi2:.2f}."
     )
     if not result.converged:
-        print("The fit did not converge.")
-    print(f"Wrote {' and '.join(map(str, paths))}.")
+        say("The fit did not converge.")
+    say(f"Wrote {' and '.join(map(str, paths))}.")
 
 
 def _format_table(comparison: "Table") -> str:

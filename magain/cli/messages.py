@@ -1,11 +1,12 @@
 """Errors and warnings as single lines that name options, not Python arguments."""
 
+import os
 import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TextIO
 
 import magain
 
@@ -17,9 +18,21 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else "?" for c in " ".join(str(text).split()))
 
 
+def say(text: str, stream: TextIO | None = None) -> None:
+    """Print, and go on in silence if the reader has left, as ``head`` does."""
+    stream = stream or sys.stdout
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        # Python flushes the stream again at exit, and would then fail.
+        sink = os.open(os.devnull, os.O_WRONLY)
+        os.dup2(sink, stream.fileno())
+        os.close(sink)
+
+
 def report(kind: str, message: object) -> None:
     """Print an error or a warning."""
-    print(f"magain: {kind}: {printable(message)}", file=sys.stderr)
+    say(f"magain: {kind}: {printable(message)}", sys.stderr)
 
 
 def respell(message: str, options: Mapping[str, str]) -> str:

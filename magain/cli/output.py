@@ -11,6 +11,12 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from magain import MCSPSFResult, MCSResult
 
+#: These files' names do not tell their formats.
+LIGHT_CURVES = {
+    "light_curves.ecsv": "ecsv.light_curves",
+    "light_curves.vot": "votable.light_curves",
+}
+
 
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:
     """Add ``--output`` and ``--overwrite``."""
@@ -45,7 +51,8 @@ def prepare_output(folder: Path, names: Iterable[str], *, overwrite: bool) -> li
 
 def protect_inputs(inputs: Iterable[object], paths: Sequence[Path]) -> None:
     """Refuse to replace a file that the run reads, such as an edited list from an earlier run."""
-    given = [Path(name) for name in inputs if isinstance(name, str) and os.path.isfile(name)]  # noqa: PTH113
+    names = [name for each in inputs for name in (each if isinstance(each, list) else [each])]
+    given = [Path(name) for name in names if isinstance(name, str) and os.path.isfile(name)]  # noqa: PTH113
     for path in paths:
         if path.exists() and any(path.samefile(each) for each in given):
             raise FileExistsError(f"{path} is an input of this run; write elsewhere with -o.")
@@ -60,7 +67,10 @@ def write_products(
         try:
             staging = Path(cleanup.enter_context(TemporaryDirectory(prefix=".magain-", dir=folder)))
             for path in paths:
-                result.write(staging / path.name)
+                if path.name in LIGHT_CURVES:
+                    result.write(staging / path.name, format=LIGHT_CURVES[path.name])
+                else:
+                    result.write(staging / path.name)
         except OSError as error:
             raise OSError(
                 f"Cannot write to {folder} ({error.strerror or error}). If the disk is full, "

@@ -6,7 +6,7 @@ import sys
 import magain
 from magain.cli import values
 from magain.cli.arguments import BUILDER, FRAME, STARS
-from magain.cli.messages import command_line_messages
+from magain.cli.messages import command_line_messages, say
 from magain.cli.output import add_output_arguments, prepare_output, protect_inputs, write_products
 from magain.cli.progress import ProgressBar
 from magain.cli.summary import summarise_psf
@@ -72,4 +72,4 @@ def run(args: argparse.Namespace) -> None:
             bar(0, "starting (a first run also compiles)")
             result = builder(frame, stars=stars, region=args.region, progress=bar)
             write_products(result, paths, overwrite=args.overwrite)
-    print(summarise_psf(result, paths))
+    say(summarise_psf(result, paths))

@@ -1,12 +1,14 @@
 """The closing summaries of the subcommands."""
 
 import math
+import re
 import shutil
+import statistics
 import textwrap
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import magain
 from magain.cli.messages import printable
@@ -18,6 +20,14 @@ if TYPE_CHECKING:
 
 _LABEL_WIDTH = 10
 _LISTED_SOURCES = 5
+_LISTED_FRAMES = 20
+#: A night is bad if one of these lies outside such multiples of the median night's.
+_USUAL_RANGES = {
+    "reduced_chi2": ("reduced chi-squared", 0, 2),
+    "fwhm": ("FWHM", 0, 1.5),
+    "flux_scale": ("flux scale", 0.5, math.inf),
+}
+_SKIPPED = re.compile(r"Frame \d+ is skipped")  # listed with the bad nights
 _FORMATS = {
     "id": "d",
     "x_fit": ".2f",
@@ -32,15 +42,16 @@ _FORMATS = {
 
 def summarise(result: "MCSResult", paths: Sequence[Path], *, psf_was_given: bool) -> str:
     """Say what was found, how far to trust it, and where it is."""
-    catalog = result.catalog
+    catalog, frames = result.catalog, result.frames
     ending = "converged" if result.converged else "DID NOT CONVERGE"
     lines = [
-        *_entry("Frame", [_frame(result)]),
+        *_entry("Frame" if frames is None else "Frames", [_frame(result)]),
+        *_entry("Bad", [] if frames is None else _bad_nights(frames)),
         *_entry("Sources", [_counts(catalog)]),
         *_entry("Fit", [f"{ending}, reduced chi-squared {result.reduced_chi2:.2f}"]),
         *_entry("PSF", [_psf(result, psf_was_given)]),
         *_entry("Flags", _flags(catalog)),
-        *_entry("Notes", result.notes),
+        *_entry("Notes", [note for note in result.notes if not _SKIPPED.match(note)]),
         *_entry("Brightest", _brightest(catalog), wrap=False),
         *_entry("Files", [str(path) for path in paths], wrap=False),
     ]
@@ -75,11 +86,36 @@ def _entry(label: str, items: Sequence[str], *, wrap: bool = True) -> list[str]:
 
 
 def _frame(result: "MCSResult") -> str:
-    ny, nx = result.model.data.shape
-    unit = str(result.model.unit or "")
-    text = f"{nx} x {ny} pixels" + (f" in {unit}" if unit else "")
+    model: Any = result.model
+    text = ""
+    if (frames := result.frames) is not None:
+        index = result.settings["reference"]
+        model = model[index]
+        text = f"{frames['used'].sum()} of {len(frames)} used; the reference is "
+        text += f"{frames['file'][index]}: "
+    ny, nx = model.data.shape
+    unit = str(model.unit or "")
+    text += f"{nx} x {ny} pixels" + (f" in {unit}" if unit else "")
     x, y = result.origin
     return f"{text}, cut out from x = {x}, y = {y} (0-based)" if x or y else text
+
+
+def _bad_nights(frames: "QTable") -> list[str]:
+    used = frames[frames["used"]]
+    medians = {name: statistics.median(used[name]) for name in _USUAL_RANGES}
+    lines = []
+    for row in frames:
+        faults = [
+            f"{label} {row[name]:.2f} (median {medians[name]:.2f})"
+            for name, (label, low, high) in _USUAL_RANGES.items()
+            if not low * medians[name] <= row[name] <= high * medians[name]
+        ]
+        if faults:
+            why = ", ".join(faults) if row["used"] else f"skipped. {row['note']}"
+            lines.append(f"{row['file']} (frame {row['frame']}): {why}")
+    if (more := len(lines) - _LISTED_FRAMES) > 0:
+        lines[_LISTED_FRAMES:] = [f"and {more} more; see the table FRAMES in result.fits"]
+    return lines
 
 
 def _counts(catalog: "QTable") -> str:
@@ -90,7 +126,11 @@ def _counts(catalog: "QTable") -> str:
 
 
 def _psf(result: "MCSResult", was_given: bool) -> str:
-    x, y, shear = result.psf_stretch
+    if result.frames is not None:
+        widths = result.frames["fwhm"][result.frames["used"]]
+        origin = "given" if was_given else "measured from each image"
+        return f"{origin}; FWHM from {widths.min():.2f} to {widths.max():.2f} pixels"
+    x, y, shear = cast("tuple[float, float, float]", result.psf_stretch)
     text = "not stretched"
     if not was_given:
         text = "measured from the image"

@@ -1,5 +1,9 @@
 """From an option's text to the value that the Python API takes, which then checks it."""
 
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import magain
@@ -33,3 +37,71 @@ def quantity(text: str, option: str) -> Any:
         raise magain.InputError(
             f"{option} must be a number, or a number and a unit that Astropy knows, not '{text}'."
         ) from error
+
+
+def position(text: str) -> Any:
+    """Parse ``--target`` into an ICRS `~astropy.coordinates.SkyCoord` or a pair of pixels."""
+    from astropy.coordinates import SkyCoord
+    from astropy.units import UnitsError
+
+    number = r"([-+]?(?:\d+\.?\d*|\.\d+))\s*"
+    pair = re.fullmatch(rf"{number}(deg|pix)?[,\s]\s*{number}(deg|pix)?", text.strip())
+    try:
+        if pair is None:
+            fields = text.split(",") if "," in text else [text]
+            # Sexagesimal right ascension is in hours, unless it names a unit.
+            is_sexagesimal = re.match(r"\s*\d+([:h]|\s+\d)", text)
+            if not (is_sexagesimal or re.match(r"\s*[\d.]+d", text)):
+                raise ValueError(text)
+            return SkyCoord(*fields, unit=("hourangle" if is_sexagesimal else "deg", "deg"))
+        x, first_unit, y, unit = pair.groups()
+        if unit and first_unit in (None, unit):
+            xy = float(x), float(y)
+            return xy if unit == "pix" else SkyCoord(*xy, unit="deg")
+    except (ValueError, TypeError, UnitsError):
+        pass
+    raise magain.InputError(
+        "--target must be a position with its unit, such as 150.119,2.206deg or "
+        f"10:00:28.6,+02:12:21 on the sky, or 512,300pix, not '{text}'."
+    )
+
+
+def size(text: str) -> Any:
+    """Parse ``--size`` into pixels, or an angle."""
+    side = quantity(text.removesuffix("pix"), "--size")
+    is_number = isinstance(side, float)
+    is_side = is_number or (side.isscalar and side.unit.is_equivalent("deg"))
+    if is_side and 0 < (side if is_number else side.value) < math.inf:
+        return side
+    raise magain.InputError(
+        f"--size must be a number of pixels, or an angle such as 10arcsec, not '{text}'."
+    )
+
+
+def flux_scale(text: str | None, count: int) -> str | list[float] | None:
+    """Parse ``--flux-scale`` for ``count`` images."""
+    if text is None or text in ("stars", "fit", "none"):
+        return text
+    words = [number_or_word(each) for each in text.replace(",", " ").split()]
+    numbers = [each for each in words if isinstance(each, float)]
+    if not len(numbers) == len(words) == count or any(n <= 0 or n == math.inf for n in numbers):
+        raise magain.InputError(
+            f"--flux-scale must be stars, fit, none or {count} positive numbers with commas "
+            f"between them, not '{text}'."
+        )
+    return numbers
+
+
+def reference(text: str | None, images: Sequence[str]) -> int | None:
+    """Parse ``--reference``: one of the images, or its index."""
+    if text is None:
+        return None
+    paths = [Path(image).resolve() for image in images]
+    if Path(text).resolve() in paths:
+        return paths.index(Path(text).resolve())
+    if text.isdecimal() and int(text) < len(images):
+        return int(text)
+    raise magain.InputError(
+        f"--reference must be one of the images, or its number from 0 to {len(images) - 1}, "
+        f"not '{text}'."
+    )

@@ -135,8 +135,10 @@ def test_examples_in_the_help_parse(capsys):
     lines = capsys.readouterr().out.partition("examples:")[2].replace("\\\n", "").splitlines()
     commands = [line.split()[1:] for line in lines if line.split()[:1] == ["magain"]]
     assert [_build_parser().parse_args(words).psf for words in commands] == [
-        None,
-        *["psf.fits"] * 3,
+        [],
+        *[["psf.fits"]] * 2,
+        [],
+        ["psf.fits"],
     ]
 
 
