@@ -5,10 +5,10 @@ from astropy.stats import gaussian_sigma_to_fwhm
 
 from magain.exceptions import warn_user
 from magain.inputs.frame import Image
-from magain.inputs.psf import OVERSAMPLING, PSF
+from magain.inputs.psf import PSF
 from magain.psf import peaks
-from magain.solver.moffat import USUAL_BETA, moffat
-from magain.solver.problem import Array, Profile
+from magain.psf.measure import moffat_profile
+from magain.solver.problem import Array
 
 _NARROWEST_SHARE = 0.5  # of a blend's width
 NOT_STARS = peaks.COSMIC_RAY, peaks.FAINT, peaks.SATURATED
@@ -27,13 +27,12 @@ def guess_psf(image: Image, found: peaks.Peaks, sources: Array, fallback: float,
             "Pass a PSF for it."
         )
     fwhm = float(np.clip(fwhm, 1.0, min(image.shape) / 2))
-    radius = min(int(6 * fwhm + 3), max(image.shape))
     note = (
         f"With too few stars to measure it, the PSF began as a Moffat profile {fwhm:.2f} pixels "
         "wide, and its shape was fitted with the scene."
     )
     return PSF(
-        Profile(moffat(fwhm, USUAL_BETA, radius, OVERSAMPLING), OVERSAMPLING),
+        moffat_profile(fwhm, image.shape),
         (note,),
         is_measured=True,
         is_guess=True,

@@ -99,14 +99,14 @@ def measure_psf(
         settings = Settings(2, gaussian_resolution(min(2.0, 1.5 * psf.fwhm)), source_errors=False)
         return solve([frame], settings, first_guess(part, psf.fwhm, np.empty((0, 2))), report)
 
-    solution = fit(part, start or _moffat(found.stellar_fwhm, image.shape), (0.0, 0.4))
+    solution = fit(part, start or moffat_profile(found.stellar_fwhm, image.shape), (0.0, 0.4))
     if few and whole and not start:
         # The peak may be a blend. Narrower PSFs take it apart, and the evidence judges them.
         for n, factor in enumerate(_NARROWER):
             width = factor * found.stellar_fwhm
             if width < _NARROWEST or (n > 1 and solution.frames[0].psf.fwhm > 1.6 * width):
                 break
-            rival = fit(part, _moffat(width, image.shape), (0.4 + 0.1 * n, 0.5 + 0.1 * n))
+            rival = fit(part, moffat_profile(width, image.shape), (0.4 + 0.1 * n, 0.5 + 0.1 * n))
             solution = min(solution, rival, key=lambda each: each.cost)
     is_corrected = solution.frames[0].psf_is_corrected
 
@@ -115,8 +115,12 @@ def measure_psf(
     if not few and spoilt.any():
         status[spoilt] = peaks.GALAXY
         part = _without(part, (found.xy + shifts)[spoilt], 1.5 * found.fwhm[spoilt])
-    if (not few and spoilt.any()) or np.abs(solution.frames[0].psf_stretch).max() > 0.2:
-        solution = fit(part, solution.frames[0].psf, (0.7, 1.0))
+    # A stretch near its bound starts again from there, unless the PSF is down to a pixel.
+    first = solution.frames[0]
+    if (not few and spoilt.any()) or (
+        np.abs(first.psf_stretch).max() > 0.2 and first.psf.fwhm > 1.2
+    ):
+        solution = fit(part, first.psf, (0.7, 1.0))
         judged = _judge(solution, part, found, status, shifts)
 
     if few:  # then blends are all there is, and they have served
@@ -136,7 +140,8 @@ def measure_psf(
     )
 
 
-def _moffat(fwhm: float, shape: tuple[int, int]) -> Profile:
+def moffat_profile(fwhm: float, shape: tuple[int, int]) -> Profile:
+    """Make the usual first guess at a PSF of this FWHM, for a frame of this shape."""
     fwhm = max(fwhm, 1.0)
     radius = min(int(6 * fwhm + 3), max(shape))
     return Profile(moffat(fwhm, USUAL_BETA, radius, _OVERSAMPLING), _OVERSAMPLING)

@@ -81,6 +81,8 @@ def _survey(image: Image, stars: Array | None) -> Peaks:
         padded[y, x + 1] + padded[y + 2, x + 1], padded[y + 1, x] + padded[y + 1, x + 2]
     )
     sharp = flanks < 0.14 * data[y, x] - 1
+    if _commonest(fwhm[~sharp], signal[~sharp]) < 1.5:  # then stars, too, can fall in one pixel
+        sharp[:] = False
     # A neighbour widens a star on one side only.
     stellar = _commonest(2 * np.percentile(radii, 40, axis=1)[~sharp], signal[~sharp])
     typical = _commonest(fwhm[~sharp], signal[~sharp])
