@@ -66,5 +66,6 @@ def _how_measured(measurement: Measurement, surroundings: Image, image: Image) -
     return (
         f"The PSF was measured from {stars} in "
         f"{'the frame' if surroundings.shape == image.shape else where}: "
-        f"its FWHM is {measurement.profile.fwhm:.2f} pixels."
+        f"its FWHM is {measurement.profile.fwhm:.2f} pixels. Its far wings are extrapolated, so "
+        "all fluxes may share an error of a few percent that flux_err leaves out."
     )

@@ -13,7 +13,7 @@ from magain.inputs.first_guess import first_guess
 from magain.inputs.frame import Image
 from magain.inputs.resolution import gaussian_resolution
 from magain.psf import peaks
-from magain.psf.patchwork import Patchwork, most_pixels, spread_out
+from magain.psf.patchwork import Patchwork, most_pixels, patch_side, spread_out
 from magain.solver.moffat import USUAL_BETA, moffat
 from magain.solver.problem import Array, Frame, Profile, ProfileGrid, Progress, Settings, Solution
 
@@ -77,8 +77,13 @@ def measure_psf(
             + ". Pass a PSF, or a larger frame."
         )
     few = np.sum(status == peaks.USED) < _ENOUGH_STARS
-    whole = image.data.size <= most_pixels(found.stellar_fwhm) and (stars is None or few)
+    whole = image.data.size <= most_pixels(found.stellar_fwhm)
     part, shifts, places = _pixels_to_fit(image, found, status, whole, few)
+    if whole and stars is not None:
+        y, x = np.indices(image.shape).reshape(2, -1)
+        distance = KDTree(found.xy[status == peaks.USED]).query(np.column_stack([x, y]))[0]
+        masked = part.masked | (distance > patch_side(found.stellar_fwhm) / 2).reshape(image.shape)
+        part = replace(part, masked=masked, variance=np.where(masked, np.inf, part.variance))
 
     def fit(part: Image, psf: Profile, stage: tuple[float, float]) -> Solution:
         from magain.solver.schedule import solve  # numba is slow to import
@@ -136,7 +141,7 @@ def measure_psf(
         is_corrected=is_corrected or result.psf_is_corrected,
         from_few_stars=bool(few),
         poorly_constrained=width_error > _POOR_WIDTH,
-        sources=solution.positions if whole else None,
+        sources=solution.positions if whole and stars is None else None,
     )
 
 

@@ -14,8 +14,11 @@ _VARIATION_CHI2 = 50.0
 _LEAST_VARIATION = 0.008  # of the PSF's width, from the middle of the field to its edge
 
 
-def correct_psfs(scene: Scene, regardless: bool = False) -> bool:
-    """Give more freedom to each PSF that the residuals show to be wrong; say if any changed."""
+def correct_psfs(scene: Scene, priming: bool = False) -> bool:
+    """Give more freedom to each PSF that the residuals show to be wrong; say if any changed.
+
+    While ``priming``, the background is stiff, and the PSF is corrected at once and further out.
+    """
     changed = False
     for each in scene.exposures if scene.refine_psf else ():
         if len(scene.exposures) > 1 and _is_outshone(each):
@@ -26,8 +29,8 @@ def correct_psfs(scene: Scene, regardless: bool = False) -> bool:
         # Wait for epsilon to come near its value: before that, sources are still missing.
         wrong = 0 < each.psf_error < 3 * each.likeliest_psf_error
         wrong |= each.frame.psf_is_guess and not each.psf_error
-        if (wrong and each.shape_has_settled) or each.correction.any() or regardless:
-            changed |= _free_variation(scene, each) or _refit_pixels(scene, each)
+        if (wrong and each.shape_has_settled) or each.correction.any() or priming:
+            changed |= _free_variation(scene, each) or _refit_pixels(scene, each, priming)
     if changed:
         scene.draw_points()
         scene.draw_background()
@@ -44,14 +47,14 @@ def _is_outshone(exposure: Exposure) -> bool:
     return not exposure.frame.psf_is_guess and bool(abs(shared) >= 0.3 * own)
 
 
-def _refit_pixels(scene: Scene, exposure: Exposure) -> bool:
+def _refit_pixels(scene: Scene, exposure: Exposure, priming: bool) -> bool:
     xy, flux = exposure.to_pixels(scene.sources.xy), scene.sources.fluxes[:, exposure.index]
     bright = bright_stars(exposure, flux)
     if not len(bright):
         return False
     basis = PixelBasis(exposure.frame.psf)
     now = exposure.correction if exposure.correction.any() else np.zeros(basis.size)
-    new = fit_correction(exposure, basis, xy, flux, bright, now)
+    new = fit_correction(exposure, basis, xy, flux, bright, now, priming)
     if new.any() or now.any():
         exposure.set_correction(new, basis.draw(new))
     return bool(new.any() or now.any())

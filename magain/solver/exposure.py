@@ -92,7 +92,7 @@ class Exposure:
         """List the parameters that a step fits."""
         modes = self.shape_modes
         if self.holds_stretch:
-            modes = modes[modes > WINGS[0]]
+            modes = modes[modes >= WINGS[0]]
         free = [modes if refine_psf and source_count else np.empty(0, int)]
         if self.index:
             free += [SHIFT, SKY] + [TURN] * (source_count >= 8)

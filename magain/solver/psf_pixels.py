@@ -44,10 +44,13 @@ class PixelBasis:
             # A PSF given without wings must be able to grow them.
             size = np.maximum(size, smooth.max() * (1 + (1.5 * radius / fwhm) ** 2) ** -2.5)
             inside = radius <= min((_KNOTS + 0.3) * spacing, psf.radius - spacing)
-            self.scales[level] = size * inside * (1 if level else 0.7)
+            self.scales[level] = size * inside / 2**level
         self.used = self.scales > 0
         self.index = np.where(self.used, np.cumsum(self.used).reshape(self.used.shape) - 1, -1)
         self.size = int(self.used.sum())
+        #: Each spline's distance from the centre, and its sum over the pixels.
+        self.radii = (self.spacings[:, None, None] * np.hypot(*knots))[self.used]
+        self.light = (self.spacings[:, None, None] ** 2 * self.scales)[self.used]
 
     def draw(self, coefficients: Array) -> Array:
         """Sample a correction like the PSF."""
@@ -75,7 +78,13 @@ def _peak_signal(exposure: Exposure, flux: Array) -> Array:
 
 
 def fit_correction(
-    exposure: Exposure, basis: PixelBasis, xy: Array, flux: Array, bright: Array, now: Array
+    exposure: Exposure,
+    basis: PixelBasis,
+    xy: Array,
+    flux: Array,
+    bright: Array,
+    now: Array,
+    priming: bool,
 ) -> Array:
     """Fit the coefficients, with the sources and the background held; zeros if none are needed."""
     sigma = np.sqrt(exposure.noise_factor * exposure.variance)
@@ -113,7 +122,13 @@ def fit_correction(
     # Nor may the correction move the PSF's centre, which the sources' positions would follow.
     moves = np.linalg.qr(fitted[:, -2:])[0].T @ design
     prior += 100 * moves.T @ moves
-    return np.linalg.solve(normals[0] + normals[1] + prior, rights[0] + rights[1])
+    # The far wings and the background can trade light without end, so the wings' sum is held.
+    normal = normals[0] + normals[1]
+    held = basis.light * (basis.radii > (5 if priming else 3) * exposure.fwhm)
+    held *= 1e3 * np.sqrt(normal.diagonal().max() / (held @ held + 1e-30))
+    prior += np.outer(held, held)
+    right = rights[0] + rights[1] + held * (held @ now)
+    return np.linalg.solve(normal + prior, right)
 
 
 def _fitted_modes(exposure: Exposure, xy: Array, flux: Array) -> Array:

@@ -19,6 +19,7 @@ _FEW_SOURCES = 8
 _SUSPECT_STRETCH = 0.08
 _GALAXY_MISFIT = 0.02
 _EARLY_MARGIN = 400.0  # while epsilon is still high, the evidence for a star is understated
+_CORRECTION_COST = 300.0  # about the number of its coefficients
 _SMALL_FIELD = 40  # sources
 _SATELLITE_COST = 20.0  # a wrong PSF is far commoner than a ring of companions
 _CLUMP_COST = 4.0  # for each source: galaxies are far commoner than knots of stars
@@ -68,6 +69,22 @@ def try_right_psf(fit: Fit) -> Fit:
     return trial if total_cost(trial) < total_cost(fit) else fit
 
 
+def try_plain_psf(fit: Fit) -> Fit:
+    """Try whether a PSF's free-form correction only does what its few parameters could."""
+    corrected = [each.index for each in fit.scene.exposures if each.correction.any()]
+    if not corrected:
+        return fit
+    trial = Fit(fit.scene.copy())
+    for index in corrected:
+        trial.scene.exposures[index].set_correction(np.zeros(0), None)
+    trial.scene.draw_points()
+    trial.scene.draw_background()
+    relax_background(trial, SEARCH_WINDOW, 4, enough=0.1)
+    trial.descend(4)
+    better = total_cost(trial) < total_cost(fit) + _CORRECTION_COST * len(corrected)
+    return trial if better else fit
+
+
 def try_wrong_psf(fit: Fit) -> Fit:
     """Try whether the sources that ring or double the brightest ones are errors of the PSF."""
     sources, fwhm = fit.scene.sources, fit.scene.grid.fwhm
@@ -114,7 +131,16 @@ def try_no_stars(fit: Fit) -> Fit:
 
 def try_bright_galaxies(fit: Fit) -> Fit:
     """Try whether the brightest sources are galaxies, before they can stretch the PSF."""
-    if fit.scene.crowding < CROWDED and dissolve_extended(fit, in_halos(fit.scene), _EARLY_MARGIN):
+    scene = fit.scene
+    if scene.crowding > CROWDED or scene.exposures[0].frame.psf_is_guess:
+        return fit
+    # If they are all there is, they may as well be a blend that the search has yet to take apart.
+    suspects = in_halos(scene)
+    alone = (
+        KDTree(scene.sources.xy[suspects]).query(scene.sources.xy)[0].max(initial=0)
+        < 4 * scene.grid.fwhm
+    )
+    if not alone and dissolve_extended(fit, suspects, _EARLY_MARGIN):
         one_round(fit, False, SEARCH_WINDOW)
     return fit
 

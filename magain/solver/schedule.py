@@ -38,6 +38,7 @@ def solve(
         fit = rivals.try_bright_galaxies(fit)
     fit.scene.refine_psf = settings.refine_psf
     settle(fit, start.search, SEARCH_WINDOW)
+    fit = rivals.try_plain_psf(fit)
     if start.search:
         fit = rivals.try_wrong_psf(rivals.try_tight_blend(fit))
     if adaptive:
@@ -112,7 +113,7 @@ def _prime_psf(fit: Fit) -> None:
         fit.weigh()
         fit.descend(3)
         if attempt:
-            calibration.correct_psfs(scene, regardless=True)
+            calibration.correct_psfs(scene, priming=True)
     fit.weigh()
     fit.descend(2)
 

@@ -141,7 +141,8 @@ def significance(scene: Scene, response: Response) -> Array:
     jacobian = Jacobian(scene, grid.fwhm, sources.fluxes / flux[:, None] + 1e-12)
     unknowns = jacobian.layout.of_sources()
     # Removing a source frees its neighbours' positions, but not its own.
-    precision = np.linalg.inv(jacobian.held_covariance(unknowns))[:, 0, 0]
+    covariance = jacobian.held_covariance(unknowns)
+    precision = np.linalg.inv(covariance)[:, 0, 0]
     alone = jacobian.normal.diagonal[unknowns[:, 0]] + 1e-30
     distinct = np.clip(precision / alone, 0, 1)
     # What neighbours cannot mimic is finer than a star, and the background takes less of it.
@@ -155,6 +156,8 @@ def significance(scene: Scene, response: Response) -> Array:
         distance, nearest = KDTree(sources.xy).query(sources.xy, [2])
         close = np.exp(-((distance[:, 0] / grid.fwhm) ** 4))
         flux = flux / (1 + close * flux / np.maximum(flux[nearest[:, 0]], flux))
+        # A twin so close that its flux is all error is a star a little wide, by chance.
+        flux[(distance[:, 0] < 0.3 * grid.fwhm) & (sources.flux**2 < covariance[:, 0, 0])] = 0
         # But in a crowd companions are common, and chance has few places to fake one.
         flux *= 1 + close * np.clip(0.09 * np.log(scene.crowding / CROWDED), 0, 0.13)
     chi2 = flux**2 * np.maximum(precision, 0) * visible / _without_own_error(scene)
