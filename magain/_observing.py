@@ -13,14 +13,14 @@ from magain.inputs.conversion import conversion_factor
 from magain.inputs.frame import Image, parse_frame
 from magain.inputs.job import Observation, check_job, observe
 from magain.inputs.placement import Placement, Reference, place_frame
-from magain.inputs.psf import PSF, parse_psf
+from magain.inputs.psf import PSF, PSFTooWideError, parse_psf
 from magain.inputs.series import Series
 from magain.inputs.settings import Options, solver_gain
 from magain.inputs.surroundings import outside_region, parse_surroundings
 from magain.psf import peaks
+from magain.psf.measure import ENOUGH_STARS
 from magain.solver.problem import Array, Progress
 
-_ENOUGH_STARS = 5  # to measure a frame's PSF without the help of the others
 _USUAL_FWHM = 3.0  # pixels
 _FAR_SCALE = 2.0  # from which the fit of a flux scale needs a better start than 1
 _UNMISSABLE = 50.0  # standard deviations
@@ -126,9 +126,14 @@ class _Observer:
                 "If they have truly vanished, say so in the sources' column 'absent'."
             )
         fwhm, rough = reference.fwhm * placed.affine.zoom, placed.flux_ratio * factor
-        if series.variation.fit_flux_scale and abs(np.log(rough)) > np.log(_FAR_SCALE):
-            return replace(self.observe(index, placed, factor / rough, sources, fwhm), scale=rough)
-        return self.observe(index, placed, factor, sources, fwhm)
+        is_far = series.variation.fit_flux_scale and abs(np.log(rough)) > np.log(_FAR_SCALE)
+        try:
+            found = self.observe(index, placed, factor / rough if is_far else factor, sources, fwhm)
+        except InputError as error:
+            if isinstance(error.__cause__, PSFTooWideError):
+                return "Its PSF is wider than its part of the field."
+            raise
+        return replace(found, scale=rough) if is_far else found
 
     def observe(
         self, index: int, placed: Placement, factor: float, sources: Array, likely_fwhm: float
@@ -157,7 +162,7 @@ class _Observer:
             # Only a blind search can take a blend apart, and one such search serves all frames.
             has_peaks = np.any(~np.isin(found.status, NOT_STARS))
             must_search = index == self.series.reference and not len(sources) and has_peaks
-            if stars < _ENOUGH_STARS and not must_search:
+            if stars < ENOUGH_STARS and not must_search:
                 sources = placed.affine(sources) + np.subtract(image.origin, wide.origin)
                 return guess_psf(image, found, sources, likely_fwhm, f"Frame {index}")
         progress = part_of(self.progress, self.done / count, (self.done + 1) / count)

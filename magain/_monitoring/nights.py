@@ -22,7 +22,7 @@ from magain.inputs.sky import SkyMapping
 from magain.inputs.surroundings import outside_region, parse_around
 from magain.psf import peaks
 from magain.psf.builder import MCSPSFBuilder
-from magain.psf.measure import _POOR_WIDTH
+from magain.psf.measure import ENOUGH_STARS, POOR_WIDTH
 
 _REGISTERED_SIDE = 1024  # pixels of the reference frame, which are kept to register the others
 _USUAL_FWHM = 3.0
@@ -127,12 +127,13 @@ class Field:
     ) -> None:
         """Measure the PSF and the stars. With no stars, the joint fit has to find the PSF."""
         is_given = night.psf is not None
-        if not is_given and len(self.stars):
+        # Where the target is all there is, its PSF is better fitted with the scene.
+        if not is_given and len(self.stars) >= (1 if by_stars or self.is_part else ENOUGH_STARS):
             # A tight lens or a supernova on its host could pass for a star.
             target = box(part.origin, part.shape[::-1], include=False) if self.is_part else None
             measured = self._builder(frame, region=target)
             night.psf = measured.psf
-            night.psf_is_poor = measured.fwhm_error > _POOR_WIDTH * measured.fwhm
+            night.psf_is_poor = measured.fwhm_error > POOR_WIDTH * measured.fwhm
             used = np.count_nonzero(measured.stars["status"] == peaks.USED)
             night.notes.append(f"The PSF was measured on the whole frame; stars used: {used}.")
         if by_stars:

@@ -70,6 +70,7 @@ def observe(
         offset=affine.offset,
         psf_grid=psf.grid,
         psf_is_guess=psf.is_guess,
+        psf_is_fixed=not (options.refine_psf or psf.is_guess),
     )
     return Observation(image, psf, for_solver, factor)
 

@@ -19,6 +19,10 @@ OVERSAMPLING = 4
 _PLAUSIBLE_LIGHT = 0.8, 1.0001
 
 
+class PSFTooWideError(InputError):
+    """The PSF is wider than its frame. Among several frames, that is only a bad night."""
+
+
 @dataclass(frozen=True)
 class PSF:
     """A PSF ready for the solver, and what the user should know of how it was read."""
@@ -70,7 +74,7 @@ def parse_psf(psf: Any, shape: tuple[int, int], first_pixel: tuple[int, int] = (
         raise InputError("The PSF has no flux near its centre. Centre it, or correct its origin.")
     fwhm = profile.fwhm
     if fwhm > min(shape):
-        raise InputError(
+        raise PSFTooWideError(
             f"The PSF (FWHM {fwhm:.3g} pixels) is wider than the frame {shape}. Pass a larger "
             "frame or region or, if the PSF is oversampled, ImagePSF(array, oversampling=...)."
         )

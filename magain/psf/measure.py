@@ -18,10 +18,10 @@ from magain.solver.moffat import USUAL_BETA, moffat
 from magain.solver.problem import Array, Frame, Profile, ProfileGrid, Progress, Settings, Solution
 
 _OVERSAMPLING = 4
-_ENOUGH_STARS = 5  # whose agreeing widths show that they are single
+ENOUGH_STARS = 5  # whose agreeing widths show that they are single
 _NARROWER = (0.75, 0.55, 0.42)  # the widths to try, where a peak may be a blend
 _NARROWEST = 1.3  # pixels
-_POOR_WIDTH = 0.02
+POOR_WIDTH = 0.02
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def measure_psf(
             + (", at the positions given" if stars is not None else "")
             + ". Pass a PSF, or a larger frame."
         )
-    few = np.sum(status == peaks.USED) < _ENOUGH_STARS
+    few = np.sum(status == peaks.USED) < ENOUGH_STARS
     whole = image.data.size <= most_pixels(found.stellar_fwhm)
     part, shifts, places = _pixels_to_fit(image, found, status, whole, few)
     if whole and stars is not None:
@@ -140,7 +140,7 @@ def measure_psf(
         width_error=width_error,
         is_corrected=is_corrected or result.psf_is_corrected,
         from_few_stars=bool(few),
-        poorly_constrained=width_error > _POOR_WIDTH,
+        poorly_constrained=width_error > POOR_WIDTH,
         sources=solution.positions if whole and stars is None else None,
     )
 

@@ -23,8 +23,8 @@ def correct_psfs(scene: Scene, priming: bool = False) -> bool:
     for each in scene.exposures if scene.refine_psf else ():
         if len(scene.exposures) > 1 and _is_outshone(each):
             changed |= bool(len(each.shape_modes))
-            each.shape_modes = each.shape_modes[:0]
-            each.reset_psf()
+            each.hold_psf()
+        if not len(each.shape_modes):
             continue
         # Wait for epsilon to come near its value: before that, sources are still missing.
         wrong = 0 < each.psf_error < 3 * each.likeliest_psf_error

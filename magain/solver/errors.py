@@ -58,7 +58,10 @@ class Posterior:
         epochs = jacobian.held_covariance(layout.of_flux[..., None])[..., 0, 0]
         # A frame that does not show a source has no say in its mean.
         seen = sources.present & (epochs < _UNCONSTRAINED)
-        shares = seen / np.maximum(seen.sum(axis=1, keepdims=True), 1)
+        # Nor has one that shows only its wings.
+        best = np.where(seen, epochs, np.inf).min(axis=1, keepdims=True, initial=np.inf)
+        counted = seen & (epochs <= 1e3 * best)
+        shares = counted / np.maximum(counted.sum(axis=1, keepdims=True), 1)
         means = np.sum(draws[:, layout.of_flux] * shares, axis=2)
         held = np.where(variable, np.sum(shares**2 * epochs, axis=1), epochs[:, 0])
         epochs += np.mean((draws[:, layout.of_flux] - means[..., None]) ** 2, axis=0)

@@ -50,6 +50,8 @@ class Exposure:
         self.parameters[SKY] = self._first_sky()
         #: Which of the shape's parameters are fitted when the PSF is refined.
         self.shape_modes = np.r_[STRETCH, WINGS] if frame.psf_is_guess else STRETCH
+        if frame.psf_is_fixed:
+            self.shape_modes = STRETCH[:0]
         #: The PSF's free-form correction, as coefficients of `psf_pixels.PixelBasis`.
         self.correction = np.zeros(0)
         self.shape_has_settled = False
@@ -142,6 +144,11 @@ class Exposure:
             self.set_parameters(np.r_[np.zeros(SHAPE_SIZE), self.parameters[SHAPE_SIZE:]])
             self.set_correction(np.zeros(0), None)
 
+    def hold_psf(self) -> None:
+        """Go back to the PSF as given, for good."""
+        self.shape_modes = self.shape_modes[:0]
+        self.reset_psf()
+
     @property
     def blur_is_stale(self) -> bool:
         """Whether the sources' PSF has changed by enough to matter to the background."""
@@ -162,7 +169,12 @@ class Exposure:
     def rescale(self, factor: float) -> None:
         """Divide the data by a factor."""
         self.scale *= factor
-        self.data, self.variance = self.data / factor, self.variance / factor**2
+        # The plane's slope is the scene's, so it dims with the rest.
+        self.zero = self.zero + (factor - 1) * (self.zero - self.zero.mean())
+        self.data = np.where(
+            self.valid, (self.frame.data - self.zero) / (self.unit * self.scale), 0
+        )
+        self.variance = self.variance / factor**2
         self.gain = self.gain and self.gain * factor
         # The sky follows at once, so that the next step starts close.
         level = np.median(self.data[self.valid]) * (1 - factor)

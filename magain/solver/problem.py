@@ -74,6 +74,8 @@ class Frame:
     psf_grid: ProfileGrid | None = None
     #: The PSF is only a start, so its width and its wings are always fitted.
     psf_is_guess: bool = False
+    #: The PSF stays as it is, even if other frames' are refined.
+    psf_is_fixed: bool = False
     #: ``(2, ny, nx)``: each pixel's place in the field, if the frame is a patchwork of cut-outs.
     places: Array | None = None
 

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from .evidence import total_cost
 from .fit import Fit
 from .galaxies import condense_compact, dissolve_extended, in_halos, on_peaks, without_sources
+from .problem import Array
 from .rounds import one_round, relax_background, settle
 from .scene import CROWDED, Scene
 from .search import drop_sources
@@ -104,6 +105,7 @@ def try_wrong_psf(fit: Fit) -> Fit:
             doubles.append(np.any(fainter & (distance < 0.7)))
     if len(doubles) > 2 and np.mean(doubles) > 0.4:
         satellites |= twins
+    satellites |= _echoes(fit.scene)
     if not satellites.any():
         return fit
     trial = Fit(fit.scene.copy())
@@ -159,6 +161,18 @@ def try_galaxies(fit: Fit) -> Fit:
     if condense_compact(fit):
         settle(fit, False, FINAL_WINDOW, 4)
     return fit
+
+
+def _echoes(scene: Scene) -> Array:
+    """Pick the faint sources that lie at the same offset from most of the brightest ones."""
+    sources, fwhm = scene.sources, scene.grid.fwhm
+    hosts = np.argsort(-sources.flux)[:12]
+    offsets = (sources.xy - sources.xy[hosts, None]) / fwhm
+    faint = ~sources.given & (sources.flux < sources.flux[hosts, None] / 5)
+    host, source = np.nonzero(faint & (np.linalg.norm(offsets, axis=2) < 4))
+    found = offsets[host, source]
+    votes = KDTree(found).query_ball_point(found, 0.15, return_length=True)
+    return np.isin(np.arange(len(sources)), source[votes >= max(4, len(hosts) / 2)])
 
 
 def _widening(fit: Fit) -> float:

@@ -88,7 +88,7 @@ def _begin(scene: Scene, start: Start) -> Fit:
         fit.add_sources(settings.threshold, most=1)
     fit.reject_outliers()
     fit.weigh()
-    if scene.exposures[0].frame.places is not None:
+    if settings.refine_psf and scene.exposures[0].frame.places is not None:
         _prime_psf(fit)
     fit.update_smoothing(np.inf)
     # In a crowd, a background that relaxed now would swallow the stars not yet found.
@@ -123,9 +123,9 @@ def _drop_needless_stretch(fit: Fit) -> None:
     scene = fit.scene
     for exposure in scene.exposures:
         exposure.holds_stretch = False
-    if any(each.correction.any() or len(each.shape_modes) > 3 for each in scene.exposures):
-        return
-    refined = [each for each in scene.exposures if len(each.shape_modes)]
+    refined = [
+        each for each in scene.exposures if len(each.shape_modes) == 3 and not each.correction.any()
+    ]
     if scene.refine_psf and len(scene.sources) and refined:
         fit.descend(3)
         posterior = Posterior(fit)
@@ -144,7 +144,10 @@ def _drop_needless_stretch(fit: Fit) -> None:
             len(unknowns) > 4 or chi2(np.array([*map(posterior.covariance, unknowns)])) > limit
         ):
             return
-    scene.reset_psf()
+    for exposure in refined:
+        exposure.hold_psf()
+    scene.draw_points()
+    scene.draw_background()
 
 
 def _follow_chi2_rule(fit: Fit, local: bool) -> bool:
@@ -154,7 +157,7 @@ def _follow_chi2_rule(fit: Fit, local: bool) -> bool:
     those are kept as the evidence found them.
     """
     scene = fit.scene
-    scene.refine_psf = False
+    refine_psf, scene.refine_psf = scene.refine_psf, False
     freedom = fit.response.freedom(scene.smoothing)[0]
     typical = np.exp(np.average(np.log(scene.smoothing), weights=freedom))
     fit.set_smoothing(np.full(scene.grid.shape, typical))
@@ -174,4 +177,6 @@ def _follow_chi2_rule(fit: Fit, local: bool) -> bool:
         wanted = np.clip(smoothing.by_chi2(scene, fit.response, True), overall / 1e3, overall * 30)
         fit.set_smoothing(np.sqrt(wanted * scene.smoothing))
         fit.descend(2)
-    return fit.converge()
+    converged = fit.converge()
+    scene.refine_psf = refine_psf  # the errors still include the PSF's freedom
+    return converged

@@ -13,6 +13,7 @@ from .scene import CROWDED, LONGEST_MOVE, Scene
 from .sources import Sources
 
 _LEAST_COVERAGE = 0.1
+_LEAST_WIDENING = 0.01
 _FWHM_TO_SIGMA = 1 / 2.3548
 
 
@@ -156,8 +157,13 @@ def significance(scene: Scene, response: Response) -> Array:
         distance, nearest = KDTree(sources.xy).query(sources.xy, [2])
         close = np.exp(-((distance[:, 0] / grid.fwhm) ** 4))
         flux = flux / (1 + close * flux / np.maximum(flux[nearest[:, 0]], flux))
-        # A twin so close that its flux is all error is a star a little wide, by chance.
-        flux[(distance[:, 0] < 0.3 * grid.fwhm) & (sources.flux**2 < covariance[:, 0, 0])] = 0
+        # A twin is only a star a little wide if its flux is all error, or if the two are no wider
+        # than any PSF may be off by.
+        apart, own = distance[:, 0] / grid.fwhm, np.maximum(sources.flux, 1e-30)
+        share = own / (own + own[nearest[:, 0]])
+        widening = share * (1 - share) * apart**2 / (2 * _FWHM_TO_SIGMA**2)
+        vague = (apart < 0.3) & (own**2 < covariance[:, 0, 0])
+        flux[(share <= 0.5) & (vague | (apart < 0.5) & (widening < _LEAST_WIDENING))] = 0
         # But in a crowd companions are common, and chance has few places to fake one.
         flux *= 1 + close * np.clip(0.09 * np.log(scene.crowding / CROWDED), 0, 0.13)
     chi2 = flux**2 * np.maximum(precision, 0) * visible / _without_own_error(scene)
