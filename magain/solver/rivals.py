@@ -110,8 +110,7 @@ def try_wrong_psf(fit: Fit) -> Fit:
         return fit
     trial = Fit(fit.scene.copy())
     drop_sources(trial.scene, satellites)
-    for _ in range(3):
-        one_round(trial, False, SEARCH_WINDOW)
+    settle(trial, False, SEARCH_WINDOW, 7)
     trial.descend(2)
     better = total_cost(trial) < total_cost(fit) + _SATELLITE_COST * (satellites.sum() - 1)
     return trial if better else fit
