@@ -1,10 +1,15 @@
 """Blind runs with default settings on real frames, whose truth is known from elsewhere."""
 
+import warnings
+
 import numpy as np
+import pytest
 from astropy.io import fits
 from astropy.nddata import NDData, StdDevUncertainty
 from astropy.table import Table
+from astropy.wcs import WCS, FITSFixedWarning
 from photutils.psf import ImagePSF
+from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 from magain import MCSDeconvolver
@@ -48,3 +53,31 @@ def test_the_globular_cluster_m2_against_hst():
     purity = same.any(axis=1)[ours[:, 2] > faintest].mean()
     assert completeness >= 0.7
     assert purity >= 0.78
+
+
+@pytest.mark.parametrize("blend", ["", "1"])
+def test_galaxies_from_the_ground_come_closer_to_hst(blend):
+    ground, space = (real_data(f"hsc_hst_pair/Cut_{name}{blend}.fits") for name in ("HSC", "HST"))
+    image, psf = fits.getdata(ground)[2], fits.getdata(real_data("hsc_hst_pair/PSF_HSC.fits"))[2]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FITSFixedWarning)
+        ground_wcs, space_wcs = (WCS(fits.getheader(each)).celestial for each in (ground, space))
+    result = MCSDeconvolver(psf)(NDData(image, wcs=ground_wcs))
+
+    # The result's resolution is 5.6 of HST's pixels, and HST's own is 3.2.
+    truth = ndimage.gaussian_filter(
+        fits.getdata(space).astype(float), np.sqrt(5.6**2 - 3.2**2) / 2.355
+    )
+    y, x = np.mgrid[10:90, 10:90]
+    place = np.array(space_wcs.world_to_pixel(result.deconvolved.wcs.pixel_to_world(x, y)))[::-1]
+
+    def unexplained(fine):
+        """Give the share of the truth's rms that is left, at the best small shift and scale."""
+        shifts = np.indices((9, 9)).reshape(2, -1).T[..., None, None] - 4
+        seen = (ndimage.map_coordinates(truth, place + shift, order=1) for shift in shifts)
+        return np.sqrt(
+            1 - max(np.corrcoef(each.ravel(), fine[y, x].ravel())[0, 1] for each in seen) ** 2
+        )
+
+    before = unexplained(ndimage.zoom(image, 2, grid_mode=True, mode="nearest"))
+    assert unexplained(result.deconvolved.data) < 0.85 * before
