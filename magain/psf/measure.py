@@ -22,6 +22,7 @@ ENOUGH_STARS = 5  # whose agreeing widths show that they are single
 _NARROWER = (0.75, 0.55, 0.42)  # the widths to try, where a peak may be a blend
 _NARROWEST = 1.3  # pixels
 POOR_WIDTH = 0.02
+_PATCHWORK_THRESHOLD = 6.0
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,9 @@ def measure_psf(
         masked = part.masked | (distance > patch_side(found.stellar_fwhm) / 2).reshape(image.shape)
         part = replace(part, masked=masked, variance=np.where(masked, np.inf, part.variance))
 
+    # Faint neighbours of a patchwork's bright stars matter little, and cost much time.
+    threshold = Settings.threshold if whole else _PATCHWORK_THRESHOLD
+
     def fit(part: Image, psf: Profile, stage: tuple[float, float]) -> Solution:
         from magain.solver.schedule import solve  # numba is slow to import
 
@@ -101,7 +105,12 @@ def measure_psf(
             psf_is_guess=True,
             places=places,
         )
-        settings = Settings(2, gaussian_resolution(min(2.0, 1.5 * psf.fwhm)), source_errors=False)
+        settings = Settings(
+            2,
+            gaussian_resolution(min(2.0, 1.5 * psf.fwhm)),
+            source_errors=False,
+            threshold=threshold,
+        )
         return solve([frame], settings, first_guess(part, psf.fwhm, np.empty((0, 2))), report)
 
     solution = fit(part, start or moffat_profile(found.stellar_fwhm, image.shape), (0.0, 0.4))
@@ -117,14 +126,15 @@ def measure_psf(
 
     judged = _judge(solution, part, found, status, shifts)
     spoilt = (status == peaks.USED) & (judged[0].status == peaks.GALAXY)
-    if not few and spoilt.any():
+    # Among many stars, a few misfits do the PSF no harm.
+    harmful = not few and spoilt.sum() > 0.15 * np.sum(status == peaks.USED)
+    if harmful:
         status[spoilt] = peaks.GALAXY
         part = _without(part, (found.xy + shifts)[spoilt], 1.5 * found.fwhm[spoilt])
-    # A stretch near its bound starts again from there, unless the PSF is down to a pixel.
+    # A stretch near its bound starts again from there, unless nothing more is to be had of it.
     first = solution.frames[0]
-    if (not few and spoilt.any()) or (
-        np.abs(first.psf_stretch).max() > 0.2 and first.psf.fwhm > 1.2
-    ):
+    at_bound = np.abs(first.psf_stretch).max() > 0.25 and first.psf.fwhm > 1.2
+    if harmful or (at_bound and not first.psf_is_corrected):
         solution = fit(part, first.psf, (0.7, 1.0))
         judged = _judge(solution, part, found, status, shifts)
 

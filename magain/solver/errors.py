@@ -87,7 +87,8 @@ class Posterior:
         held = self.jacobian.project_out(images, weights)
         scale = np.sqrt(weights @ held)  # keeps the single-precision solve near 1
         right = self._system.back_project([image / np.float32(scale) for image in images])
-        return held - scale * self._answer_to(right, 1e-4, 0.0)
+        # Against the variance with the background held, which is 1 here, a thousandth is nothing.
+        return held - scale * self._answer_to(right, 1e-4, 1e-3 if len(images) > 2 else 0.0)
 
     def _draw(self, seed: int) -> Array:
         """Draw a background from the posterior, and give how the unknowns follow it."""
