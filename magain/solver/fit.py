@@ -59,7 +59,7 @@ class Fit:
 
     def descend(self, most_steps: int) -> None:
         """Take a few rough steps, for as long as they gain much."""
-        enough = 3 + 0.1 * len(self.scene.sources) + 0.5 * (len(self.scene.exposures) - 1)
+        enough = 3 + 0.1 * len(self.scene.sources)
         for _ in range(most_steps):
             if self._step(0.02, enough / 10) < enough:
                 break
