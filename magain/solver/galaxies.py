@@ -14,7 +14,7 @@ from .smoothing import FINAL_WINDOW
 
 _LOOSENING_COST = 6.0  # of a new patch of low lambda, in minus twice the log evidence
 _SUSPECT_LIGHT, _HALO_LIGHT = 0.15, 0.4  # of a source's own flux
-_SPIKE_SHARE = 0.65  # of a peak's light that lies in its core; a point has 1.1
+_SPIKE_SHARE = 0.85  # of a peak's light that lies in its core; a point has 1.1
 
 
 def dissolve_extended(fit: Fit, suspects: Array, margin: float = _LOOSENING_COST) -> bool:
@@ -61,7 +61,7 @@ def condense_compact(fit: Fit) -> bool:
     rival.draw_background()
     trial = without_sources(Fit(rival), np.zeros(len(rival.sources), bool))
     loss, groups, regions = _compare(fit, trial, xy)
-    compact = np.r_[loss < _LOOSENING_COST, False]
+    compact = np.r_[loss < 0, False]
     if not compact.any():
         return False
     scene.sources += trial.scene.sources[len(scene.sources) + np.flatnonzero(compact[groups])]
