@@ -54,9 +54,9 @@ class Exposure:
             self.shape_modes = STRETCH[:0]
         #: The PSF's free-form correction, as coefficients of `psf_pixels.PixelBasis`.
         self.correction = np.zeros(0)
-        self.shape_has_settled = False
         #: While that is being fitted it does the stretch's work too; taking turns, they drift.
         self.holds_stretch = False
+        self.shape_has_settled = False
         self.psf = PSF(frame, self.parameters[:SHAPE_SIZE])
         self.core_radius = self.psf.centre.core_radius
         self.update_blur()

@@ -106,12 +106,14 @@ class Fit:
         scene = self.scene
         self.reject_outliers()
         before = [1 / noise.pixel_variance(exposure) for exposure in scene.exposures]
-        for exposure in scene.exposures:
-            if exposure.frame.variance_is_guess:
-                freedom, signal = self.response.freedom(scene.smoothing)
-                absorbed = np.median((2 * freedom - signal)[scene.grid.inside])
-                share = scene.grid.sampling**2 / len(scene.exposures)
+        guessed = [exposure for exposure in scene.exposures if exposure.frame.variance_is_guess]
+        if guessed:
+            freedom, signal = self.response.freedom(scene.smoothing)
+            absorbed = np.median((2 * freedom - signal)[scene.grid.inside])
+            share = scene.grid.sampling**2 / len(scene.exposures)
+            for exposure in guessed:
                 noise.measure_variance(exposure, share * absorbed)
+        for exposure in scene.exposures:
             if self.settings.fit_noise_correlation:
                 noise.fit_noise_factor(exposure)
             if self.settings.psf_error is None:
