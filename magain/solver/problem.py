@@ -109,11 +109,49 @@ class Settings:
     fit_flux_scale: bool = False
     #: If false, the sources' errors leave out the background's freedom, which is quicker.
     source_errors: bool = True
+    #: ``h`` is fitted freely, or is one fitted level, or is held at an image such as
+    #: `Solution.background`. Analytic components come on top of it.
+    background: Literal["free", "flat"] | Array = "free"
+    #: Whether the background, with its components, is kept from going negative.
+    positive: bool = False
+    #: Whether to give `Solution.flux_covariance`, and how many `Solution.draws`.
+    covariance: bool = False
+    draws: int = 0
 
     @property
     def is_plain(self) -> bool:
         """Whether these ask for the paper's objective, with nothing added."""
         return not self.refine_psf and self.psf_error == 0 and not self.fit_noise_correlation
+
+
+@dataclass(frozen=True)
+class Component:
+    """An analytic part of the background."""
+
+    #: Of x, y and all the parameters: the brightness at those points, before any blurring.
+    brightness: Callable[[Array, Array, Array], Array]
+    #: The parameters' first values, which of them are fitted, and their bounds.
+    values: Array
+    free: Array
+    lower: Array
+    upper: Array
+    #: For each parameter, a change that would alter the image by about a third.
+    scales: Array
+    #: Of the parameters: the ``(x, y)`` at which the brightness may have a cusp.
+    centre: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Priors:
+    """What is known of the given sources. A sigma of zero holds a value; infinity frees it."""
+
+    #: ``(n, 2)``, around `Start.given`.
+    position_sigma: Array
+    #: ``(n,)``. Only constant sources may have a finite sigma.
+    flux: Array
+    flux_sigma: Array
+    #: Whether the positions with a finite sigma share an offset from the frame, which is fitted.
+    fit_offset: bool = True
 
 
 @dataclass(frozen=True)
@@ -132,6 +170,8 @@ class Start:
     #: ``(n, frames)``, where it may be other than zero (by default, everywhere).
     variable: Array | None = None
     present: Array | None = None
+    priors: Priors | None = None
+    components: tuple[Component, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -166,6 +206,28 @@ class FrameSolution:
 
 
 @dataclass(frozen=True)
+class ComponentSolution:
+    """A fitted `Component`."""
+
+    #: All its parameters, and their covariance, which is zero for those that were held.
+    values: Array
+    covariance: Array
+    #: Its integral over the whole plane; NaN if that has no limit.
+    flux: float
+    flux_error: float
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Scenes drawn from the posterior: `Solution`'s arrays, with one more axis in front."""
+
+    positions: Array
+    flux: Array
+    fluxes: Array
+    background: Array
+
+
+@dataclass(frozen=True)
 class Solution:
     """The fitted scene."""
 
@@ -192,3 +254,15 @@ class Solution:
     converged: bool
     #: Minus twice the log evidence, up to a constant that depends only on the frames.
     cost: float
+    #: ``(n,)``: true where a galaxy would explain a found source nearly as well.
+    ambiguous: Array | None = None
+    #: The standard error of each fine pixel of `background`.
+    background_error: Array | None = None
+    #: That of neighbours' `flux`, as rows, columns and values: both triangles and the diagonal.
+    flux_covariance: tuple[Array, Array, Array] | None = None
+    draws: Draws | None = None
+    #: One for each of `Start.components`. `background` includes them.
+    components: tuple[ComponentSolution, ...] = ()
+    #: Fitted minus given position, common to the sources of `Priors`, and its standard error.
+    offset: Array | None = None
+    offset_error: Array | None = None
