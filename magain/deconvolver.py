@@ -39,6 +39,9 @@ class _Deconvolver:
         threshold: float = Settings.threshold,
         gain: float | u.Quantity | None = None,
         zero_point: float | u.Quantity | None = None,
+        positive: bool = False,
+        covariance: bool = False,
+        draws: int = 0,
     ) -> None:
         self._psf = psf
         self._options = parse_options(
@@ -51,6 +54,9 @@ class _Deconvolver:
             threshold=threshold,
             gain=gain,
             zero_point=zero_point,
+            positive=positive,
+            covariance=covariance,
+            draws=draws,
         )
 
     def _fit(
@@ -118,6 +124,15 @@ class MCSDeconvolver(_Deconvolver):
     zero_point : float, optional
         The magnitude of a source whose ``flux_fit`` is 1. It adds ``mag`` and ``mag_err`` to the
         catalogue. Without it, data in a unit such as Jy, MJy/sr or nanomaggies get AB magnitudes.
+    positive : bool, optional
+        Keep the background from going negative. It includes the sky, so this has an effect only
+        where the sky is near zero, and is wrong for a frame whose sky was over-subtracted.
+    covariance : bool, optional
+        Give the covariance of neighbours' fluxes, as the result's ``flux_covariance``: a sparse
+        array with a row and a column for each row of the catalogue.
+    draws : int, optional
+        The number of scenes, sources and background together, to draw from the posterior into the
+        result's ``draws``. They carry the errors into whatever is derived from the result.
 
     Raises
     ------

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from astropy.modeling import Model
 
 from magain.exceptions import InputError, MagainWarning
 from magain.flags import SourceFlag
@@ -53,6 +54,8 @@ class Job:
     notes: tuple[str, ...]
     #: The reference frame's pixels that are masked in every frame.
     unseen: Array = field(repr=False)
+    #: Copies of the user's models, in the order of `Start.components`.
+    components: tuple[Model, ...] = ()
 
 
 def observe(

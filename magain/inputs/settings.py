@@ -29,6 +29,9 @@ class Options:
     threshold: float
     gain: float | u.Quantity | None
     zero_point: float | None
+    positive: bool
+    covariance: bool
+    draws: int
 
     def as_json(self) -> dict[str, Any]:
         """Return plain values under the constructor's names; a model or a map is only named."""
@@ -42,6 +45,9 @@ class Options:
             "threshold": self.threshold,
             "gain": _plain(self.gain),
             "zero_point": self.zero_point,
+            "positive": self.positive,
+            "covariance": self.covariance,
+            "draws": self.draws,
         }
 
 
@@ -56,10 +62,12 @@ def parse_options(
     threshold: Any,
     gain: Any,
     zero_point: Any,
+    positive: Any = False,
+    covariance: Any = False,
+    draws: Any = 0,
 ) -> Options:
     """Check the constructor's arguments."""
-    is_whole = _is_number(oversampling) and isinstance(oversampling, Integral)
-    if not (is_whole and 1 <= oversampling <= MAX_OVERSAMPLING):
+    if not (_is_whole(oversampling) and 1 <= oversampling <= MAX_OVERSAMPLING):
         raise _refusal("oversampling", oversampling, f"a whole number from 1 to {MAX_OVERSAMPLING}")
     if not (
         resolution is None
@@ -79,6 +87,8 @@ def parse_options(
         raise _refusal("threshold", threshold, "a positive number of standard deviations")
     if not (gain is None or _is_positive(gain) or _is_positive_quantity(gain)):
         raise _refusal("gain", gain, "a positive number of electrons per count, or None")
+    if not (_is_whole(draws) and draws >= 0):
+        raise _refusal("draws", draws, "a whole number, 0 or more")
     return Options(
         oversampling=int(oversampling),
         resolution=resolution,
@@ -89,6 +99,9 @@ def parse_options(
         threshold=float(threshold),
         gain=gain,
         zero_point=_parse_zero_point(zero_point),
+        positive=parse_switch("positive", positive),
+        covariance=parse_switch("covariance", covariance),
+        draws=int(draws),
     )
 
 
@@ -116,6 +129,9 @@ def solver_settings(options: Options, image: Image, resolution: Profile) -> Sett
         psf_error=options.psf_error,
         fit_noise_correlation=options.fit_noise_correlation,
         threshold=options.threshold,
+        positive=options.positive,
+        covariance=options.covariance,
+        draws=options.draws,
     )
 
 
@@ -211,6 +227,10 @@ def _is_fit(value: Any) -> bool:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _is_whole(value: Any) -> bool:
+    return _is_number(value) and isinstance(value, Integral)
 
 
 def _is_positive(value: Any) -> bool:
