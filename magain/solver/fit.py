@@ -28,7 +28,7 @@ class Fit:
     @cached_property
     def preconditioner(self) -> Preconditioner:
         """The preconditioner for the background's solves."""
-        return Preconditioner(self.response, self.scene.smoothing)
+        return Preconditioner(self.response, self.scene.smoothing, self.scene.free_modes)
 
     def weigh(self, cautious: bool = False) -> None:
         """Weigh the pixels by the present noise model; see `noise.pixel_variance`."""
@@ -53,7 +53,7 @@ class Fit:
         stale = [each for each in self.scene.exposures if follow_psf and each.blur_is_stale]
         for exposure in stale:
             exposure.update_blur()
-            exposure.draw_background(self.scene.background)
+            exposure.draw_background(self.scene.light)
         self.scene.meter.tick()
         return take_step(self.scene, self.preconditioner, relative, absolute)
 
@@ -125,6 +125,6 @@ class Fit:
 
     def update_smoothing(self, window: float) -> float:
         """Move lambda towards the highest evidence, unless the user has fixed it."""
-        if not isinstance(self.settings.smoothing, str):
+        if not self.settings.is_adaptive:
             return 0.0
         return self.set_smoothing(smoothing.by_evidence(self.scene, self.response, window))

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft, ndimage, sparse
@@ -54,6 +54,7 @@ class Grid:
         self.frequency = np.hypot(self.ky[:, None], self.kx)
         #: How many modes of the whole spectrum each column of the half spectrum stands for.
         self.multiplicity = np.r_[1.0, np.full(len(self.kx) - 2, 2.0), 1.0]
+        self.result_profile = settings.resolution
         self.resolution = self._transfer_of(settings.resolution)
         #: The paper's ``h - r * h``.
         self.roughness = 1 - self.resolution
@@ -79,6 +80,16 @@ class Grid:
             return k
         s = np.sin(np.pi * k / self.sampling)
         return self.sampling / np.pi * s * np.sqrt(1 + s**2 / 3 + 8 * s**4 / 45)
+
+    @cached_property
+    def coordinates(self) -> tuple[Array, Array]:
+        """The x of each column of nodes and the y of each row, in the frame's pixels."""
+        axes = []
+        for side, period in zip(self.frame_shape, self.shape, strict=True):
+            index = np.arange(period)
+            index[(self.sampling * side + period) // 2 :] -= period
+            axes.append((index + 0.5) / self.sampling - 0.5)
+        return axes[1], axes[0]
 
     def spectrum(self, image: Array) -> Array:
         """Transform one image or a stack of them, keeping the precision."""
@@ -123,6 +134,15 @@ class Grid:
             zoom = self.oversampling / self.sampling
             image = ndimage.zoom(image, zoom, mode="grid-wrap", grid_mode=True)
         return image[tuple(slice(self.oversampling * n) for n in self.frame_shape)].copy()
+
+    def from_fine(self, image: Array) -> Array:
+        """Give the spectrum of an image on the fine grid, as far as the nodes can hold it."""
+        periods = (side // self.sampling * self.oversampling for side in self.shape)
+        whole = self.spectrum(image[np.ix_(*map(self._nearest_inside, image.shape, periods))])
+        rows = np.rint(self.ky * self.shape[0] / self.sampling).astype(int)
+        shift = 0.5 / self.sampling - 0.5 / self.oversampling
+        phase = np.exp(2j * np.pi * shift * (self.ky[:, None] + self.kx))
+        return whole[rows, : len(self.kx)] * phase * (self.sampling / self.oversampling) ** 2
 
 
 @lru_cache(maxsize=64)

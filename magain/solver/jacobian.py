@@ -7,7 +7,7 @@ import numpy as np
 from .compiled import Index, kernel
 from .envelope import Envelope
 from .exposure import Exposure
-from .frame_columns import frame_columns
+from .frame_columns import frame_columns, sum_of_stamps
 from .layout import Layout
 from .problem import Array
 from .scene import Scene
@@ -21,17 +21,24 @@ class FrameJacobian:
     def __init__(self, scene: Scene, exposure: Exposure, layout: Layout, by_flux: Array) -> None:
         """``by_flux`` is the derivative of each source's flux in this frame by its unknown."""
         index, sources = exposure.index, scene.sources
-        self.unknowns, self.own = layout.of_sources(index), layout.of_frame[index]
+        self.unknowns = layout.of_sources(index)
+        self.own = np.r_[layout.of_frame[index], layout.shared]
         self.root_weight = np.sqrt(exposure.weight).astype(np.float32)
         xy, flux = exposure.to_pixels(sources.xy), sources.fluxes[:, index].copy()
         affordable = int(np.sqrt(_WHOLE_STAMP_PIXELS / max(len(xy), 1)) / 2)
         radius = min(exposure.psf.radius, max(exposure.core_radius, affordable))
         self.corners, self.stamps = exposure.psf.columns(xy, radius)
-        whole = frame_columns(exposure, layout.free[index], xy, flux, self.corners, self.stamps)
-        whole *= self.root_weight
-        self.whole = whole.reshape(len(self.own), self.root_weight.size)
+        own = frame_columns(exposure, layout.free[index], xy, flux, self.corners, self.stamps)
         matrix = exposure.registration()[0]
         _weigh(self.stamps, self.corners, self.root_weight, by_flux.copy(), flux, matrix)
+        whole = list(own * self.root_weight)
+        if len(layout.of_offset):
+            whole += list(
+                sum_of_stamps(self.stamps, self.corners, scene.anchored, exposure.shape)[1:]
+            )
+        for component in scene.components:
+            whole += [exposure.blur(slope) * self.root_weight for slope in component.slopes]
+        self.whole = np.array(whole, np.float32).reshape(len(self.own), self.root_weight.size)
 
     def add_transposed(self, image: Array, total: Array) -> None:
         """Add the product of the transpose and an image to ``total``."""
@@ -71,10 +78,19 @@ class Jacobian:
         entries = [part for frame in self.frames for part in frame.normal_entries(self.size)]
         self.normal = Envelope(self.size, *map(np.concatenate, zip(*entries, strict=True)))
         self.damping = 1e-10 * self.normal.diagonal + 1e-30
-        self.damping[layout.of_xy] += (reach**-2.0 + scene.tethers)[:, None]
+        self.damping[layout.of_xy] += np.reshape(reach, (-1, 1)) ** -2.0 + sources.tether
+        self.damping[layout.of_flux[:, 0]] += sources.flux_precision
         #: Minus half the gradient of the priors on the unknowns.
         self.pull = np.zeros(self.size)
-        self.pull[layout.of_xy] = scene.tethers[:, None] * (sources.start - sources.xy)
+        self.pull[layout.of_xy] = -sources.tether * scene.strayed
+        self.pull[layout.of_flux[:, 0]] = sources.flux_precision * (
+            sources.known_flux - sources.flux
+        )
+        if len(layout.of_offset):
+            self.damping[layout.of_offset] += scene.offset_precision
+            self.pull[layout.of_offset] = -scene.offset_precision * scene.offset
+        for component, own in zip(scene.components, layout.of_component, strict=True):
+            self.damping[own] += (4 * component.longest_steps) ** -2
         for exposure, free, own in zip(exposures, layout.free, layout.of_frame, strict=True):
             precision = exposure.prior_widths[free] ** -2
             self.damping[own] += precision

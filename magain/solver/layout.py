@@ -17,6 +17,12 @@ class Layout:
         ``(sources, 2)``.
     free, of_frame : list of ndarray
         For each frame, which of its parameters are fitted, and their indices.
+    of_offset : ndarray
+        Empty, unless some sources are anchored.
+    of_component : list of ndarray
+        Each component's free parameters.
+    shared : ndarray
+        Those of the offset and the components together, which touch every frame.
     """
 
     def __init__(self, scene: Scene, variable: Array) -> None:
@@ -48,6 +54,10 @@ class Layout:
         flux, xy, own = np.split(index, np.cumsum([len(each) for each in keys]))
         self.of_flux, self.of_xy = flux.reshape(len(sources), frames), xy.reshape(-1, 2)
         self.of_frame = [own[owners == n] for n in range(frames)]
+        counts = [2 * scene.anchored.any(), *(each.free.sum() for each in scene.components)]
+        self.shared = self.size + np.arange(sum(counts))
+        self.size += len(self.shared)
+        self.of_offset, *self.of_component = np.split(self.shared, np.cumsum(counts)[:-1])
 
     def of_sources(self, frame: int = 0) -> Array:
         """Give each source's flux in one frame, x and y."""

@@ -18,8 +18,10 @@ _WEIGHT_FLOOR = 0.03  # masked pixels and the padding still feel the data, throu
 class Preconditioner:
     """Maps the spectrum of a residual to that of a correction."""
 
-    def __init__(self, response: Response, smoothing: Array) -> None:
+    def __init__(self, response: Response, smoothing: Array, free_modes: Array) -> None:
         self._grid = response.grid
+        #: What the data say of each wave of an image at the resolution ``r``, per mode.
+        self.metric = response.power * response.typical_weight * 2 / response.grid.size
         weight = np.maximum(response.weight, _WEIGHT_FLOOR * response.typical_weight)
         ratio = np.log(smoothing / weight).astype(np.float32)
         count = 2 + int(np.ptp(ratio) / _LEVEL_SPACING)
@@ -27,7 +29,7 @@ class Preconditioner:
         distance = np.abs(ratio - levels[:, None, None]) / (levels[1] - levels[0])
         self._shares = np.maximum(0, 1 - distance) / weight.astype(np.float32)
         symbols = response.power + np.exp(levels, dtype=float)[:, None, None] * response.penalty
-        self._roots = (1 / np.sqrt(symbols)).astype(np.float32)
+        self._roots = (free_modes / np.sqrt(symbols)).astype(np.float32)
 
     def __call__(self, spectrum: Array) -> Array:
         """Apply the approximate inverse."""

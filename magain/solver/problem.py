@@ -119,6 +119,16 @@ class Settings:
     draws: int = 0
 
     @property
+    def background_is_free(self) -> bool:
+        """Whether ``h`` is neither flat nor held."""
+        return isinstance(self.background, str) and self.background == "free"
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether lambda is chosen from the data."""
+        return self.background_is_free and isinstance(self.smoothing, str)
+
+    @property
     def is_plain(self) -> bool:
         """Whether these ask for the paper's objective, with nothing added."""
         return not self.refine_psf and self.psf_error == 0 and not self.fit_noise_correlation

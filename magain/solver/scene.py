@@ -6,15 +6,19 @@ from typing import Self
 
 import numpy as np
 
+from .components import Analytic
 from .exposure import Exposure
 from .grid import Grid
 from .meter import Meter
-from .problem import Array, Frame, Settings
+from .problem import Array, Frame, Priors, Settings
 from .sources import Sources
 
 CROWDED = 0.07  # see `Scene.crowding`
 LONGEST_MOVE = 0.25  # of a source in one step, in FWHM
-_POSITION_PRIOR = 0.5  # how wrong a given position may be, in FWHM
+_POSITION_PRIOR = 0.5  # in FWHM; it keeps a faint given source from roaming the noise
+_OFFSET_PRIOR = 3.0  # in FWHM
+_HELD = 1e-5  # the width of a prior that holds a value, in pixels or in a pixel's noise
+_RIGID = 1e15  # lambda, for a background that is not free
 
 
 def _sky_plane(frame: Frame, noise: float, tilted: bool) -> Array:
@@ -44,15 +48,27 @@ class Scene:
         valid = np.isfinite(frames[0].variance)
         self.unit = float(np.sqrt(np.median(frames[0].variance[valid])))
         #: A plane kept out of ``h``: its level at the origin, and its slopes in x and y.
-        self.plane = _sky_plane(frames[0], self.unit, tilted=isinstance(settings.smoothing, str))
+        self.plane = _sky_plane(frames[0], self.unit, tilted=settings.is_adaptive)
         self.exposures = [
             Exposure(frame, self.grid, self.plane, self.unit, n) for n, frame in enumerate(frames)
         ]
         self.sources = self.new_sources(np.empty((0, 2)))
         #: The spectrum of ``h``.
         self.background = np.zeros(self.grid.frequency.shape, complex)
+        self.components: list[Analytic] = []
+        self.background_is_free = settings.background_is_free
+        #: The image at which the user holds the background, and its spectrum.
+        self.held_background = None if isinstance(settings.background, str) else settings.background
+        self._held: Array | float = 0.0
+        if self.held_background is not None:
+            self._held = self.grid.from_fine((self.held_background - self.plane[0]) / self.unit)
+        #: Where ``h`` sinks below this image, the square of its depth costs `floor_weight`.
+        self.floor: Array | None = None
+        self.floor_weight = 0.0
+        #: That of the anchored sources from their given positions, and its prior's precision.
+        self.offset, self.offset_precision = np.zeros(2), (_OFFSET_PRIOR * self.grid.fwhm) ** -2
         #: Lambda at each node, and the transfer function of what it penalises.
-        self.smoothing = np.ones(self.grid.shape)
+        self.smoothing = np.full(self.grid.shape, 1.0 if self.background_is_free else _RIGID)
         self.roughness = self.grid.roughness
         #: Lambda per fine pixel and in the data's unit, over lambda as it is held here.
         self.smoothing_unit = (self.grid.sampling / self.grid.oversampling / self.unit) ** 2
@@ -77,9 +93,26 @@ class Scene:
             variable=np.full(count, self.settings.variable and frames > 1 and not given),
             given=np.full(count, given),
             start=np.array(xy, float),
+            tether=np.full((count, 2), given / (_POSITION_PRIOR * self.grid.fwhm) ** 2),
+            anchored=np.zeros(count, bool),
+            known_flux=np.zeros(count),
+            flux_precision=np.zeros(count),
+            ambiguous=np.zeros(count, bool),
             reach=np.full(count, LONGEST_MOVE * self.grid.fwhm),
             move=np.zeros((count, 2)),
         )
+
+    def apply(self, priors: Priors) -> None:
+        """Tie the sources, which are the given ones, to what the user knows of them."""
+        sources, known = self.sources, np.isfinite(priors.position_sigma)
+        sources.tether[known] = np.maximum(priors.position_sigma[known], _HELD) ** -2.0
+        sources.anchored = known.any(axis=1) & priors.fit_offset
+        known = np.isfinite(priors.flux_sigma)
+        sources.known_flux[known] = priors.flux[known] / self.unit
+        sources.flux_precision[known] = (
+            np.maximum(priors.flux_sigma[known] / self.unit, _HELD) ** -2
+        )
+        sources.fluxes = sources.known_flux[:, None] * sources.present
 
     def copy(self) -> Self:
         """Make a scene on which to try something."""
@@ -113,8 +146,25 @@ class Scene:
 
     def draw_background(self) -> None:
         """Draw ``s * h`` on each frame."""
+        light = self.light
         for exposure in self.exposures:
-            exposure.draw_background(self.background)
+            exposure.draw_background(light)
+
+    @property
+    def light(self) -> Array:
+        """The spectrum of all the background: ``h``, the components and any held image."""
+        return sum((each.spectrum for each in self.components), self.background + self._held)
+
+    @property
+    def free_modes(self) -> Array:
+        """Which waves of ``h`` are fitted."""
+        level = (self.grid.frequency == 0) & (self.held_background is None)
+        return level | self.background_is_free
+
+    def depth(self) -> Array:
+        """Give how far each node lies below the floor."""
+        assert self.floor is not None
+        return np.maximum(self.floor - self.grid.image(self.background), 0)
 
     def on_nodes(self, image_of: Callable[[Exposure], Array]) -> Array:
         """Add up an image of each frame on the grid."""
@@ -133,15 +183,24 @@ class Scene:
         return float(len(self.sources) * self.grid.fwhm**2 / np.prod(self.grid.frame_shape))
 
     @property
-    def tethers(self) -> Array:
-        """Precision of the prior that keeps a faint given source from roaming the noise."""
-        return self.sources.given / (_POSITION_PRIOR * self.grid.fwhm) ** 2
+    def anchored(self) -> Array:
+        """Which sources move with the offset."""
+        return self.sources.anchored
+
+    @property
+    def strayed(self) -> Array:
+        """How far each source is from where its prior puts it."""
+        return self.sources.xy - self.sources.start - self.anchored[:, None] * self.offset
 
     def prior_cost(self) -> float:
-        """Compute what the priors on the frames and on given positions add to the objective."""
-        offsets = np.array([each.parameters / each.prior_widths for each in self.exposures])
-        strayed = np.sum((self.sources.xy - self.sources.start) ** 2, axis=1)
-        return float(np.sum(offsets**2) + self.tethers @ strayed)
+        """Compute what the priors on the frames and on the sources add to the objective."""
+        sources = self.sources
+        cost = np.sum([(each.parameters / each.prior_widths) ** 2 for each in self.exposures])
+        cost += np.sum(sources.tether * self.strayed**2)
+        cost += sources.flux_precision @ (sources.flux - sources.known_flux) ** 2
+        if self.floor is not None:
+            cost += self.floor_weight * np.sum(self.depth() ** 2)
+        return float(cost + self.offset_precision * np.sum(self.offset**2))
 
     def objective(self) -> float:
         """Compute ``sum (s * f - d)**2 / sigma**2 + sum lambda (h - r * h)**2``."""

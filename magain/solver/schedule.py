@@ -6,10 +6,12 @@ import numpy as np
 from scipy.special import chdtri
 
 from . import calibration, noise, rivals, smoothing
+from .components import Analytic
 from .errors import Posterior
 from .fit import Fit
 from .grid import rescale_map
 from .meter import Meter
+from .positivity import keep_positive
 from .problem import Array, Frame, Progress, Settings, Solution, Start
 from .rounds import MOST_ROUNDS, one_round, relax_background, settle
 from .scene import CROWDED, Scene
@@ -33,7 +35,7 @@ def solve(
     # A free PSF would stretch to make up for missing sources and for a background still stiff.
     one_round(fit, False, np.inf)
     one_round(fit, start.search, SEARCH_WINDOW)
-    adaptive = isinstance(settings.smoothing, str)
+    adaptive = settings.is_adaptive
     if adaptive and start.search:
         fit = rivals.try_bright_galaxies(fit)
     fit.scene.refine_psf = settings.refine_psf
@@ -54,6 +56,8 @@ def solve(
         converged = fit.converge()
     if adaptive and settings.smoothing != "evidence":
         converged = _follow_chi2_rule(fit, local=settings.smoothing == "local_chi2")
+    if settings.positive and fit.scene.held_background is None:
+        converged &= keep_positive(fit)
     meter.begin("computing errors", until=1.0)
     solution = solution_of(fit, converged)
     meter.begin("done", until=1.0)
@@ -63,27 +67,27 @@ def solve(
 def _begin(scene: Scene, start: Start) -> Fit:
     """Set lambda, the background and the sources to their first values."""
     fit, grid, settings = Fit(scene), scene.grid, scene.settings
-    if start.background is not None:
+    if start.background is not None and scene.background_is_free:
         nodes = np.kron(
             (start.background - scene.exposures[0].zero) / scene.unit, np.ones((grid.sampling,) * 2)
         )
         scene.background = grid.spectrum(grid.blur(grid.extend(nodes), grid.fwhm))
-        scene.draw_background()
-    if isinstance(settings.smoothing, str):
+    if settings.is_adaptive:
         stiff = smoothing.for_cutoff(scene, fit.response, _FIRST_CUTOFF * grid.fwhm)
         fit.set_smoothing(np.full(grid.shape, stiff))
-    else:
+    elif scene.background_is_free:
         fine = np.broadcast_to(settings.smoothing, np.multiply(grid.frame_shape, grid.oversampling))
         nodes = rescale_map(fine, scene.smoothing[grid.inside].shape)
         scene.smoothing = grid.extend(nodes) / scene.smoothing_unit
-    # With no flux yet the sources cannot move, so the first step is the linear fit.
     scene.sources = scene.new_sources(start.given, given=True)
     if start.variable is not None:
         scene.sources.variable = start.variable & (len(scene.exposures) > 1)
     if start.present is not None:
         scene.sources.present = start.present
+    if start.priors is not None:
+        scene.apply(start.priors)
     scene.sources += scene.new_sources(start.candidates)
-    fit.descend(1)
+    _first_step(fit, [Analytic(each, grid, scene.unit) for each in start.components])
     if start.search and not len(scene.sources):
         fit.add_sources(settings.threshold, most=1)
     fit.reject_outliers()
@@ -100,6 +104,21 @@ def _begin(scene: Scene, start: Start) -> Fit:
         )
     fit.weigh()
     return fit
+
+
+def _first_step(fit: Fit, components: list[Analytic]) -> None:
+    """Make the linear fit: sources with no flux cannot move, and components keep their shape."""
+    scene = fit.scene
+    for each in components:
+        free = each.free.copy()
+        free[each.free] = each.is_amplitude
+        scene.components.append(each.changed(each.values, free))
+    scene.draw_points()
+    scene.draw_background()
+    fit.descend(1)
+    scene.components = [each.changed(each.values, each.component.free) for each in scene.components]
+    # They take their light before the search or a loose background can.
+    fit.descend(12 if components or scene.anchored.any() else 0)
 
 
 def _prime_psf(fit: Fit) -> None:

@@ -20,8 +20,16 @@ class Sources:
     variable: Array
     #: The user's sources, which the search never drops.
     given: Array
-    #: Where each began; a given source is loosely tied there.
+    #: Where each began, and the precision in x and in y of the prior that ties it there.
     start: Array
+    tether: Array
+    #: Whether that place moves with the offset between the user's catalogue and the frame.
+    anchored: Array
+    #: The mean and the precision of a prior on the flux.
+    known_flux: Array
+    flux_precision: Array
+    #: Whether a galaxy would explain it nearly as well.
+    ambiguous: Array
     #: The longest step that each may take next, and the step it took last.
     reach: Array
     move: Array

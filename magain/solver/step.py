@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from .components import Analytic
 from .exposure import SKY, Exposure
 from .jacobian import Jacobian
+from .layout import Layout
 from .preconditioner import Preconditioner
 from .problem import Array
 from .psf import LARGEST_SHAPE, SHAPE_SIZE
@@ -32,33 +34,52 @@ def take_step(
     unexplained = [image.copy() for image in residuals]
     jacobian.project_out(unexplained, jacobian.pull)
     penalty = scene.roughness.conj() * grid.spectrum(scene.smoothing * scene.rough_part())
+    if scene.floor is not None:
+        penalty -= grid.spectrum(scene.floor_weight * scene.depth())
     change = system.solve(system.back_project(unexplained) - penalty, relative, absolute)
     rest = [a - b for a, b in zip(residuals, system.whitened(change), strict=True)]
     right = jacobian.transposed(rest) + jacobian.pull
-    if len(scene.exposures) <= 2:
-        # The background's step makes up for that of the frame's parameters, so it shrinks with it.
-        update, layout = jacobian.normal.solve(right), jacobian.layout
-        parts = zip(scene.exposures, layout.free, layout.of_frame, strict=True)
-        excess = max(_excess(exposure, free, update[own]) for exposure, free, own in parts)
+    if len(scene.exposures) <= 2 or scene.components:
+        # The background's step makes up for that of these parameters, so it shrinks with theirs.
+        excess = _largest_excess(scene, jacobian.layout, jacobian.normal.solve(right))
         change, right = change / excess, right / excess
-    fall, moved = _descend(scene, jacobian, change, _bounded_update(scene, jacobian, right))
+    metric = preconditioner.metric
+    update = _bounded_update(scene, jacobian, right)
+    fall, moved = _descend(scene, jacobian.layout, change, update, metric)
     if not moved:  # the sources' bounds spoilt the step; without the background's part they cannot
         jacobian.normal.factorise(jacobian.damping)
-        fall += _descend(scene, jacobian, 0 * change, _bounded_update(scene, jacobian, downhill))[0]
+        update = _bounded_update(scene, jacobian, downhill)
+        fall += _descend(scene, jacobian.layout, 0 * change, update, metric)[0]
     return fall
 
 
 def _hold_at_bounds(scene: Scene, jacobian: Jacobian, downhill: Array) -> None:
-    """Take out of the step the parameters of a PSF's shape that press against their bounds."""
+    """Take out of the step the parameters of a PSF or a component that press against their bounds."""
     layout, held = jacobian.layout, np.zeros(jacobian.size, bool)
     for exposure, free, own in zip(scene.exposures, layout.free, layout.of_frame, strict=True):
         now = exposure.parameters[free]
         held[own] = (
             (free < SHAPE_SIZE) & (np.abs(now) > 0.999 * LARGEST_SHAPE) & (downhill[own] * now > 0)
         )
+    for component, own in zip(scene.components, layout.of_component, strict=True):
+        room = np.abs(np.where(downhill[own] > 0, *component.room[::-1]))
+        held[own] = room <= 1e-6 * component.component.scales[component.free]
     if held.any():
         jacobian.damping[held] += 1e6 * jacobian.normal.diagonal[held]
         jacobian.normal.factorise(jacobian.damping)
+
+
+def _largest_excess(scene: Scene, layout: Layout, update: Array) -> float:
+    frames = zip(scene.exposures, layout.free, layout.of_frame, strict=True)
+    components = zip(scene.components, layout.of_component, strict=True)
+    return max(
+        [_excess(each, free, update[own]) for each, free, own in frames if len(layout.free) <= 2]
+        + [_component_excess(each, update[own]) for each, own in components]
+    )
+
+
+def _component_excess(component: Analytic, step: Array) -> float:
+    return float(np.max(np.abs(step) / component.longest_steps, initial=1))
 
 
 def _excess(exposure: Exposure, free: Array, step: Array) -> float:
@@ -108,13 +129,21 @@ def _within_bounds(scene: Scene, jacobian: Jacobian, update: Array) -> Array:
         step, now = update[own] / _excess(exposure, free, update[own]), exposure.parameters[free]
         largest = np.where(free < SHAPE_SIZE, LARGEST_SHAPE, np.inf)
         bounded[own] = np.clip(step, -largest - now, largest - now)
+    for component, own in zip(scene.components, layout.of_component, strict=True):
+        step = update[own] / _component_excess(component, update[own])
+        bounded[own] = np.clip(step, *component.room)
+    longest = LONGEST_MOVE * scene.grid.fwhm
+    bounded[layout.of_offset] = np.clip(update[layout.of_offset], -longest, longest)
     return bounded
 
 
-def _descend(scene: Scene, jacobian: Jacobian, change: Array, update: Array) -> tuple[float, bool]:
+def _descend(
+    scene: Scene, layout: Layout, change: Array, update: Array, metric: Array
+) -> tuple[float, bool]:
     """Take as much of the step as lowers the objective; give the fall, and whether any did."""
     sources, exposures = scene.sources, scene.exposures
-    layout, background, xy, fluxes = jacobian.layout, scene.background, sources.xy, sources.fluxes
+    background, xy, fluxes = scene.background, sources.xy, sources.fluxes
+    components, offset = list(zip(scene.components, layout.of_component, strict=True)), scene.offset
     parameters = np.array([exposure.parameters for exposure in exposures])
     own_steps = np.zeros_like(parameters)
     for step, free, own in zip(own_steps, layout.free, layout.of_frame, strict=True):
@@ -123,9 +152,13 @@ def _descend(scene: Scene, jacobian: Jacobian, change: Array, update: Array) -> 
     # What the linear model solved for is flux times move.
     growth = np.abs(fluxes + flux_step).sum(axis=1) / (np.abs(fluxes).sum(axis=1) + 1e-30)
     moves /= np.maximum(growth, 1)[:, None]
+    shift = update[layout.of_offset] if len(layout.of_offset) else np.zeros(2)
+    moves += scene.anchored[:, None] * shift
     before, first_rise = scene.objective() + scene.prior_cost(), 0.0
     for share in (1.0, 0.4, 0.1, 0.0):
         scene.background = background + share * change
+        scene.components = [each.moved(share * update[own], metric) for each, own in components]
+        scene.offset = offset + share * shift
         sources.xy, sources.fluxes = xy + share * moves, fluxes + share * flux_step
         for exposure, values in zip(exposures, parameters + share * own_steps, strict=True):
             exposure.set_parameters(values)

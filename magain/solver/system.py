@@ -33,6 +33,9 @@ class BackgroundSystem:
         self._smoothing = scene.smoothing.astype(np.float32)
         self._roughness = scene.roughness.astype(np.complex64)
         self._roughness_adjoint = self._roughness.conj()
+        self._floor = None
+        if scene.floor is not None:
+            self._floor = np.float32(scene.floor_weight) * (scene.depth() > 0)
 
     def whitened(self, spectrum: Array) -> list[Array]:
         """Apply ``sqrt(W) S``."""
@@ -61,7 +64,10 @@ class BackgroundSystem:
         self.jacobian.project_out(images)
         rough = self.grid.image(self._roughness * spectrum)
         rough *= self._smoothing
-        return self.back_project(images) + self._roughness_adjoint * self.grid.spectrum(rough)
+        product = self.back_project(images) + self._roughness_adjoint * self.grid.spectrum(rough)
+        if self._floor is not None:
+            product += self.grid.spectrum(self._floor * self.grid.image(spectrum))
+        return product
 
     def solve(self, right: Array, relative: float, absolute: float = 0.0) -> Array:
         """Run preconditioned conjugate gradients.
