@@ -11,7 +11,7 @@ from magain.exceptions import InputError, warn_user
 from magain.inputs.affine import Affine
 from magain.inputs.conversion import conversion_factor
 from magain.inputs.frame import Image, parse_frame
-from magain.inputs.job import Observation, check_job, observe
+from magain.inputs.job import Observation, Scene, check_scene, observe
 from magain.inputs.placement import Placement, Reference, place_frame
 from magain.inputs.psf import PSF, PSFTooWideError, parse_psf
 from magain.inputs.series import Series
@@ -41,8 +41,7 @@ class Campaign:
 def observe_series(
     series: Series,
     options: Options,
-    sources: Any,
-    search: Any,
+    scene: Scene,
     region: Any,
     progress: Progress | None,
 ) -> Campaign:
@@ -51,7 +50,7 @@ def observe_series(
     image = observer.read_reference(region)
     wide, positions = image, np.empty((0, 2))
     if series.count > 1 or series.psfs[0] is None:
-        given = check_job(image, options, sources, search)
+        given = check_scene(image, options, scene)
         positions = given.positions[given.usable]
         wide = parse_surroundings(series.frames[series.reference], region, image)
     own = Placement(image, wide, Affine.shift(), ())

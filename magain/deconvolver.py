@@ -2,7 +2,7 @@
 
 from __future__ import annotations  # `Model | None` would build a compound model
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 import astropy.units as u
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from magain._assembly import assemble_result, assemble_series_result
 from magain._observing import Campaign, observe_series, part_of
-from magain.inputs.job import Job, plan_job
+from magain.inputs.job import Job, Scene, plan_job
 from magain.inputs.series import Series, parse_series
 from magain.inputs.settings import parse_options, parse_progress, parse_switch
 from magain.result import MCSResult
@@ -60,14 +60,12 @@ class _Deconvolver:
         )
 
     def _fit(
-        self, series: Series, sources: Any, search: Any, region: Any, progress: Any
+        self, series: Series, scene: Scene, region: Any, progress: Any
     ) -> tuple[Solution, Job, Campaign]:
         options, report = self._options, parse_progress(progress)
         share = _MEASURING_SHARE if any(psf is None for psf in series.psfs) else 0.0
-        campaign = observe_series(
-            series, options, sources, search, region, part_of(report, 0, share)
-        )
-        job = plan_job(campaign.observations, options, sources, search, series.variation)
+        campaign = observe_series(series, options, scene, region, part_of(report, 0, share))
+        job = plan_job(campaign.observations, options, scene, series.variation)
 
         # Importing numba is slow, and bad input should be refused without that wait.
         from magain.solver.schedule import solve
@@ -166,6 +164,9 @@ class MCSDeconvolver(_Deconvolver):
         sources: Any = None,
         search: bool = False,
         region: Any = None,
+        components: Model | Sequence[Model] | None = None,
+        background: Literal["free", "flat"] | NDData | ArrayLike = "free",
+        fit_offset: bool = True,
         progress: Callable[[float, str], object] | None = None,
     ) -> MCSResult:
         """Deconvolve a frame.
@@ -183,6 +184,11 @@ class MCSDeconvolver(_Deconvolver):
             `~astropy.coordinates.SkyCoord` column, or ICRS ``ra`` and ``dec``. An empty table fits
             a background alone. A ``name`` or ``id`` column, or the regions' text, goes into the
             catalogue's ``name``. By default the sources are searched for.
+
+            Further columns say what is known already. ``position_sigma`` (pixels or an angle), or
+            ``x_sigma`` and ``y_sigma``, put a Gaussian prior on a position, and ``flux_prior``
+            with ``flux_sigma`` (in the catalogue's unit) one on a flux. A sigma of 0 holds the
+            value, as does a true ``fix_position`` or ``fix_flux``; a masked or NaN one frees it.
         search : bool, optional
             Search for more sources than those given.
         region : `~regions.Region`, `~regions.Regions`, list or path of a DS9 file, optional
@@ -191,6 +197,20 @@ class MCSDeconvolver(_Deconvolver):
             the cut-out around them is read, and the result's images cover it. Pixel positions,
             here, in ``sources`` and in the catalogue, are always those of the whole frame; for a
             cut-out from `read_frame`, those of the file.
+        components : `~astropy.modeling.Model` or list of them, optional
+            Analytic parts of the background, such as a galaxy's ``Sersic2D``,
+            which are blurred by the PSF and fitted with all else. A sum counts as its parts. Each
+            gives the brightness before any blurring, in the data's unit, at 0-based pixels of the
+            whole frame. ``fixed`` and ``bounds`` hold, and ``tied`` is refused. A free amplitude of
+            0 starts from the data. The result's ``components`` are fitted copies.
+        background : {"free", "flat"}, float or 2-D image, optional
+            The background beneath any ``components``: free, one fitted level, or held fixed. A
+            number, or an image of the frame's or the cut-out's shape, is per pixel of the data. An
+            image on the fine grid is as the result's ``background``. Either is the sky before the
+            PSF blurs it, and may be a `~astropy.units.Quantity` or an `~astropy.nddata.NDData`.
+        fit_offset : bool, optional
+            Fit one shift from the frame for all positions that are fixed or have a prior, which is
+            the result's ``offset``. Turn it off for forced photometry of faint sources.
         progress : callable, optional
             Called now and then as ``progress(fraction, stage)``, with a fraction that rises from
             0 to 1 and a few words on the present stage. It may raise to cancel the fit.
@@ -214,7 +234,8 @@ class MCSDeconvolver(_Deconvolver):
             poorly.
         """
         series = Series.of_one(frame, self._psf)
-        return assemble_result(*self._fit(series, sources, search, region, progress))
+        scene = Scene(sources, search, components, background, fit_offset)
+        return assemble_result(*self._fit(series, scene, region, progress))
 
 
 class MultiFrameMCSDeconvolver(_Deconvolver):
@@ -274,6 +295,9 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
         sources: Any = None,
         search: bool = False,
         region: Any = None,
+        components: Model | Sequence[Model] | None = None,
+        background: Literal["free", "flat"] | NDData | ArrayLike = "free",
+        fit_offset: bool = True,
         flux_scale: Literal["fit"] | ArrayLike | None = None,
         reference: int = 0,
         progress: Callable[[float, str], object] | None = None,
@@ -292,10 +316,17 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
             As for `MCSDeconvolver`, with pixels of the reference frame. A table may have a boolean
             column ``variable``, and a column ``absent`` with a boolean for each frame that is true
             where the source's flux is known to be zero. That separates a supernova from its host.
+            Only a constant source's flux can be fixed or have a prior.
         search : bool, optional
             Search for more sources than those given.
         region : `~regions.Region`, `~regions.Regions`, list or path of a DS9 file, optional
             As for `MCSDeconvolver`, on the reference frame. The same sky is fitted in the others.
+        components : `~astropy.modeling.Model` or list of them, optional
+            As for `MCSDeconvolver`, in the reference frame's pixels and unit.
+        background : {"free", "flat"}, float or 2-D image, optional
+            Likewise. Each other frame still has a sky level of its own.
+        fit_offset : bool, optional
+            As for `MCSDeconvolver`.
         flux_scale : "fit" or array of float, optional
             Each frame's transparency: its fluxes over the true ones, once its unit, and for counts
             its exposure time, is converted to the reference frame's. The default is 1. ``"fit"``
@@ -327,4 +358,5 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
             linearly, or as for `MCSDeconvolver`.
         """
         series = parse_series(frames, self._psf, reference, flux_scale, self._variable, sources)
-        return assemble_series_result(*self._fit(series, sources, search, region, progress))
+        scene = Scene(sources, search, components, background, fit_offset)
+        return assemble_series_result(*self._fit(series, scene, region, progress))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import magain
-from magain.cli import values
+from magain.cli import scene, values
 from magain.cli.arguments import FRAME, METHOD, PSF, SOURCES
 from magain.cli.messages import command_line_messages, report, say
 from magain.cli.output import (
@@ -29,7 +29,7 @@ _PRODUCTS = ("result.fits", "catalog.ecsv", "catalog.vot", "sources.reg")
 _CALL_FLAGS = {
     name: f"--{name.replace('_', '-')}"
     for name in ("psf", "sources", "search", "region", "target", "size", "reference", "flux_scale")
-}
+} | scene.FLAGS
 _DESCRIPTION = f"""\
 Split an image into point sources and a background, at a finer resolution.
 Writes {", ".join(_PRODUCTS)} into FOLDER.
@@ -102,6 +102,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
         help=f"of that square, in pixels or such as 12arcsec (default: {_DEFAULT_SIZE})",
     )
     add_output_arguments(parser)
+    scene.add_arguments(parser)
     series = parser.add_argument_group("several images")
     series.add_argument(
         "--variable", action="store_true", help="give each source its own flux in each image"
@@ -147,9 +148,10 @@ def run(args: argparse.Namespace) -> None:
                 result = _fit_series(args, psf, settings, sources, bar)
             else:
                 frame, region = _read_single(args)
+                known = scene.arguments(args, args.images[0])
                 bar(0, "starting (a first run also compiles)")
                 result = deconvolver(
-                    frame, sources=sources, search=args.search, region=region, progress=bar
+                    frame, sources=sources, search=args.search, region=region, progress=bar, **known
                 )
             bar(1, "writing")
             write_products(result, paths, overwrite=args.overwrite)
@@ -172,6 +174,8 @@ def _check_combinations(args: argparse.Namespace) -> None:
         )
     PSF.refuse_without("psf", args)
     SOURCES.refuse_without("sources", args)
+    if args.no_offset and args.sources is None:
+        raise magain.InputError("--no-offset needs --sources.")
     if args.size is not None and args.target is None:
         raise magain.InputError("--size needs --target.")
     for name in "flux_scale", "reference":
@@ -214,6 +218,11 @@ def _fit_series(
 ) -> "MCSResult":
     from magain._monitoring.campaign import Monitoring
 
+    if known := scene.arguments(args, args.images[0]):
+        raise magain.InputError(
+            f"{scene.FLAGS[next(iter(known))]} needs a single image, without --variable. "
+            "For several, use MultiFrameMCSDeconvolver from Python."
+        )
     return Monitoring(
         files=args.images,
         read_frame=lambda index: magain.read_frame(args.images[index], **FRAME.given(args)),

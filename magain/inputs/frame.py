@@ -38,11 +38,19 @@ class Image:
     #: The ``(x, y)`` of the first pixel, in the whole frame or file.
     origin: tuple[int, int]
     meta: FrameMeta
+    #: That of the frame as it was passed, before any region was cut out.
+    frame_shape: tuple[int, int]
 
     @property
     def shape(self) -> tuple[int, int]:
         """Rows and columns."""
         return self.data.shape[0], self.data.shape[1]
+
+    def flux_per_value(self, positions: Array) -> Array:
+        """Return the flux, in the catalogue's unit, of a pixel that reads 1 at each position."""
+        if self.sky is None or self.units.flux_per_square_degree is None:
+            return np.ones(len(positions))
+        return self.units.flux_per_square_degree * self.sky.patches(positions).pixel_area
 
 
 def parse_frame(frame: Any, region: Any = None, oversampling: int | None = 1) -> Image:
@@ -122,7 +130,7 @@ def parse_frame(frame: Any, region: Any = None, oversampling: int | None = 1) ->
         )
     rows, columns = selection.slices
     origin = meta.origin[0] + columns.start, meta.origin[1] + rows.start
-    return Image(data, variance, masked, variance_is_guess, units, wcs, sky, origin, meta)
+    return Image(data, variance, masked, variance_is_guess, units, wcs, sky, origin, meta, shape)
 
 
 def crop_image(image: Image, slices: tuple[slice, slice], left_out: Array) -> Image:

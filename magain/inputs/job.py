@@ -11,9 +11,12 @@ from astropy.modeling import Model
 from magain.exceptions import InputError, MagainWarning
 from magain.flags import SourceFlag
 from magain.inputs.affine import Affine
+from magain.inputs.background import background_notes, parse_background
+from magain.inputs.components import parse_components
 from magain.inputs.first_guess import first_guess
 from magain.inputs.frame import Image
 from magain.inputs.limits import check_size
+from magain.inputs.priors import parse_priors
 from magain.inputs.psf import PSF
 from magain.inputs.resolution import gaussian_resolution, parse_resolution
 from magain.inputs.series import Variation
@@ -41,6 +44,17 @@ class Observation:
     def affine(self) -> Affine:
         """From the reference frame's pixels to this one's, before the fit."""
         return Affine(self.frame.matrix, self.frame.offset)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The call's arguments on what the frames show, still unchecked."""
+
+    sources: Any = None
+    search: Any = False
+    components: Any = None
+    background: Any = "free"
+    fit_offset: Any = True
 
 
 @dataclass(frozen=True)
@@ -79,30 +93,36 @@ def observe(
 
 
 def check_job(reference: Image, options: Options, sources: Any, search: Any) -> Sources:
+    """Do as `check_scene`, for a scene of sources on a free background."""
+    return check_scene(reference, options, Scene(sources, search))
+
+
+def check_scene(reference: Image, options: Options, scene: Scene) -> Sources:
     """Refuse what `plan_job` would whatever the PSF, before time is spent on measuring one.
 
     The sources that are returned are screened only roughly.
     """
     any_fwhm = 3.0
-    parse_switch("search", search)
+    parse_switch("search", scene.search)
+    fit_offset = parse_switch("fit_offset", scene.fit_offset)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MagainWarning)  # `plan_job` will give them
-        given = parse_sources(sources, reference, any_fwhm)
+        given = parse_sources(scene.sources, reference, any_fwhm)
+        parse_priors(scene.sources, given, reference, np.zeros(len(given.flags), bool), fit_offset)
+        parse_components(scene.components, reference)
+        parse_background(scene.background, reference, options.oversampling)
         solver_settings(options, reference, gaussian_resolution(any_fwhm))
     return given
 
 
 def plan_job(
-    observations: Sequence[Observation],
-    options: Options,
-    sources: Any,
-    search: Any,
-    variation: Variation,
+    observations: Sequence[Observation], options: Options, scene: Scene, variation: Variation
 ) -> Job:
     """Do what is needed once for the scene. The reference frame comes first."""
     reference = observations[0]
     image, psf = reference.image, reference.psf
-    search = parse_switch("search", search) or sources is None
+    search = parse_switch("search", scene.search) or scene.sources is None
+    fit_offset = parse_switch("fit_offset", scene.fit_offset)
     sharpest = min(observations, key=lambda each: each.psf.sharpest.fwhm / each.affine.zoom)
     resolution, notes = parse_resolution(
         options.resolution,
@@ -112,7 +132,7 @@ def plan_job(
         sharpest.affine.zoom,
     )
     unseen = _unseen(observations)
-    given = parse_sources(sources, replace(image, masked=unseen), psf.fwhm)
+    given = parse_sources(scene.sources, replace(image, masked=unseen), psf.fwhm)
     variable, present = variation.of_sources(len(given.flags))
     present = present[:, [each.index for each in observations]]
     given.flags[~present.any(axis=1)] |= int(SourceFlag.ABSENT)
@@ -124,6 +144,7 @@ def plan_job(
         refine_psf=options.refine_psf or any(each.psf.is_guess for each in observations),
         variable=variation.by_default,
         fit_flux_scale=variation.fit_flux_scale and len(observations) > 1,
+        background=parse_background(scene.background, image, options.oversampling),
     )
     may_find_constant = search and not settings.variable
     if settings.fit_flux_scale and variable[given.usable].all() and not may_find_constant:
@@ -131,12 +152,18 @@ def plan_job(
             "flux_scale='fit' needs a constant point source, and there is none. Mark some as "
             "false in a column 'variable' of `sources`, or give a number for each frame."
         )
-    start = Start(positions)
-    if search:
-        scaled = replace(image, data=reference.frame.data, variance=reference.frame.variance)
-        start = first_guess(scaled, psf.fwhm, positions, psf.sources)
-    start = replace(start, variable=variable[given.usable], present=present[given.usable])
-    return Job(options, given, settings, start, notes, unseen)
+    priors = parse_priors(scene.sources, given, image, variable, fit_offset)
+    scaled = replace(image, data=reference.frame.data, variance=reference.frame.variance)
+    models, components = parse_components(scene.components, scaled)
+    start = replace(
+        first_guess(scaled, psf.fwhm, positions, psf.sources) if search else Start(positions),
+        variable=variable[given.usable],
+        present=present[given.usable],
+        priors=priors,
+        components=components,
+    )
+    notes = (*notes, *background_notes(settings.background))
+    return Job(options, given, settings, start, notes, unseen, models)
 
 
 def _unseen(observations: Sequence[Observation]) -> Array:

@@ -9,10 +9,10 @@ from typing import Any, Self
 import astropy.units as u
 import numpy as np
 from astropy.nddata import NDData
-from astropy.table import Table
 
 from magain.exceptions import InputError
 from magain.inputs.arrays import as_floats
+from magain.inputs.columns import boolean_column
 from magain.solver.problem import Array
 
 
@@ -77,8 +77,8 @@ def parse_series(
         count,
         variable,
         fit,
-        _boolean_column(sources, "variable", (), "one True or False"),
-        _boolean_column(sources, "absent", (count,), f"{count} booleans, one for each frame,"),
+        boolean_column(sources, "variable"),
+        boolean_column(sources, "absent", (count,), f"{count} booleans, one for each frame,"),
     )
     return Series(
         frames,
@@ -134,19 +134,3 @@ def _parse_scales(flux_scale: Any, frames: list[Any]) -> Array:
     if scales.shape != (len(frames),) or np.any((scales <= 0) | np.isinf(scales)):
         raise InputError(f"`flux_scale` must be {wanted}.")
     return scales
-
-
-def _boolean_column(sources: Any, name: str, shape: tuple[int, ...], wanted: str) -> Array | None:
-    if not isinstance(sources, Table) or not len(sources):
-        return None
-    column = next((sources[each] for each in sources.colnames if each.lower() == name), None)
-    if column is None:
-        return None
-    values = np.asarray(column)
-    if values.dtype.kind in "SU":  # as a CSV file has them
-        words = np.char.lower(np.char.strip(values.astype(str)))
-        values = np.select([words == "true", words == "false"], [1, 0], -1)
-    is_boolean = values.dtype.kind in "biuf" and np.isin(values, (0, 1)).all()
-    if not is_boolean or values.shape[1:] != shape or np.ma.is_masked(column):
-        raise InputError(f"The sources' column '{name}' must have {wanted} in every row.")
-    return values.astype(bool)

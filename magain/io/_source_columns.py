@@ -12,6 +12,7 @@ from astropy.coordinates import FK4, FK5, SkyCoord
 from astropy.table import Column, MaskedColumn, QTable, Table
 
 from magain.exceptions import InputError
+from magain.inputs.priors import BOOLEAN_COLUMNS, NUMBER_COLUMNS
 from magain.io import _source_headings as headings
 from magain.io._source_text import Cells
 from magain.io._source_values import (
@@ -24,6 +25,7 @@ from magain.io._source_values import (
 
 _HOURS = re.compile(r"h|hr|hours?|hourangle|h+[: ]?m+[: ]?s+(\.s+)?")
 _DEGREES = re.compile(r"°|d|deg|degs|degrees?|d+[: ]?m+[: ]?s+(\.s+)?")
+_PIXELS = re.compile(r"^(pix(els?)?|px)$", re.IGNORECASE)
 _EQUINOX = re.compile(r"[jb]?(19|20)\d\d(\.\d*)?|icrs|fk[45]")
 
 
@@ -86,9 +88,14 @@ def standardize(listing: Listing, origin: int | None) -> QTable:
         columns["name"] = MaskedColumn(names, mask=names == "") if "" in names else names
         used.append(name)
     columns |= positions
-    if variable := headings.find(table.colnames, ["variable"]):
-        columns["variable"] = listing.parse(variable, parse_boolean).astype(bool)
-        used.append(variable)
+    for meaning in "variable", *BOOLEAN_COLUMNS, *NUMBER_COLUMNS:
+        if name := headings.find(table.colnames, [headings.key(meaning)]):
+            columns[meaning] = (
+                _numbers(listing, name)
+                if meaning in NUMBER_COLUMNS
+                else listing.parse(name, parse_boolean).astype(bool)
+            )
+            used.append(name)
     for name in table.colnames:
         if name not in used:
             column = _typed(listing, name) if listing.cells else table[name]
@@ -132,6 +139,20 @@ def _typed(listing: Listing, name: str) -> Column:
     except (ValueError, OverflowError):
         return column
     return MaskedColumn(values, mask=missing) if any(missing) else Column(values)
+
+
+def _numbers(listing: Listing, name: str) -> Any:
+    """Return a column that must hold numbers, with the unit that it or its heading states."""
+    values = listing.parse(name, partial(parse_number, decimal=listing.decimal(name)))
+    unit = getattr(listing.table[name], "unit", None)
+    if unit is None and (note := headings.note(name, keep_case=True).strip()):
+        unit = _PIXELS.sub("pix", note)
+    try:
+        return values if unit is None else values * u.Unit(unit)
+    except (ValueError, TypeError):
+        raise InputError(
+            f"Its column '{name}' is in '{unit}', which is no unit that Astropy knows. Correct it."
+        ) from None
 
 
 def _skycoord_name(table: Table) -> str | None:

@@ -16,9 +16,10 @@ def key(heading: str) -> str:
     return re.sub(r"[\W_]", "", _NOTE.sub("", heading)).lower()
 
 
-def note(heading: str) -> str:
+def note(heading: str, *, keep_case: bool = False) -> str:
     """Return what a heading says in brackets, which is usually a unit."""
-    return " ".join(_NOTE.findall(heading)).lower()
+    text = " ".join(_NOTE.findall(heading))
+    return text if keep_case else text.lower()
 
 
 #: SExtractor's pixels, the most exact first. They count from 1.

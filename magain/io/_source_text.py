@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 
 from magain.exceptions import InputError, warn_user
+from magain.inputs.priors import NUMBER_COLUMNS
 from magain.inputs.text import one_line
 from magain.io._source_headings import NAMES, SKY, first_pair, key
 from magain.io._source_values import is_missing
@@ -51,8 +52,10 @@ def split_table(text: str) -> Cells:
         if not "".join(cells).strip("-") or cells == header.headings:
             continue
         if not rows and all(_UNIT.fullmatch(cell) for cell in _position_cells(cells, header)):
-            for index, unit in zip(header.positions, _position_cells(cells, header), strict=True):
-                headings[index] += f" ({unit.strip('()[]')})"
+            for index, unit in enumerate(cells[: len(headings)]):
+                is_prior = key(headings[index]) in map(key, NUMBER_COLUMNS)
+                if index in header.positions or (is_prior and not is_missing(unit)):
+                    headings[index] += f" ({unit.strip('()[]')})"
             continue
         while len(cells) > len(headings) and not cells[-1]:
             cells.pop()

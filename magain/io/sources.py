@@ -51,8 +51,10 @@ def read_sources(
     -------
     `~astropy.table.QTable`
         A row for each source, in the file's order. It has ``name`` (text) if the list has names
-        or ids; then either ``x`` and ``y`` (0-based pixels) or ``skycoord``; then ``variable``
-        (boolean) if the list has it; then the list's other columns. A blank position is NaN.
+        or ids; then either ``x`` and ``y`` (0-based pixels) or ``skycoord``; then those that it
+        has of the booleans ``variable``, ``fix_position`` and ``fix_flux`` and of the numbers
+        ``position_sigma``, ``x_sigma``, ``y_sigma``, ``flux_prior`` and ``flux_sigma``; then the
+        list's other columns. A blank number is NaN, and a blank boolean is false.
 
     Raises
     ------

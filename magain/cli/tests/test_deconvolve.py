@@ -18,6 +18,7 @@ import magain
 from magain import MCSResult
 from magain.cli import _build_parser, arguments, main
 from magain.tests.scenes import PSF, STARS, assert_recovered, draw, real_data, tangent_wcs
+from magain.tests.test_components import assert_galaxy_recovered, frame
 
 PRODUCTS = ["catalog.ecsv", "catalog.vot", "result.fits", "sources.reg"]
 
@@ -111,6 +112,7 @@ def test_every_setting_has_an_option(group, function):
         ("--gain '2 electron/adu'", {"gain": 2 * u.electron / u.adu}),
         ("--smoothing chi2 --psf-error fit", {"smoothing": "chi2", "psf_error": "fit"}),
         ("--smoothing 0.5 --psf-error 0", {"smoothing": 0.5, "psf_error": 0}),
+        ("--positive --covariance --draws 5", {"positive": True, "covariance": True, "draws": 5}),
         ("--no-refine-psf", {"refine_psf": False}),
         ("--noise-correlation none", {"noise_correlation": None}),
     ],
@@ -145,6 +147,10 @@ def test_examples_in_the_help_parse(capsys):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
+        ("--background sky.fits", "--background must be free, flat"),
+        ("--background psf.fits", "--background has shape"),
+        ("--no-offset", "--no-offset needs --sources"),
+        ("--sersic nan 3", "'x_0' must be one finite number"),
         ("--psf missing.fits", "missing.fits"),
         ("--psf stars.csv", "stars.csv"),
         ("--psf-hdu 7", "--psf-hdu"),
@@ -243,3 +249,30 @@ def test_jwst_exposure_gives_janskys_and_a_valid_votable():
     pixels, area = fits.getdata(image, "SCI"), fits.getval(image, "PIXAR_SR", "SCI") * u.sr
     core = np.sum(pixels[23:32, 47:56] - np.nanmedian(pixels)) * u.MJy / u.sr * area
     assert u.isclose(star["flux_fit"], core / fits.getdata(psf)[35:44, 35:44].sum(), rtol=0.1)
+
+
+def test_forced_photometry_on_a_fixed_level():
+    Path("stars.csv").write_text("x,y,fix_position\n9.3,21.6,yes\n27,10,\n30,13,no\n")
+    assert run("--sources stars.csv --no-offset --background '100 adu'") == 0
+    result = MCSResult.read("out/result.fits")
+    assert result.catalog["x_fit"][0] == pytest.approx(9.3, abs=1e-9)
+    assert_recovered(result.catalog[1:], STARS[1:])
+    np.testing.assert_allclose(result.background.data, 25)
+
+
+def test_background_from_an_image_and_from_a_result():
+    Path("part.reg").write_text("image\nbox(29.5,13.5,18,18,0)\n")
+    fits.writeto("sky.fits", 100 + 0.001 * np.indices((32, 40))[1])
+    expected = np.broadcast_to(100 + 0.001 * (19.75 + np.arange(36) / 2), (36, 36)) / 4
+    for file in "sky.fits", "earlier.fits":
+        assert run(f"--region part.reg --background {file} --overwrite") == 0
+        Path("out/result.fits").replace("earlier.fits")
+        np.testing.assert_allclose(MCSResult.read("earlier.fits").background.data, expected, 1e-6)
+
+
+def test_sersic():
+    fits.writeto("image.fits", frame().data, overwrite=True)
+    assert run("--sersic 19 18 --background flat") == 0
+    result = MCSResult.read("out/result.fits")
+    assert_galaxy_recovered(result)
+    assert len(result.catalog) == 0

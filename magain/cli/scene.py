@@ -1,0 +1,88 @@
+"""The options that say what is known of the scene: galaxies, the background and an offset."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import magain
+from magain.cli import values
+from magain.cli.arguments import FRAME
+
+#: The flag that sets each Python argument.
+FLAGS = {"components": "--sersic", "background": "--background", "fit_offset": "--no-offset"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options."""
+    group = parser.add_argument_group("what is known")
+    group.add_argument(
+        "--sersic",
+        metavar=("X", "Y"),
+        nargs=2,
+        type=float,
+        action="append",
+        default=[],
+        help="fit a Sersic galaxy that starts at this 0-based pixel; repeat it for more",
+    )
+    group.add_argument(
+        "--background",
+        metavar="HOW",
+        help="free (default), flat (one fitted level), or held fixed at a number, at a FITS image "
+        "or at the background of an earlier result.fits",
+    )
+    group.add_argument(
+        "--no-offset",
+        action="store_true",
+        help="fit no common shift to the positions that --sources fixes: forced photometry",
+    )
+
+
+def arguments(args: argparse.Namespace, reference: str) -> dict[str, Any]:
+    """Return the call's arguments that the user has set; ``reference`` is that image's file."""
+    from astropy.modeling.models import Sersic2D
+
+    given: dict[str, Any] = {}
+    if args.sersic:
+        # An amplitude and an ellipticity of 0 are started from the data.
+        given["components"] = [
+            Sersic2D(amplitude=0, r_eff=5, n=2, x_0=x, y_0=y, ellip=0) for x, y in args.sersic
+        ]
+    if args.background is not None:
+        given["background"] = _background(args, reference)
+    if args.no_offset:
+        given["fit_offset"] = False
+    return given
+
+
+def _background(args: argparse.Namespace, reference: str) -> Any:
+    text = args.background
+    if text in ("free", "flat"):
+        return text
+    if not Path(text).is_file():
+        try:
+            return values.quantity(text, "--background")
+        except magain.InputError:
+            raise magain.InputError(
+                f"--background must be free, flat, a number or an existing file, not '{text}'."
+            ) from None
+    if _is_result(text):
+        return magain.MCSResult.read(text).background
+    try:
+        image = magain.read_frame(text)
+    except magain.InputError as error:
+        raise magain.InputError(
+            f"--background needs a FITS file with one image, and no options to read it. {error}"
+        ) from error
+    # Only a part of the reference may reach the fit, which must then be told where this one lies.
+    is_part = args.region is not None or args.target is not None
+    if is_part and image.shape == magain.read_frame(reference, **FRAME.given(args)).shape:
+        image.meta.update(MCSX0=0, MCSY0=0)
+    return image
+
+
+def _is_result(path: str) -> bool:
+    from magain.io.frame_file import open_images
+    from magain.io.products.layout import FORMAT_CARD
+
+    with open_images(path) as images:
+        return FORMAT_CARD in images[0].hdus[0].header

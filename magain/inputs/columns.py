@@ -1,0 +1,40 @@
+"""The optional columns of a table of sources."""
+
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from magain.exceptions import InputError
+from magain.solver.problem import Array
+
+
+def find_column(sources: Any, name: str) -> Any:
+    """Return the column of this name in any letter case; `None` if there is none, or no row."""
+    if not isinstance(sources, Table) or not len(sources):
+        return None
+    return next((sources[each] for each in sources.colnames if each.lower() == name), None)
+
+
+def boolean_column(
+    sources: Any,
+    name: str,
+    shape: tuple[int, ...] = (),
+    wanted: str = "one True or False",
+    *,
+    blank_is_false: bool = False,
+) -> Array | None:
+    """Return a column that has ``shape`` booleans in each row, if it is there."""
+    if (column := find_column(sources, name)) is None:
+        return None
+    values = np.asarray(column)
+    if values.dtype.kind in "SU":  # as a CSV file has them
+        words = np.char.lower(np.char.strip(values.astype(str)))
+        values = np.select([words == "true", words == "false", words == ""], [1, 0, np.nan], -1)
+    if values.dtype.kind in "biuf" and values.shape[1:] == shape:
+        values = np.where(getattr(column, "mask", False), np.nan, values)
+        if blank_is_false:
+            values = np.nan_to_num(values)
+        if np.isin(values, (0, 1)).all():
+            return values.astype(bool)
+    raise InputError(f"The sources' column '{name}' must have {wanted} in every row.")
