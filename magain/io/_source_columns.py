@@ -25,7 +25,7 @@ from magain.io._source_values import (
 
 _HOURS = re.compile(r"h|hr|hours?|hourangle|h+[: ]?m+[: ]?s+(\.s+)?")
 _DEGREES = re.compile(r"°|d|deg|degs|degrees?|d+[: ]?m+[: ]?s+(\.s+)?")
-_PIXELS = re.compile(r"^(pix(els?)?|px)$", re.IGNORECASE)
+_PIXELS = re.compile(r"^(pix(els?)?|px)$")
 _EQUINOX = re.compile(r"[jb]?(19|20)\d\d(\.\d*)?|icrs|fk[45]")
 
 
@@ -146,7 +146,9 @@ def _numbers(listing: Listing, name: str) -> Any:
     values = listing.parse(name, partial(parse_number, decimal=listing.decimal(name)))
     unit = getattr(listing.table[name], "unit", None)
     if unit is None and (note := headings.note(name, keep_case=True).strip()):
-        unit = _PIXELS.sub("pix", note)
+        # Only a flux's unit depends on its letter case: mJy is not MJy.
+        is_flux = headings.key(name).startswith("flux")
+        unit = note if is_flux else _PIXELS.sub("pix", note.lower())
     try:
         return values if unit is None else values * u.Unit(unit)
     except (ValueError, TypeError):

@@ -8,7 +8,7 @@ from magain.inputs.sources import _SUFFIXES
 
 Pair = tuple[str, str]
 
-_NOTE = re.compile(r"[(\[](.*?)[)\]]")
+_NOTE = re.compile(r"[(\[\uff08](.*?)[)\]\uff09]")
 
 
 def key(heading: str) -> str:

@@ -119,7 +119,7 @@ def test_blanks_are_free_and_unusable_rows_are_dropped():
 def test_units_of_a_list_for_a_surface_brightness(tmp_path):
     path = tmp_path / "stars.csv"
     path.write_text(
-        "X;Y;Position Sigma (mas);flux_prior [mJy];flux_sigma [uJy];Fix Flux\n"
+        "X;Y;Position Sigma (MAS);flux_prior [mJy];flux_sigma [uJy];Fix Flux\n"
         "9,3;21,6;50;2,5;;yes\n27,2;10,4;;1,5;20;\n"
     )
     found = priors(read_sources(path), as_frame(draw(), unit="MJy/sr", wcs=tangent_wcs()))
