@@ -105,7 +105,8 @@ def test_a_point_source_on_the_centre_has_an_unbiased_flux():
 
 def test_fixed_parameters_and_bounds_hold():
     model = start(n=2.4, r_eff=3, fixed={"n": True}, bounds={"r_eff": (1, 4.2)})
-    result = MCSDeconvolver(PSF)(frame(), sources=NO_STARS, components=model, background="flat")
+    with pytest.warns(MagainWarning, match="ended on a bound"):
+        result = MCSDeconvolver(PSF)(frame(), sources=NO_STARS, components=model, background="flat")
     (fitted,) = result.components
     assert fitted.n == 2.4
     assert 4.15 < fitted.r_eff <= 4.2

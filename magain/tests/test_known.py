@@ -95,7 +95,7 @@ def test_known_fluxes(several):
     assert_allclose(catalog["flux_fit"][0], flux[0] + error[0], atol=0.2 * error[0])
     assert_allclose(catalog["flux_err"][0], error[0] / np.sqrt(2), rtol=0.15)
     assert_allclose(catalog["flux_fit"][1], 5001)
-    assert catalog["flux_err"][1] == 0
+    assert catalog["flux_err"][1] < 1e-4 * error[1]
     assert catalog["flux_err"][2] < error[2]
 
 

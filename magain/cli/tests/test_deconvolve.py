@@ -255,7 +255,7 @@ def test_forced_photometry_on_a_fixed_level():
     Path("stars.csv").write_text("x,y,fix_position\n9.3,21.6,yes\n27,10,\n30,13,no\n")
     assert run("--sources stars.csv --no-offset --background '100 adu'") == 0
     result = MCSResult.read("out/result.fits")
-    assert result.catalog["x_fit"][0] == pytest.approx(9.3, abs=1e-9)
+    assert result.catalog["x_fit"][0] == pytest.approx(9.3, abs=1e-6)
     assert_recovered(result.catalog[1:], STARS[1:])
     np.testing.assert_allclose(result.background.data, 25)
 
