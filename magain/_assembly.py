@@ -1,7 +1,6 @@
 """From the solver's arrays to a result with units, coordinates and notes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -9,11 +8,13 @@ import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
 
 from magain._catalog import build_catalog
+from magain._components import build_component_table, component_notes, fitted_models
 from magain._fine_wcs import fine_wcs
 from magain._fitted_frame import FittedFrame
 from magain._frame_table import build_frame_table
 from magain._light_curves import build_light_curves
 from magain._observing import Campaign
+from magain._posterior import build_draws, build_flux_covariance
 from magain._psf_models import as_photutils_model
 from magain.exceptions import warn_user
 from magain.inputs.job import Job
@@ -34,12 +35,12 @@ def assemble_result(solution: Solution, job: Job, campaign: Campaign) -> MCSResu
         **_scene_fields(solution, job, [frame], notes),
         **_frame_fields(frame),
         settings=job.options.as_json(),
+        draws=build_draws(solution, job, [frame], None),
     )
 
 
 def assemble_series_result(solution: Solution, job: Job, campaign: Campaign) -> MCSResult:
     """Return the result of a fit to several frames, which it lists in the user's order."""
-    solution = _with_error_of_scale(solution)
     frames = _fitted_frames(solution, campaign)
     own_fields = {each.observation.index: _frame_fields(each) for each in frames}
     lists: dict[str, Any] = {
@@ -62,20 +63,8 @@ def assemble_series_result(solution: Solution, job: Job, campaign: Campaign) -> 
         **lists,
         settings=settings,
         frames=table,
+        draws=build_draws(solution, job, frames, campaign.series.count),
         light_curves=build_light_curves(solution, job, frames, fields["catalog"], table["time"]),
-    )
-
-
-def _with_error_of_scale(solution: Solution) -> Solution:
-    """Allow for fitted flux scales, with which the reference frame alone sets every flux's unit."""
-    variances = np.array([each.scale_error for each in solution.frames]) ** 2
-    if not variances.all():
-        return solution
-    error = solution.flux * np.sqrt(max(variances[0] - 1 / np.sum(1 / variances), 0))
-    return replace(
-        solution,
-        flux_error=np.hypot(solution.flux_error, error),
-        common_error=np.hypot(solution.common_error, error),
     )
 
 
@@ -100,23 +89,34 @@ def _scene_fields(
     share = image.units.fine_share(oversampling)
     wcs = fine_wcs(image.wcs, oversampling, image.shape)
 
-    def on_fine_grid(values: Array) -> NDData:
+    def on_fine_grid(values: Array, error: Array | None = None) -> NDData:
         mask = job.unseen.repeat(oversampling, axis=0).repeat(oversampling, axis=1)
-        return NDData(share * np.asarray(values, dtype=float), unit=unit, mask=mask, wcs=wcs)
+        uncertainty = None if error is None else StdDevUncertainty(share * error, copy=False)
+        return NDData(share * np.asarray(values, dtype=float), uncertainty, mask, wcs, unit=unit)
 
+    notes = (*notes, *component_notes(solution, job))
     catalog = build_catalog(solution, job, frames)
     catalog.meta["notes"] = list(notes)
     pixels = np.array([np.count_nonzero(~each.unused) for each in frames])
     return {
         "catalog": catalog,
-        "background": on_fine_grid(solution.background),
+        "background": on_fine_grid(solution.background, solution.background_error),
         "deconvolved": on_fine_grid(solution.background + solution.points),
         "smoothing": np.asarray(solution.smoothing, dtype=float) / share**2 << unit**-2,
         "converged": bool(solution.converged),
         "reduced_chi2": float(pixels / pixels.sum() @ [each.reduced_chi2 for each in frames]),
         "notes": notes,
         "origin": image.origin,
+        "flux_covariance": build_flux_covariance(solution, job, image),
+        "components": fitted_models(solution, job),
+        "component_table": build_component_table(solution, job, image),
+        "offset": _pair(solution.offset),
+        "offset_error": _pair(solution.offset_error),
     }
+
+
+def _pair(values: Array | None) -> tuple[float, ...] | None:
+    return None if values is None else tuple(values.tolist())
 
 
 def _frame_fields(frame: FittedFrame) -> dict[str, Any]:

@@ -49,7 +49,7 @@ def build_catalog(solution: Solution, job: Job, frames: Sequence[FittedFrame]) -
 
     local_chi2, core_flags = _judge_cores(frames)
     measurements = _measurements(solution, image, local_chi2, zero_point)
-    flags[fitted] = core_flags | _fit_flags(solution, sources, image, fit.psf.fwhm)
+    flags[fitted] = core_flags | _fit_flags(solution, job, image, fit.psf.fwhm)
     if all(each.observation.psf.poorly_constrained for each in frames):
         flags |= int(SourceFlag.UNCERTAIN_PSF)
 
@@ -90,19 +90,12 @@ def flux_flags(flux: Array, error: Array) -> Array:
     )
 
 
-def flux_per_value(image: Image, positions: Array) -> Array:
-    """Return the flux, in the catalogue's unit, of a pixel that reads 1 at each position."""
-    if image.sky is None or image.units.flux_per_square_degree is None:
-        return np.ones(len(positions))
-    return image.units.flux_per_square_degree * image.sky.patches(positions).pixel_area
-
-
 def _measurements(
     solution: Solution, image: Image, local_chi2: Array, zero_point: float | None
 ) -> dict[str, Array]:
     units, covariance = image.units, solution.position_covariance
     patches = None if image.sky is None else image.sky.patches(solution.positions)
-    scale = flux_per_value(image, solution.positions)
+    scale = image.flux_per_value(solution.positions)
 
     columns = {
         "x_fit": solution.positions[:, 0] + image.origin[0],
@@ -147,8 +140,13 @@ def _judge_cores(frames: Sequence[FittedFrame]) -> tuple[Array, Array]:
     )
 
 
-def _fit_flags(solution: Solution, sources: Sources, image: Image, fwhm: float) -> Array:
-    given = sources.positions[sources.usable]
+def _fit_flags(solution: Solution, job: Job, image: Image, fwhm: float) -> Array:
+    given, priors = job.start.given, job.start.priors
+    if priors is not None and solution.offset is not None:
+        given = given + np.outer(np.isfinite(priors.position_sigma).any(axis=1), solution.offset)
+    ambiguous = (
+        np.zeros(len(solution.flux), bool) if solution.ambiguous is None else solution.ambiguous
+    )
     moved = np.zeros(len(solution.flux))
     moved[: len(given)] = np.linalg.norm(solution.positions[: len(given)] - given, axis=1)
     return flux_flags(solution.flux, solution.flux_error) | as_bits(
@@ -159,5 +157,6 @@ def _fit_flags(solution: Solution, sources: Sources, image: Image, fwhm: float) 
                 ~np.isfinite(solution.position_covariance), axis=(1, 2)
             ),
             SourceFlag.MOVED_FAR: moved > fwhm,
+            SourceFlag.MAYBE_EXTENDED: ambiguous,
         }
     )

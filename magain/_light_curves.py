@@ -6,7 +6,7 @@ import numpy as np
 from astropy.table import QTable
 from astropy.time import Time
 
-from magain._catalog import flux_flags, flux_per_value, unfitted_flags
+from magain._catalog import flux_flags, unfitted_flags
 from magain._fitted_frame import FittedFrame, as_bits, is_poor_fit
 from magain._frame_table import FRAME_AND_TIME
 from magain.flags import SourceFlag
@@ -24,7 +24,7 @@ _DESCRIPTIONS = {
     "flags": "Sum of magain.SourceFlag bits",
 }
 #: What is wrong with a source in every frame, if it is in the catalogue.
-_INHERITED = int(SourceFlag.NOT_CONVERGED | SourceFlag.MOVED_FAR)
+_INHERITED = int(SourceFlag.NOT_CONVERGED | SourceFlag.MOVED_FAR | SourceFlag.MAYBE_EXTENDED)
 _UNSEEN = int(SourceFlag.NO_OVERLAP | SourceFlag.FULLY_MASKED)
 
 
@@ -37,7 +37,7 @@ def build_light_curves(
     rows = np.flatnonzero(reasons == 0)[:, None]
     values, flags = np.full((3, *shape), np.nan), np.zeros(shape, dtype=reasons.dtype)
     measured, flags[rows, used] = _measure(solution, job, frames)
-    values[:, rows, used] = measured * flux_per_value(image, solution.positions)[:, None]
+    values[:, rows, used] = measured * image.flux_per_value(solution.positions)[:, None]
     flags |= (reasons | np.asarray(catalog["flags"]) & _INHERITED)[:, None]
     flags[:, np.setdiff1d(range(len(times)), used)] |= int(SourceFlag.FRAME_SKIPPED)
 

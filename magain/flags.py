@@ -46,6 +46,7 @@ class SourceFlag(IntFlag):
     UNCERTAIN_PSF = 1 << 21, "The PSF was measured from the frame, which constrains it poorly."
     FRAME_SKIPPED = 1 << 22, "Not fitted: the frame is unreadable, empty, masked or off target."
     ABSENT = 1 << 23, "Not fitted: the source was declared absent."
+    MAYBE_EXTENDED = 1 << 24, "A galaxy would explain the light nearly as well."
 
     @property
     def description(self) -> str:

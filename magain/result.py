@@ -17,7 +17,11 @@ from magain._unified_io import FileMethod, WriteMethod
 from magain.exceptions import InputError
 
 if TYPE_CHECKING:
+    from astropy.modeling import Model
     from astropy.timeseries import TimeSeries
+    from scipy.sparse import csr_array
+
+    from magain._draws import PosteriorDraws
 
 __all__ = ["MCSResult"]
 
@@ -101,8 +105,9 @@ class MCSResult:
           ``ra_err`` is an angle on the sky: the error of ``ra * cos(dec)``.
         * ``flags``: `SourceFlag` bits. A source that could not be fitted has NaN values.
     background : `~astropy.nddata.NDData`
-        All but the point sources, sky included, on the fine grid. The mask marks where the
-        frame was masked, and the values there are interpolated.
+        All but the point sources, sky and ``components`` included, on the fine grid. The mask
+        marks where the frame was masked, and the values there are interpolated. The uncertainty
+        is each fine pixel's standard error; those of neighbours are strongly correlated.
     deconvolved : `~astropy.nddata.NDData`
         The background plus the point sources, drawn at the chosen resolution.
     model : `~astropy.nddata.NDData`
@@ -146,6 +151,30 @@ class MCSResult:
         * ``used``, ``note``: whether the frame was fitted, and if not, why.
         * ``x_shift``, ``y_shift``, ``flux_scale``: how it relates to the reference frame.
         * ``sky``, ``fwhm``, ``psf_error``, ``reduced_chi2``: its sky level, seeing and fit.
+    components : list of `~astropy.modeling.Model`
+        Fitted copies of the components given, with ``stds`` and ``cov_matrix``. Read from a file,
+        a model whose class is not in ``astropy.modeling.models`` is `None`.
+    component_table : `~astropy.table.QTable` or None
+        A row for each parameter of each component, and a last one for its ``total_flux`` over the
+        whole plane, in the catalogue's unit.
+
+        * ``component``, ``model``: the index in ``components``, and the name of the class.
+        * ``parameter``, ``value``, ``error``, ``unit``: the unit is text.
+        * ``fixed``, ``lower``, ``upper``: as given; infinite where there was no bound.
+    offset, offset_error : tuple of float or None
+        Fitted minus given ``(x, y)``, in pixels, that the sources with a fixed position or a prior
+        on it share, and its standard error.
+    flux_covariance : `~scipy.sparse.csr_array` or None
+        With ``covariance=True``, that of ``flux_fit`` between the catalogue's rows, in its unit
+        squared. The diagonal is ``flux_err**2``. Of more than 12 sources, only neighbours have
+        entries.
+    draws : object or None
+        With ``draws=N``, that many scenes from the joint posterior, the same in every run. Its
+        attributes are in the result's pixels and units, and NaN for what was not fitted.
+
+        * ``x``, ``y``, ``flux``: ``(N, sources)``.
+        * ``fluxes``: ``(N, sources, frames)`` for several frames, and otherwise `None`.
+        * ``background``: ``(N, ny, nx)``, on the fine grid.
     """
 
     catalog: QTable
@@ -165,6 +194,12 @@ class MCSResult:
     psf_stretch: tuple[float, float, float] | list[tuple[float, float, float] | None] = (0.0,) * 3
     light_curves: QTable | None = None
     frames: QTable | None = None
+    components: list[Model | None] = field(default_factory=list)
+    component_table: QTable | None = None
+    offset: tuple[float, float] | None = None
+    offset_error: tuple[float, float] | None = None
+    flux_covariance: csr_array | None = None
+    draws: PosteriorDraws | None = None
 
     read = registry.UnifiedReadWriteMethod(_ResultRead)
     write = registry.UnifiedReadWriteMethod(_ResultWrite)

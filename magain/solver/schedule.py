@@ -7,11 +7,11 @@ from scipy.special import chdtri
 
 from . import calibration, noise, rivals, smoothing
 from .components import Analytic
-from .errors import Posterior
 from .fit import Fit
 from .grid import rescale_map
 from .meter import Meter
 from .positivity import keep_positive
+from .posterior import Posterior
 from .problem import Array, Frame, Progress, Settings, Solution, Start
 from .rounds import MOST_ROUNDS, one_round, relax_background, settle
 from .scene import CROWDED, Scene

@@ -2,49 +2,76 @@
 
 import numpy as np
 
-from .errors import Posterior
+from .background_error import BackgroundError
+from .components import Analytic
+from .draws import draw_scenes
+from .errors import Errors
 from .evidence import total_cost
 from .exposure import Exposure
+from .fine_grid import fine_background
 from .fit import Fit
 from .grid import rescale_map
-from .problem import FrameSolution, Solution
+from .posterior import Posterior
+from .problem import Array, ComponentSolution, FrameSolution, Solution
 from .psf import STRETCH
 from .stamps import Stamps
+
+_STILL = 1e-3  # pixels: a step too short to count as moving, however well a position is known
 
 
 def solution_of(fit: Fit, converged: bool) -> Solution:
     """Compute the errors, and draw the images on the fine grid."""
-    scene = fit.scene
+    scene, settings = fit.scene, fit.settings
     grid, sources, unit, fine = scene.grid, scene.sources, scene.unit, scene.grid.oversampling
     posterior = Posterior(fit)
-    errors = posterior.source_errors()
-    flux = np.sum(errors.shares * sources.fluxes, axis=1)
-    background = grid.to_fine(scene.background) * unit
-    y, x = ((np.arange(side) + 0.5) / fine - 0.5 for side in background.shape)
-    background += scene.plane[0] + scene.plane[1] * x + scene.plane[2] * y[:, None]
-    points = Stamps(scene.settings.resolution).draw(
-        fine * (sources.xy + 0.5) - 0.5, flux * unit * fine**2, np.zeros(background.shape)
+    errors = Errors(posterior)
+    error_map = BackgroundError(posterior, errors)
+    errors.draw(error_map.observe)
+    flux, background = errors.mean_flux * unit, fine_background(scene)
+    points = Stamps(settings.resolution).draw(
+        fine * (sources.xy + 0.5) - 0.5, flux * fine**2, np.zeros(background.shape)
     )
     smoothing = rescale_map(scene.smoothing[grid.inside], background.shape) * scene.smoothing_unit
-    if not isinstance(scene.settings.smoothing, str):
-        smoothing[:] = scene.settings.smoothing
+    if not isinstance(settings.smoothing, str):
+        smoothing[:] = settings.smoothing
+    covariance = None
+    if settings.covariance:
+        rows, columns, values = errors.flux_covariance()
+        covariance = rows, columns, values * unit**2
+    given = [each for each in scene.components if each.given]
+    has_offset = len(errors.offset) > 0
     return Solution(
         positions=sources.xy,
         position_covariance=errors.positions,
-        flux=flux * unit,
+        flux=flux,
         flux_error=np.sqrt(errors.flux) * unit,
         fluxes=sources.fluxes * unit,
         epoch_errors=np.sqrt(errors.epochs) * unit,
         common_error=np.sqrt(errors.common) * unit,
         settled=np.sum(sources.move**2, axis=1)
-        < 0.25 * np.trace(errors.positions, axis1=1, axis2=2),
+        < np.maximum(0.25 * np.trace(errors.positions, axis1=1, axis2=2), _STILL**2),
         background=background,
         points=points,
         smoothing=smoothing,
         frames=tuple(_frame_solution(each, posterior) for each in scene.exposures),
         converged=converged,
         cost=total_cost(fit),
+        ambiguous=sources.ambiguous,
+        background_error=error_map.on_fine_grid(smoothing) if settings.source_errors else None,
+        flux_covariance=covariance,
+        draws=draw_scenes(posterior, errors, background, smoothing) if settings.draws else None,
+        components=tuple(map(_component_solution, given, errors.components)),
+        offset=scene.offset if has_offset else None,
+        offset_error=np.sqrt(errors.offset) if has_offset else None,
     )
+
+
+def _component_solution(component: Analytic, of_free: Array) -> ComponentSolution:
+    covariance = np.zeros((len(component.values),) * 2)
+    covariance[np.ix_(component.free, component.free)] = of_free
+    flux, slopes = component.total_flux()
+    error = np.sqrt(np.maximum(slopes @ of_free @ slopes, 0)) if np.isfinite(flux) else np.nan
+    return ComponentSolution(component.values, covariance, flux, float(error))
 
 
 def _frame_solution(exposure: Exposure, posterior: Posterior) -> FrameSolution:

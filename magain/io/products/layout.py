@@ -1,5 +1,7 @@
 """The names and numbers of the FITS result that its writer and its reader share."""
 
+from typing import Any
+
 #: Raise this only for a change that an earlier reader would misread. Additions need no new number.
 FORMAT_VERSION = 1
 FORMAT_CARD = "MCSFMT"
@@ -10,4 +12,11 @@ METADATA = "METADATA"
 FRAME_IMAGES = "data", "model", "residual"
 FRAME_NUMBERS = "origin", "psf_error", "psf_stretch"
 FINE_IMAGES = "deconvolved", "background"
-TABLES = "catalog", "light_curves", "frames"
+TABLES = "catalog", "light_curves", "frames", "component_table"
+#: Optional, like any of the tables but the catalogue.
+OFFSETS = "offset", "offset_error"
+FLUX_COVARIANCE = "FLUX_COVARIANCE"
+COMPONENT_COVARIANCE = "COMPONENT_COVARIANCE"
+
+#: By name and version, each extension of a file with its record.
+Stored = dict[tuple[str, int], tuple[Any, dict[str, Any]]]

@@ -16,8 +16,10 @@ from astropy.utils.exceptions import AstropyWarning
 from magain.exceptions import InputError
 from magain.io.fits_check import BLOCK, checked_counts
 from magain.io.products import layout
+from magain.io.products.fits_components import components_from_hdus
 from magain.io.products.fits_document import document_from_hdu
 from magain.io.products.fits_image import image_from_hdus
+from magain.io.products.fits_posterior import covariance_from_hdu, draws_from_hdus
 from magain.io.products.fits_psf import psf_from_hdu
 from magain.io.products.fits_table import table_from_hdu
 from magain.result import MCSResult
@@ -113,6 +115,7 @@ def _to_result(hdus: fits.HDUList) -> MCSResult:
 
     image = partial(image_from_hdus, hdus)
     smoothing = objects("smoothing", image)
+    tables = {name: objects(name, table_from_hdu) for name in layout.TABLES}
     return MCSResult(
         psf=objects("psf", psf_from_hdu),
         smoothing=smoothing.data << smoothing.unit,
@@ -120,8 +123,12 @@ def _to_result(hdus: fits.HDUList) -> MCSResult:
         reduced_chi2=numbers("reduced_chi2"),
         notes=tuple(document["notes"]),
         settings=document["settings"],
+        components=components_from_hdus(tables["component_table"], stored),
+        flux_covariance=objects("flux_covariance", covariance_from_hdu),
+        draws=draws_from_hdus(stored),
         **{name: objects(name, image) for name in (*layout.FINE_IMAGES, *layout.FRAME_IMAGES)},
-        **{name: objects(name, table_from_hdu) for name in layout.TABLES},
+        **tables,
+        **{name: numbers(name) for name in layout.OFFSETS if name in document},
         **{name: numbers(name) for name in layout.FRAME_NUMBERS},
     )
 

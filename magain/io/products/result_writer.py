@@ -11,8 +11,10 @@ from astropy.nddata import NDData
 import magain
 from magain.io.atomic import atomic_file
 from magain.io.products import layout
+from magain.io.products.fits_components import components_to_hdus
 from magain.io.products.fits_document import document_to_hdu
 from magain.io.products.fits_image import image_to_hdus
+from magain.io.products.fits_posterior import covariance_to_hdu, draws_to_hdus
 from magain.io.products.fits_psf import psf_to_hdu
 from magain.io.products.fits_table import table_to_hdu
 from magain.io.products.fits_wcs import ERROR_CARD, WCSStore
@@ -59,6 +61,12 @@ def _extensions(result: MCSResult) -> Iterator[tuple[list[Any], dict[str, Any]]]
         if (rows := getattr(result, name)) is not None:
             hdu, record = table_to_hdu(rows, name.upper())
             yield [hdu], record
+    yield from components_to_hdus(result.components)
+    if result.flux_covariance is not None:
+        hdu, record = covariance_to_hdu(result.flux_covariance, result.catalog["flux_fit"].unit)
+        yield [hdu], record
+    if result.draws is not None:
+        yield from draws_to_hdus(result.draws)
     for table in store.tables:
         yield [table], {}
 
@@ -93,6 +101,7 @@ def _metadata(result: MCSResult, records: list[dict[str, Any]]) -> fits.BinTable
     document = {
         **provenance(result),
         **{name: per_frame[name] for name in layout.FRAME_NUMBERS},
+        **{name: value for name in layout.OFFSETS if (value := getattr(result, name)) is not None},
         "lists": {name: len(item) for name, item in per_frame.items() if isinstance(item, list)},
         "skipped": {
             name: [index for index, item in enumerate(per_frame[name]) if item is None]

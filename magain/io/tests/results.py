@@ -85,12 +85,35 @@ def _assert_same_value(found, expected):
     assert_equal(found, expected)
 
 
+def _assert_same_model(found, expected):
+    assert type(found) is type(expected)
+    assert found.name == expected.name
+    for name in expected.param_names:
+        for attribute in "value", "unit", "std", "fixed", "bounds":
+            new, old = (getattr(getattr(each, name), attribute) for each in (found, expected))
+            assert new == old
+    assert_equal(vars(found.cov_matrix), vars(expected.cov_matrix))
+
+
+def _assert_same_draws(found, expected):
+    for name, values in vars(expected).items():
+        assert np.shape(getattr(found, name)) == np.shape(values)
+        _assert_same_value(getattr(found, name), values)
+
+
 def assert_same_result(found, expected):
     """Compare every field, so that a new one cannot be left out of the file unnoticed."""
     images = "data", "model", "residual", "background", "deconvolved"
     checks = dict.fromkeys(images, assert_same_image)
-    checks |= dict.fromkeys(["catalog", "light_curves", "frames"], assert_same_table)
-    checks["psf"] = assert_same_psf
+    checks |= dict.fromkeys(
+        ["catalog", "light_curves", "frames", "component_table"], assert_same_table
+    )
+    checks |= {
+        "psf": assert_same_psf,
+        "components": _assert_same_model,
+        "draws": _assert_same_draws,
+    }
+    checks["flux_covariance"] = lambda a, b: assert_array_equal(a.toarray(), b.toarray())
     for field in dataclasses.fields(MCSResult):
         new, old = getattr(found, field.name), getattr(expected, field.name)
         assert isinstance(new, list) == isinstance(old, list)
