@@ -21,7 +21,7 @@ from magain.deconvolver import MCSDeconvolver, MultiFrameMCSDeconvolver
 from magain.exceptions import InputError, MagainWarning, warn_user
 from magain.flags import SourceFlag
 from magain.inputs.ds9 import read_regions
-from magain.inputs.job import check_job
+from magain.inputs.job import Scene, check_scene
 from magain.inputs.series import Variation, parse_series
 from magain.inputs.settings import parse_options
 from magain.result import MCSResult
@@ -44,6 +44,8 @@ class Monitoring:
     variable: bool
     sources: Any
     search: bool
+    #: The call's ``components``, ``background`` and ``fit_offset``, where they are set.
+    known: dict[str, Any]
     #: Also "stars", for comparison stars, and "none". `None` is the first if a part is fitted.
     flux_scale: Any
     #: `None` is the first frame or, if no position depends on the choice, the first that serves.
@@ -78,6 +80,7 @@ class Monitoring:
                 flux_scale=scales,
                 reference=reference,
                 progress=part_of(self.progress, _READING_SHARE, 1),
+                **self.known,
             )
         _add_calibration_errors(result, nights, errors, series.variation)
         result = self._annotated(result, nights, by_stars, scales is not None)
@@ -107,7 +110,7 @@ class Monitoring:
                         "or set `flux_scale` to none, fit or numbers."
                     )
                 # The stand-in WCS would hide that these need a true one.
-                check_job(field.image, options, self.sources, self.search)
+                check_scene(field.image, options, Scene(self.sources, self.search, **self.known))
                 resolution = self.settings.get("resolution")
                 is_angle = isinstance(resolution, u.Quantity) and resolution.unit.is_equivalent(
                     "deg"
@@ -124,6 +127,8 @@ class Monitoring:
 
     def _uses_pixels(self) -> bool:
         """Tell whether another reference frame would give some position another meaning."""
+        if "components" in self.known or np.ndim(getattr(self.known.get("background"), "data", 0)):
+            return True
         if self.sources is not None and "x" in self.sources.colnames:
             return True
         if isinstance(self.area, Target):

@@ -218,11 +218,7 @@ def _fit_series(
 ) -> "MCSResult":
     from magain._monitoring.campaign import Monitoring
 
-    if known := scene.arguments(args, args.images[0]):
-        raise magain.InputError(
-            f"{scene.FLAGS[next(iter(known))]} needs a single image, without --variable. "
-            "For several, use MultiFrameMCSDeconvolver from Python."
-        )
+    reference = values.reference(args.reference, args.images)
     return Monitoring(
         files=args.images,
         read_frame=lambda index: magain.read_frame(args.images[index], **FRAME.given(args)),
@@ -232,8 +228,9 @@ def _fit_series(
         variable=args.variable,
         sources=sources,
         search=args.search,
+        known=scene.arguments(args, args.images[reference or 0]),
         flux_scale=values.flux_scale(args.flux_scale, len(args.images)),
-        reference=values.reference(args.reference, args.images),
+        reference=reference,
         progress=bar,
     ).run()
 

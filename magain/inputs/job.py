@@ -92,11 +92,6 @@ def observe(
     return Observation(image, psf, for_solver, factor)
 
 
-def check_job(reference: Image, options: Options, sources: Any, search: Any) -> Sources:
-    """Do as `check_scene`, for a scene of sources on a free background."""
-    return check_scene(reference, options, Scene(sources, search))
-
-
 def check_scene(reference: Image, options: Options, scene: Scene) -> Sources:
     """Refuse what `plan_job` would whatever the PSF, before time is spent on measuring one.
 

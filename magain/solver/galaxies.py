@@ -10,6 +10,7 @@ from .fit import Fit
 from .problem import Array
 from .rounds import relax_background
 from .scene import Scene
+from .search import steady
 from .smoothing import FINAL_WINDOW
 
 _LOOSENING_COST = 6.0  # of a new patch of low lambda, in minus twice the log evidence
@@ -138,7 +139,7 @@ def _with_peers(scene: Scene, suspects: Array) -> Array:
     a, b = KDTree(sources.xy).query_pairs(2 * grid.fwhm, output_type="ndarray").T
     a, b = np.r_[a, b], np.r_[b, a]
     suspects[b[suspects[a] & (sources.flux[b] < 4 * sources.flux[a])]] = True
-    return suspects & ~sources.given & ~sources.variable
+    return suspects & ~sources.given & steady(scene)
 
 
 def _groups(scene: Scene, xy: Array) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from .sources import Sources
 
 _LEAST_COVERAGE = 0.1
 _LEAST_WIDENING = 0.01
+_STEADY_SCATTER = 0.05
 _FWHM_TO_SIGMA = 1 / 2.3548
 
 
@@ -171,6 +172,20 @@ def significance(scene: Scene, response: Response) -> Array:
     chi2 -= spare + 3 * np.sqrt(2 * spare)  # what so many more fluxes gain from noise alone
     seen = scene.coverage[nodes] > _LEAST_COVERAGE / 3
     return np.sqrt(np.maximum(chi2, 0)) * (seen & (sources.fluxes.max(axis=1) > 0))
+
+
+def steady(scene: Scene) -> Array:
+    """Pick the sources whose fluxes, even if free in each frame, may be constant."""
+    sources = scene.sources
+    if not sources.variable.any():
+        return ~sources.variable
+    jacobian = Jacobian(scene, scene.grid.fwhm)
+    variances = jacobian.held_covariance(jacobian.layout.of_flux[..., None])[..., 0, 0]
+    # A cusp that is taken for a star changes with the seeing.
+    weights = sources.present / (variances + (_STEADY_SCATTER * sources.flux[:, None]) ** 2)
+    mean = np.sum(weights * sources.fluxes, axis=1) / (weights.sum(axis=1) + 1e-300)
+    chi2 = np.sum(weights * (sources.fluxes - mean[:, None]) ** 2, axis=1)
+    return ~sources.variable | (chi2 < chdtri(len(scene.exposures) - 1, 1e-4))
 
 
 def _without_own_error(scene: Scene) -> Array:

@@ -276,3 +276,14 @@ def test_sersic():
     result = MCSResult.read("out/result.fits")
     assert_galaxy_recovered(result)
     assert len(result.catalog) == 0
+
+
+def test_what_is_known_reaches_a_fit_of_several_images():
+    fits.writeto("other.fits", draw(sky=70, seed=1))
+    fits.writeto("image.fits", draw(), overwrite=True)
+    Path("stars.csv").write_text("x,y,fix_position\n9.3,21.6,yes\n27,10,\n30,13,\n")
+    options = "--psf psf.fits --sources stars.csv --no-offset --background flat -o out"
+    assert main(shlex.split(f"deconvolve image.fits other.fits {options}")) == 0
+    result = MCSResult.read("out/result.fits")
+    assert result.catalog["x_fit"][0] == pytest.approx(9.3, abs=1e-6)
+    assert np.ptp(result.background.data) < 1e-4
