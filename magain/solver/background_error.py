@@ -78,7 +78,7 @@ class BackgroundError:
         bands = np.log(wavelength / 2 / grid.fwhm) / np.log(_BAND_RATIO)
         bands = np.clip(np.rint(bands), 0, count - 1).astype(int)
         bins = bands * len(_LEVELS) + np.rint(_place_of(response.level)).astype(int)
-        sizes = grid.multiplicity / (response.power + response.penalty) / grid.size
+        sizes = grid.multiplicity / (response.power + response.penalty.symbol) / grid.size
         sizes[0, 0] = 0  # the level is no local matter
         modes = np.bincount(bins.ravel(), sizes.ravel(), count * len(_LEVELS)).reshape(count, -1)
         tables = modes @ (

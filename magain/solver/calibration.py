@@ -66,7 +66,7 @@ def _free_variation(scene: Scene, exposure: Exposure) -> bool:
     stars = bright_stars(exposure, scene.sources.fluxes[:, exposure.index])
     if modes[0] in exposure.shape_modes or len(stars) < 3 * len(modes):
         return False
-    trial = scene.alone(exposure)
+    trial = scene.subset([exposure.index])
     (frame,) = trial.exposures
     frame.shape_modes = np.r_[frame.shape_modes, modes]
     frame.weight = frame.used / pixel_variance(frame, cautious=True)

@@ -62,7 +62,10 @@ class Analytic:
     def changed(self, values: Array, free: Array | None = None) -> Self:
         """Make the component with other values, and others of them free."""
         free = self.free if free is None else free
-        return type(self)(self.component, self._grid, self._unit, self.given, values, free)
+        other = type(self)(self.component, self._grid, self._unit, self.given, values, free)
+        if values is self.values and "spectrum" in vars(self):
+            other.spectrum = self.spectrum
+        return other
 
     def _shifted(self, step: Array) -> Self:
         values = self.values.copy()
@@ -169,7 +172,8 @@ class Analytic:
             best, least = trial, miss
             if miss < 0.3:  # well below the noise
                 break
-            step = step + np.linalg.solve(gram, (slopes.conj() @ missing).real) / sizes
+            bend = np.linalg.solve(gram, (slopes.conj() @ missing).real) / sizes
+            step = step + np.clip(bend, -self.longest_steps / 3, self.longest_steps / 3)
         return best
 
     def fine_image(self, step: Array | None = None) -> Array:

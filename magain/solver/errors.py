@@ -48,8 +48,10 @@ class Errors:
         self._means = posterior.picking(layout.of_flux, self.shares)
 
         self.solves_fluxes = self._settings.source_errors and len(sources) <= _MOST_EXACT
-        # Light curves need draws anyway, and over many frames each solve is dear.
-        self.solves_positions = self.solves_fluxes and not sources.variable.any()
+        # Light curves need draws anyway, and over many frames or ridges each solve is dear.
+        self.solves_positions = self.solves_fluxes and not (
+            sources.variable.any() or posterior.scene.penalty.stiffness
+        )
         pairs = zip(posterior.scene.components, layout.of_component, strict=True)
         self._of_given = [own for component, own in pairs if component.given]
         weights = [posterior.picking(np.concatenate([*self._of_given, layout.of_offset]))]

@@ -6,6 +6,8 @@ from .fit import Fit
 from .problem import Array
 
 _OUTLIER_COST = 25.0
+_SPARE_FLUX_COST = 2.0  # twice what a needless one gains from the noise
+_PROFILE_COST = 25.0
 
 
 def cost_map(fit: Fit) -> Array:
@@ -15,7 +17,7 @@ def cost_map(fit: Fit) -> Array:
     the background's and the sources'.
     """
     scene, response = fit.scene, fit.response
-    cost = scene.smoothing * scene.rough_part() ** 2 + response.occam(scene.smoothing)
+    cost = scene.smoothing * scene.roughness() + response.occam(scene.smoothing)
     for each in scene.exposures:
         misfit = each.weight * each.residual**2 - np.log(np.where(each.used, each.weight, 1))
         misfit += _OUTLIER_COST * each.outliers
@@ -25,7 +27,10 @@ def cost_map(fit: Fit) -> Array:
     # A source at the threshold just pays for itself; a brighter one pins three numbers down more.
     least = fit.settings.threshold**2
     power = found.flux**2 * response.star_precision(scene.smoothing)[nodes]
-    np.add.at(cost, nodes, least + 3 * np.log(np.maximum(power / least, 1)))
+    spare = _SPARE_FLUX_COST * found.variable * (len(scene.exposures) - 1)
+    np.add.at(cost, nodes, least + spare + 3 * np.log(np.maximum(power / least, 1)))
+    for each in scene.components:
+        cost[scene.grid.node_of(each.centre[None])] += _PROFILE_COST * (not each.given)
     return cost
 
 

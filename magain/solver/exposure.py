@@ -27,14 +27,9 @@ class Exposure:
         self.frame, self.grid, self.unit, self.index = frame, grid, unit, index
         self.shape = frame.data.shape
         self.valid = np.isfinite(frame.variance)
-        y, x = np.ogrid[: self.shape[0], : self.shape[1]]
-        slopes = plane[1:] @ np.linalg.inv(frame.matrix)
-        self.zero = plane[0] + slopes[0] * (x - frame.offset[0]) + slopes[1] * (y - frame.offset[1])
-        if index:
-            self.zero = self.zero / abs(np.linalg.det(frame.matrix))
-        self.data = np.where(self.valid, (frame.data - self.zero) / unit, 0.0)
         #: The factor by which the data have been divided since, to match the first frame.
         self.scale, self.scale_error = 1.0, 0.0
+        self.subtract(plane)
 
         self.variance = frame.variance / unit**2
         self.first_variance = float(self.variance.min())
@@ -46,6 +41,7 @@ class Exposure:
         self.weight = 1 / self.variance
 
         self.fwhm = frame.psf.fwhm
+        self.fwhm_on_grid = self.fwhm / np.sqrt(abs(np.linalg.det(frame.matrix)))
         self.parameters = np.zeros(PARAMETERS)
         self.parameters[SKY] = self._first_sky()
         #: Which of the shape's parameters are fitted when the PSF is refined.
@@ -63,6 +59,17 @@ class Exposure:
         #: The two parts of the model, on this frame's pixels.
         self.points = np.zeros(self.shape)
         self.extended = np.zeros(self.shape) + self.parameters[SKY]
+
+    def subtract(self, plane: Array) -> None:
+        """Set `zero` and `data`, given the plane that is kept out of ``h``."""
+        frame, (y, x) = self.frame, np.ogrid[: self.shape[0], : self.shape[1]]
+        self._plane, slopes = plane, plane[1:] @ np.linalg.inv(frame.matrix)
+        zero = plane[0] + slopes[0] * (x - frame.offset[0]) + slopes[1] * (y - frame.offset[1])
+        if self.index:
+            zero = zero / abs(np.linalg.det(frame.matrix))
+        # The plane's slope is the scene's, so it dims with the rest.
+        self.zero = zero + (self.scale - 1) * (zero - zero.mean())
+        self.data = np.where(self.valid, (frame.data - self.zero) / (self.unit * self.scale), 0.0)
 
     def _first_sky(self) -> float:
         return float(np.median(self.data[self.valid])) if self.index else 0.0
@@ -169,11 +176,7 @@ class Exposure:
     def rescale(self, factor: float) -> None:
         """Divide the data by a factor."""
         self.scale *= factor
-        # The plane's slope is the scene's, so it dims with the rest.
-        self.zero = self.zero + (factor - 1) * (self.zero - self.zero.mean())
-        self.data = np.where(
-            self.valid, (self.frame.data - self.zero) / (self.unit * self.scale), 0
-        )
+        self.subtract(self._plane)
         self.variance = self.variance / factor**2
         self.gain = self.gain and self.gain * factor
         # The sky follows at once, so that the next step starts close.

@@ -82,4 +82,11 @@ def finest_waves(scene: Scene, shape: tuple[int, ...]) -> Array:
     along_y, along_x = (np.exp(-2j * np.pi * np.outer(k, offsets)) for k in (ky, kx))
     roughness = np.abs(1 - along_y @ (samples / samples.sum()) @ along_x.T)
     beyond = np.maximum(np.abs(ky[:, None]), kx) > grid.sampling / grid.oversampling / 2
-    return beyond * scene.background_is_free / np.maximum(roughness, 1e-6)
+    return (
+        beyond
+        * scene.background_is_free
+        / (
+            np.maximum(roughness, 1e-6) ** scene.penalty.power
+            * (1 + scene.penalty.stiffness) ** 0.25
+        )
+    )

@@ -55,6 +55,9 @@ class Fit:
             exposure.update_blur()
             exposure.draw_background(self.scene.light)
         self.scene.meter.tick()
+        # What components share with the background is what conjugate gradients find last.
+        if any(each.free.any() for each in self.scene.components):
+            relative, absolute = relative / 20, absolute / 20
         return take_step(self.scene, self.preconditioner, relative, absolute)
 
     def descend(self, most_steps: int) -> None:

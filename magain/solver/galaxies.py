@@ -8,17 +8,22 @@ from scipy.spatial import KDTree
 from .evidence import cost_map
 from .fit import Fit
 from .problem import Array
+from .ridges import follow_ridges
 from .rounds import relax_background
 from .scene import Scene
-from .search import steady
+from .search import looks_wide, significance, steady
 from .smoothing import FINAL_WINDOW
 
 _LOOSENING_COST = 6.0  # of a new patch of low lambda, in minus twice the log evidence
 _SUSPECT_LIGHT, _HALO_LIGHT = 0.15, 0.4  # of a source's own flux
+CLOSE_CALL = 10.0  # in minus twice the log evidence
+CLUMP_COST = 4.0  # for each source: galaxies are far commoner than knots of stars
+_FAINT = 4.0  # times the threshold
+_ROUGH = 0.6  # of a star's power that the background leaves
 _SPIKE_SHARE = 0.85  # of a peak's light that lies in its core; a point has 1.1
 
 
-def dissolve_extended(fit: Fit, suspects: Array, margin: float = _LOOSENING_COST) -> bool:
+def dissolve_extended(fit: Fit, suspects: Array, margin: float = 0.0) -> bool:
     """Leave to the background each group of suspects that it explains better; say if any went."""
     scene = fit.scene
     if not suspects.any():
@@ -26,6 +31,12 @@ def dissolve_extended(fit: Fit, suspects: Array, margin: float = _LOOSENING_COST
     # Lambda must be as free on both sides, or its freedom alone would win.
     kept, trial = without_sources(fit, suspects & False), without_sources(fit, suspects)
     loss, groups, regions = _compare(kept, trial, scene.sources.xy[suspects])
+    # Where the background is loose already, no new patch of low lambda has to be paid for.
+    visible = fit.response.visible(scene.smoothing, scene.grid.node_of(scene.sources.xy[suspects]))
+    members = np.bincount(groups)
+    loss += _LOOSENING_COST * (np.bincount(groups, visible) / members) ** 4
+    loss -= CLUMP_COST * (members - 1)
+    scene.sources.ambiguous[suspects] = loss[groups] < CLOSE_CALL
     extended = np.r_[loss < -margin, False]
     if not extended.any():
         return False
@@ -37,15 +48,17 @@ def dissolve_extended(fit: Fit, suspects: Array, margin: float = _LOOSENING_COST
 
 
 def condense_compact(fit: Fit) -> bool:
-    """Make a source of each spike of the background that one explains better; say if any did."""
+    """Give back to sources each spike or knot that they explain better; say if any went."""
     scene, grid = fit.scene, fit.scene.grid
-    xy, flux = _spikes(fit)
+    spikes, flux = _spikes(fit)
+    xy = np.r_[spikes, scene.knots]
     if not len(xy):
         return False
     rival = scene.copy()
-    rival.sources += rival.new_sources(xy, flux[:, None])
+    rival.sources += rival.new_sources(xy, np.r_[flux, np.zeros(len(xy) - len(flux))][:, None])
+    rival.dissolved, rival.galaxies, rival.refine_psf = xy[:0], 0 * scene.galaxies, False
     rival.draw_points()
-    # Give the spikes' places the background and the lambda that surround them.
+    # Give those places the background and the lambda that surround them.
     near = np.zeros(grid.shape)
     near[grid.node_of(xy)] = 1
     away = ndimage.distance_transform_edt(near == 0) > 2 * grid.fwhm * grid.sampling
@@ -60,14 +73,36 @@ def condense_compact(fit: Fit) -> bool:
         np.exp(np.maximum(logs, np.log(scene.smoothing))),
     )
     rival.draw_background()
-    trial = without_sources(Fit(rival), np.zeros(len(rival.sources), bool))
-    loss, groups, regions = _compare(fit, trial, xy)
-    compact = np.r_[loss < 0, False]
+    trial = Fit(rival)
+    if len(scene.knots):
+        trial.descend(1)
+        _search_knots(trial)
+    trial = without_sources(trial, np.zeros(len(rival.sources), bool))
+    loss, _, regions = _compare(fit, trial, xy)
+    old, new = (regions[grid.node_of(each.sources.xy)] for each in (scene, trial.scene))
+    more = np.bincount(new, minlength=len(loss) + 1) - np.bincount(old, minlength=len(loss) + 1)
+    compact = np.r_[loss + CLUMP_COST * np.maximum(more[:-1] - 1, 0) < -_LOOSENING_COST, False]
     if not compact.any():
         return False
-    scene.sources += trial.scene.sources[len(scene.sources) + np.flatnonzero(compact[groups])]
-    _adopt(fit, trial.scene, compact[regions])
+    own, others = scene.sources, trial.scene.sources
+    scene.sources = own[own.given | ~compact[old]] + others[~others.given & compact[new]]
+    scene.dissolved, scene.knots = (
+        each[~compact[regions[grid.node_of(each)]]] for each in (scene.dissolved, scene.knots)
+    )
+    scene.galaxies = scene.galaxies * (1 - _adopt(fit, trial.scene, compact[regions]))
     return True
+
+
+def _search_knots(fit: Fit) -> None:
+    """Search with the noise model and lambda held."""
+    for _ in range(5):
+        fit.descend(3)
+        fit.prune_sources()
+        if not fit.split_sources(fit.settings.threshold) + fit.add_sources(fit.settings.threshold):
+            break
+    fit.descend(3)
+    while fit.prune_sources():
+        fit.descend(2)
 
 
 def _spikes(fit: Fit) -> tuple[Array, Array]:
@@ -96,19 +131,28 @@ def _compare(fit: Fit, rival: Fit, xy: Array) -> tuple[Array, Array, Array]:
 def without_sources(fit: Fit, dropped: Array, reset_psf: bool = False) -> Fit:
     """Fit a copy of the scene in which the background must hold some sources' light."""
     scene = fit.scene.copy()
+    if dropped.any():  # as a first guess it holds that light, a little blurred
+        blur = np.exp(-2 * (0.25 * np.pi * scene.grid.fwhm * scene.grid.frequency) ** 2)
+        scene.background = scene.background + blur * scene.spectrum_of(scene.sources[dropped])
     scene.sources, scene.refine_psf = scene.sources[~dropped], False
     if reset_psf:
         scene.reset_psf()
     scene.draw_points()
+    scene.draw_background()
     trial = Fit(scene)
     trial.weigh()
-    relax_background(trial, FINAL_WINDOW, 6, enough=0.1)
+    if dropped.any():
+        trial.update_smoothing(FINAL_WINDOW)
+    if scene.penalty.stiffness:
+        follow_ridges(trial, 3)
+    else:
+        relax_background(trial, FINAL_WINDOW, 6, enough=0.1)
     return trial
 
 
 def on_peaks(scene: Scene) -> Array:
     """Pick the sources that sit on a peak or a ridge of the background."""
-    light = _light_around(scene, scene.grid.image(scene.background), scene.sources.xy)
+    light = _light_around(scene, scene.grid.image(scene.light), scene.sources.xy)
     return _with_peers(scene, light > _SUSPECT_LIGHT * scene.sources.flux)
 
 
@@ -125,6 +169,16 @@ def in_halos(scene: Scene) -> Array:
     )
     bright = flux > 0.2 * flux.max(initial=0)
     return _with_peers(scene, bright & (light > _HALO_LIGHT * (flux - overshoot)))
+
+
+def in_clumps(fit: Fit) -> Array:
+    """Pick the faint sources that lie side by side, on rough ground, or look a little wide."""
+    scene, sources, grid = fit.scene, fit.scene.sources, fit.scene.grid
+    nodes = grid.node_of(sources.xy)
+    faint = significance(scene, fit.response) < _FAINT * scene.settings.threshold
+    crowd = KDTree(sources.xy).query_ball_point(sources.xy, 2.5 * grid.fwhm, return_length=True)
+    rough = fit.response.visible(scene.smoothing, nodes) < _ROUGH
+    return _with_peers(scene, faint & ((crowd > 1) | rough) | looks_wide(scene))
 
 
 def _light_around(scene: Scene, image: Array, xy: Array) -> Array:
@@ -158,6 +212,8 @@ def _adopt(fit: Fit, rival: Scene, where: Array) -> Array:
     """Take the rival's background and lambda in some places, and give its share at each node."""
     scene, grid = fit.scene, fit.scene.grid
     share = grid.blur(where * 1.0, grid.fwhm / 2)
+    if scene.penalty.stiffness:
+        scene.penalty = scene.penalty.blended(rival.penalty, share > 0.5)
     change = share * grid.image(rival.background - scene.background)
     scene.background = scene.background + grid.spectrum(change)
     scene.smoothing = scene.smoothing * (rival.smoothing / scene.smoothing) ** share

@@ -70,7 +70,7 @@ class Jacobian:
         """
         sources, exposures = scene.sources, scene.exposures
         self.layout = layout = Layout(scene, sources.variable & (curves is None))
-        self.size = layout.size
+        self.size, self.reach = layout.size, reach
         by_flux = sources.present * 1.0 if curves is None else curves
         self.frames = [
             FrameJacobian(scene, each, layout, by_flux[:, each.index]) for each in exposures

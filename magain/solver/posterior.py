@@ -123,13 +123,15 @@ class Posterior:
         """Fit noise that is drawn for the data and for every prior."""
         scene, jacobian, random = self.scene, self.jacobian, np.random.default_rng(seed)
         images = [random.standard_normal(each.shape, np.float32) for each in scene.exposures]
-        rough = np.sqrt(scene.smoothing) * random.standard_normal(scene.grid.shape)
+        rough = np.sqrt(scene.smoothing) * random.standard_normal(
+            (scene.penalty.parts, *scene.grid.shape)
+        )
         # What a fit takes from the noise is independent of what it leaves to the background.
         pull = np.sqrt(jacobian.damping) * random.standard_normal(jacobian.size)
         own = jacobian.project_out(images, pull)
         right = self._system.back_project(images)
         if scene.background_is_free:
-            right = right + scene.roughness.conj() * scene.grid.spectrum(rough)
+            right = right + scene.penalty.adjoint(rough)
         return Draw(*self._answer_to(right, 0.0, self._draw_tolerance), own)
 
     def _answer_to(self, right: Array, relative: float, absolute: float) -> Deviation:

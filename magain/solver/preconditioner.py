@@ -28,7 +28,10 @@ class Preconditioner:
         levels = np.linspace(ratio.min(), ratio.max() + 1e-3, count, dtype=np.float32)
         distance = np.abs(ratio - levels[:, None, None]) / (levels[1] - levels[0])
         self._shares = np.maximum(0, 1 - distance) / weight.astype(np.float32)
-        symbols = response.power + np.exp(levels, dtype=float)[:, None, None] * response.penalty
+        symbols = (
+            response.power
+            + np.exp(levels, dtype=float)[:, None, None] * response.penalty.even_symbol
+        )
         self._roots = (free_modes / np.sqrt(symbols)).astype(np.float32)
 
     def __call__(self, spectrum: Array) -> Array:

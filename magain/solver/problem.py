@@ -129,6 +129,11 @@ class Settings:
         return self.background_is_free and isinstance(self.smoothing, str)
 
     @property
+    def chooses_prior(self) -> bool:
+        """Whether the evidence may choose another prior for the background than the paper's."""
+        return self.is_adaptive and self.smoothing == "evidence" and not self.is_plain
+
+    @property
     def is_plain(self) -> bool:
         """Whether these ask for the paper's objective, with nothing added."""
         return not self.refine_psf and self.psf_error == 0 and not self.fit_noise_correlation

@@ -35,10 +35,10 @@ class Response:
             share * np.abs(each.blur.transfer) ** 2
             for share, each in zip(shares / shares.sum(), scene.exposures, strict=True)
         )
-        self.penalty = np.abs(scene.roughness) ** 2
+        self.penalty = scene.penalty
         self.typical_weight = shares.sum() / self.weight[grid.inside].size
         #: ``log(|s|**2 / |1 - r|**2)``: the ``log(lambda / w)`` at which each mode is half free.
-        self.level = np.log((self.power + 1e-30) / (self.penalty + 1e-30))
+        self.level = np.log((self.power + 1e-30) / (self.penalty.symbol + 1e-30))
         self._bins = _bin_of(self.level).round().astype(int).ravel()
 
     def _modes(self, weights: Array | float) -> Array:
@@ -62,6 +62,11 @@ class Response:
         """Map ``sum tau``, the degrees of freedom per node, and ``sum tau**2``."""
         modes, where = self._modes(1.0), _bin_of(np.log(smoothing / self.weight))
         return _look_up(_TAKEN @ modes, where), _look_up(_TAKEN**2 @ modes, where)
+
+    def smoothing_for(self, freedom: Array) -> Array:
+        """Invert `freedom`."""
+        table = np.log(_TAKEN @ self._modes(1.0))
+        return self.weight * np.exp(np.interp(-np.log(freedom), -table, _LEVELS))
 
     def occam(self, smoothing: Array) -> Array:
         """Map ``-sum log(1 - tau)``, what the background's freedom costs in the evidence."""

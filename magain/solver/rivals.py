@@ -9,7 +9,15 @@ from scipy.spatial import KDTree
 
 from .evidence import total_cost
 from .fit import Fit
-from .galaxies import condense_compact, dissolve_extended, in_halos, on_peaks, without_sources
+from .galaxies import (
+    CLUMP_COST,
+    condense_compact,
+    dissolve_extended,
+    in_clumps,
+    in_halos,
+    on_peaks,
+    without_sources,
+)
 from .problem import Array
 from .rounds import one_round, relax_background, settle
 from .scene import CROWDED, Scene
@@ -23,7 +31,6 @@ _EARLY_MARGIN = 400.0  # while epsilon is still high, the evidence for a star is
 _CORRECTION_COST = 300.0  # about the number of its coefficients
 _SMALL_FIELD = 40  # sources
 _SATELLITE_COST = 20.0  # a wrong PSF is far commoner than a ring of companions
-_CLUMP_COST = 4.0  # for each source: galaxies are far commoner than knots of stars
 
 
 def try_tight_blend(fit: Fit) -> Fit:
@@ -124,7 +131,7 @@ def try_no_stars(fit: Fit) -> Fit:
     if _widening(fit) < _SUSPECT_STRETCH and _share_in_clumps(fit.scene) < 0.5:
         return fit
     trial = without_sources(fit, ~sources.given, reset_psf=True)
-    if total_cost(trial) > total_cost(fit) + _CLUMP_COST * len(sources):
+    if total_cost(trial) > total_cost(fit) + CLUMP_COST * len(sources):
         return fit
     settle(trial, True, FINAL_WINDOW, 3)
     return trial
@@ -142,6 +149,7 @@ def try_bright_galaxies(fit: Fit) -> Fit:
         < 4 * scene.grid.fwhm
     )
     if not alone and dissolve_extended(fit, suspects, _EARLY_MARGIN):
+        scene.knots = scene.dissolved
         one_round(fit, False, SEARCH_WINDOW)
     return fit
 
@@ -151,13 +159,17 @@ def try_galaxies(fit: Fit) -> Fit:
 
     Then try the reverse: whether the background has swallowed stars.
     """
-    for _ in range(2):
-        if _fitted_psf_error(fit) < _GALAXY_MISFIT or not dissolve_extended(
-            fit, on_peaks(fit.scene) | in_halos(fit.scene)
-        ):
+    scene = fit.scene
+    for _ in range(1 if scene.penalty.stiffness else 2):
+        if scene.crowding > CROWDED and _fitted_psf_error(fit) < _GALAXY_MISFIT:
             break
-        settle(fit, False, FINAL_WINDOW, 6)
-    if condense_compact(fit):
+        suspects = on_peaks(scene) | in_halos(scene)
+        if scene.crowding <= CROWDED:
+            suspects |= in_clumps(fit)
+        if not dissolve_extended(fit, suspects):
+            break
+        settle(fit, False, FINAL_WINDOW, 2 if scene.penalty.stiffness else 6)
+    if not fit.scene.penalty.stiffness and condense_compact(fit):
         settle(fit, False, FINAL_WINDOW, 4)
     return fit
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from .components import Analytic
 from .exposure import Exposure
 from .grid import Grid
 from .meter import Meter
+from .penalty import Penalty
 from .problem import Array, Frame, Priors, Settings
 from .sources import Sources
 
@@ -67,15 +69,17 @@ class Scene:
         self.floor_weight = 0.0
         #: That of the anchored sources from their given positions, and its prior's precision.
         self.offset, self.offset_precision = np.zeros(2), (_OFFSET_PRIOR * self.grid.fwhm) ** -2
-        #: Lambda at each node, and the transfer function of what it penalises.
+        #: Lambda at each node, and what it penalises.
         self.smoothing = np.full(self.grid.shape, 1.0 if self.background_is_free else _RIGID)
-        self.roughness = self.grid.roughness
+        self.penalty = Penalty(self.grid)
         #: Lambda per fine pixel and in the data's unit, over lambda as it is held here.
         self.smoothing_unit = (self.grid.sampling / self.grid.oversampling / self.unit) ** 2
         #: Near 1 at the nodes where light was judged to be extended.
         self.galaxies = np.zeros(self.grid.shape)
         #: Where the sources were that it replaced.
         self.dissolved = np.empty((0, 2))
+        #: Those of them that went early, when a knot of stars could still pass for a galaxy.
+        self.knots = np.empty((0, 2))
         #: Whether steps fit the PSF's shape.
         self.refine_psf = False
         self.meter = Meter(None)
@@ -121,14 +125,39 @@ class Scene:
         other.exposures = [copy.copy(exposure) for exposure in self.exposures]
         return other
 
-    def alone(self, exposure: Exposure) -> Self:
-        """Make a scene of just one of the frames, on which to try something."""
-        other, column = self.copy(), [exposure.index]
-        other.exposures = [other.exposures[exposure.index]]
-        other.exposures[0].index = 0
-        sources = other.sources
-        sources.fluxes, sources.present = sources.fluxes[:, column], sources.present[:, column]
+    def subset(self, frames: list[int]) -> Self:
+        """Make a scene of just some of the frames, on which to try something."""
+        other = copy.copy(self)
+        other.sources = sources = copy.deepcopy(self.sources)
+        other.exposures = [copy.copy(self.exposures[index]) for index in frames]
+        for index, exposure in enumerate(other.exposures):
+            exposure.index = index
+        sources.fluxes, sources.present = sources.fluxes[:, frames], sources.present[:, frames]
         return other
+
+    def level_plane(self) -> None:
+        """Tilt the plane anew, now that components hold the light that made it lean."""
+        first = self.exposures[0]
+        rest = (first.points + first.blur(self.light - self.background)) * self.unit
+        frame = replace(first.frame, data=first.frame.data - rest)
+        self.plane = np.r_[self.plane[0], _sky_plane(frame, self.unit, tilted=True)[1:]]
+        for exposure in self.exposures:
+            exposure.subtract(self.plane)
+
+    def free_profiles(self, free: bool) -> None:
+        """Free or hold the components that the search added. Held, they cost a step nothing."""
+        self.components = [
+            each if each.given else each.changed(each.values, each.component.free & free)
+            for each in self.components
+        ]
+
+    def spectrum_of(self, sources: Sources) -> Array:
+        """Give the spectrum of some sources' mean light, as the background would hold it."""
+        along_x, along_y = (
+            np.exp(-2j * np.pi * np.outer(k, at + 0.5 - 0.5 / self.grid.sampling))
+            for k, at in zip((self.grid.kx, self.grid.ky), sources.xy.T, strict=True)
+        )
+        return (along_y * sources.flux) @ along_x.T * self.grid.resolution * self.grid.sampling**2
 
     def reset_psf(self) -> None:
         """Go back to each frame's PSF as given, and hold it."""
@@ -173,9 +202,9 @@ class Scene:
             total += exposure.blur.locate(image_of(exposure))
         return total
 
-    def rough_part(self) -> Array:
-        """Compute ``h - r * h``."""
-        return self.grid.image(self.roughness * self.background)
+    def roughness(self) -> Array:
+        """Compute ``(h - r * h)**2``, or what another penalty puts in its place."""
+        return np.sum(self.penalty(self.background) ** 2, axis=0)
 
     @property
     def crowding(self) -> float:
@@ -205,4 +234,4 @@ class Scene:
     def objective(self) -> float:
         """Compute ``sum (s * f - d)**2 / sigma**2 + sum lambda (h - r * h)**2``."""
         chi2 = sum(np.sum(each.weight * each.residual**2) for each in self.exposures)
-        return float(chi2 + np.sum(self.smoothing * self.rough_part() ** 2))
+        return float(chi2 + np.sum(self.smoothing * self.roughness()))

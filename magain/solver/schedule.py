@@ -3,24 +3,26 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import chdtri
 
 from . import calibration, noise, rivals, smoothing
 from .components import Analytic
+from .cusps import try_cusps
+from .deputies import MANY_FRAMES
 from .fit import Fit
 from .grid import rescale_map
 from .meter import Meter
+from .pilot import choose_pilots, join_pilots, start_of_pilots
 from .positivity import keep_positive
-from .posterior import Posterior
-from .problem import Array, Frame, Progress, Settings, Solution, Start
+from .problem import Frame, Progress, Settings, Solution, Start
+from .ridges import follow_ridges, try_ridges
 from .rounds import MOST_ROUNDS, one_round, relax_background, settle
 from .scene import CROWDED, Scene
+from .search import looks_wide
 from .smoothing import FINAL_WINDOW, SEARCH_WINDOW
 from .solution import solution_of
+from .stretch import drop_needless_stretch, hold_accepted_psfs
 
 _FIRST_CUTOFF = 8.0  # in FWHM: the shortest wave that the first background follows
-_STRETCH_CHANCE = 2e-4  # of stretching a PSF that is right
-_STRETCH_FLOOR = 0.002  # blends too tight to resolve widen a crowded field's stars by about this
 _PRIMING_PSF_ERROR = 0.1
 
 
@@ -31,11 +33,44 @@ def solve(
     scene = Scene(frames, settings)
     scene.meter = meter = Meter(progress)
     meter.begin("finding sources" if start.search else "fitting sources", until=0.6)
-    fit = _begin(scene, start)
+    if len(frames) < MANY_FRAMES:
+        fit = _explore(scene, start)
+        drop_needless_stretch(fit)
+    else:
+        pilots = choose_pilots(scene, start)
+        pilot = _explore(scene.subset(pilots), start_of_pilots(start, pilots))
+        psfs_are_right = drop_needless_stretch(pilot)
+        pilot.descend(2)
+        fit = join_pilots(scene, pilot.scene, pilots, start.present)
+        if psfs_are_right:
+            hold_accepted_psfs(fit.scene)
+        settle(fit, start.search, FINAL_WINDOW, 6)
+        if fit.scene.penalty.stiffness:
+            fit.scene.free_profiles(True)
+            follow_ridges(fit, 3)
+    fit.scene.free_profiles(True)
+    fit.weigh(cautious=True)
+    converged = fit.converge()
+    while fit.prune_sources():
+        converged = fit.converge()
+    if settings.is_adaptive and settings.smoothing != "evidence":
+        converged = _follow_chi2_rule(fit, local=settings.smoothing == "local_chi2")
+    if settings.positive and fit.scene.held_background is None:
+        converged &= keep_positive(fit)
+    if start.search and fit.scene.crowding > CROWDED:  # too many to try each as a galaxy
+        fit.scene.sources.ambiguous |= looks_wide(fit.scene) & ~fit.scene.sources.given
+    meter.begin("computing errors", until=1.0)
+    solution = solution_of(fit, converged)
+    meter.begin("done", until=1.0)
+    return solution
+
+
+def _explore(scene: Scene, start: Start) -> Fit:
+    """Find what the scene holds: its sources, its galaxies, lambda, the PSFs and the noise."""
+    fit, settings, adaptive = _begin(scene, start), scene.settings, scene.settings.is_adaptive
     # A free PSF would stretch to make up for missing sources and for a background still stiff.
     one_round(fit, False, np.inf)
     one_round(fit, start.search, SEARCH_WINDOW)
-    adaptive = settings.is_adaptive
     if adaptive and start.search:
         fit = rivals.try_bright_galaxies(fit)
     fit.scene.refine_psf = settings.refine_psf
@@ -45,23 +80,17 @@ def solve(
         fit = rivals.try_wrong_psf(rivals.try_tight_blend(fit))
     if adaptive:
         fit = rivals.try_right_psf(fit)
-    meter.begin("fitting the background", until=0.85)
+    scene.meter.begin("fitting the background", until=0.85)
     settle(fit, False, FINAL_WINDOW, 5)
-    if adaptive and start.search and not frames[0].psf_is_guess:
+    finds_galaxies = adaptive and start.search and not scene.exposures[0].frame.psf_is_guess
+    if finds_galaxies:
         fit = rivals.try_galaxies(rivals.try_no_stars(fit))
-    _drop_needless_stretch(fit)
-    fit.weigh(cautious=True)
-    converged = fit.converge()
-    while fit.prune_sources():
-        converged = fit.converge()
-    if adaptive and settings.smoothing != "evidence":
-        converged = _follow_chi2_rule(fit, local=settings.smoothing == "local_chi2")
-    if settings.positive and fit.scene.held_background is None:
-        converged &= keep_positive(fit)
-    meter.begin("computing errors", until=1.0)
-    solution = solution_of(fit, converged)
-    meter.begin("done", until=1.0)
-    return solution
+    if settings.chooses_prior:
+        fit = try_cusps(fit, start.search)
+        has_galaxies = len(fit.scene.dissolved) or len(fit.scene.components) > len(start.components)
+        if finds_galaxies and has_galaxies and fit.scene.crowding <= CROWDED:
+            fit = rivals.try_galaxies(try_ridges(fit))
+    return fit
 
 
 def _begin(scene: Scene, start: Start) -> Fit:
@@ -135,38 +164,6 @@ def _prime_psf(fit: Fit) -> None:
             calibration.correct_psfs(scene, priming=True)
     fit.weigh()
     fit.descend(2)
-
-
-def _drop_needless_stretch(fit: Fit) -> None:
-    """Go back to the PSFs as given, unless the data reject them."""
-    scene = fit.scene
-    for exposure in scene.exposures:
-        exposure.holds_stretch = False
-    refined = [
-        each for each in scene.exposures if len(each.shape_modes) == 3 and not each.correction.any()
-    ]
-    if scene.refine_psf and len(scene.sources) and refined:
-        fit.descend(3)
-        posterior = Posterior(fit)
-        unknowns = np.array(
-            [posterior.jacobian.layout.of_frame[each.index][:3] for each in refined]
-        )
-        stretches = np.array([each.stretch for each in refined])[..., None]
-        limit = chdtri(unknowns.size, _STRETCH_CHANCE)
-
-        def chi2(covariances: Array) -> float:
-            covariances = covariances + _STRETCH_FLOOR**2 * np.eye(3)
-            return float(np.sum(stretches * np.linalg.solve(covariances, stretches)))
-
-        # A free background lowers the significance, unless many frames pin it down.
-        if chi2(posterior.jacobian.held_covariance(unknowns)) > limit and (
-            len(unknowns) > 4 or chi2(np.array([*map(posterior.covariance, unknowns)])) > limit
-        ):
-            return
-    for exposure in refined:
-        exposure.hold_psf()
-    scene.draw_points()
-    scene.draw_background()
 
 
 def _follow_chi2_rule(fit: Fit, local: bool) -> bool:

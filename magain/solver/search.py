@@ -59,7 +59,7 @@ def add_transients(scene: Scene, threshold: float) -> int:
     for n, each in enumerate(scene.exposures):
         sums[n] = _correlate(scene, each.blur.adjoint(each.weight * each.residual))[grid.inside]
         power = grid.dot(*[each.blur.transfer * grid.resolution] * 2) * grid.sampling**4
-        width = 0.3 * each.fwhm / np.sqrt(abs(np.linalg.det(each.frame.matrix)))
+        width = 0.3 * each.fwhm_on_grid
         precisions[n] = power * grid.blur(each.blur.locate(each.weight), width)[grid.inside] + 1e-9
     chi2 = np.sum(sums**2 / precisions, axis=0) - sums.sum(axis=0) ** 2 / precisions.sum(axis=0)
     side = 2 * int(1.5 * grid.fwhm * grid.sampling) + 1
@@ -97,6 +97,19 @@ def split_sources(scene: Scene, threshold: float) -> int:
     scene.sources += twins
     scene.draw_points()
     return len(twins)
+
+
+def looks_wide(scene: Scene) -> Array:
+    """Pick the sources that the residuals make wider than a star, clearly and by much."""
+    xy, flux = scene.sources.xy, scene.sources.flux
+    if not len(xy):
+        return np.zeros(0, bool)
+    moments = [_second_moments(each, xy, np.eye(2)) for each in scene.exposures]
+    score, precision = np.sum(moments, axis=(0, 3))
+    precision *= 4 / 3  # the curvatures along x and y are correlated
+    added_variance = 2 * score / precision / np.maximum(flux, 1e-30)
+    own_variance = (scene.grid.fwhm * _FWHM_TO_SIGMA) ** 2
+    return (score > 3 * np.sqrt(precision)) & (added_variance > 0.1 * own_variance)
 
 
 def _second_moments(exposure: Exposure, xy: Array, directions: Array) -> tuple[Array, Array]:

@@ -38,7 +38,7 @@ def by_evidence(scene: Scene, response: Response, window: float) -> Array:
     smoothing = scene.smoothing
     freedom, signal = response.freedom(smoothing)
     trusted = response.trusted
-    excess = trusted * (smoothing * scene.rough_part() ** 2 - (freedom - signal))
+    excess = trusted * (smoothing * scene.roughness() - (freedom - signal))
     signal *= trusted
     # Structure under a bright source is more likely its PSF's error than the sky's.
     clear = grid.blur(grid.extend(trusted[grid.inside]), grid.fwhm)

@@ -11,9 +11,11 @@ from .exposure import Exposure
 from .fine_grid import fine_background
 from .fit import Fit
 from .grid import rescale_map
+from .penalty import Penalty
 from .posterior import Posterior
 from .problem import Array, ComponentSolution, FrameSolution, Solution
 from .psf import STRETCH
+from .ridges import change_penalty
 from .stamps import Stamps
 
 _STILL = 1e-3  # pixels: a step too short to count as moving, however well a position is known
@@ -52,7 +54,7 @@ def solution_of(fit: Fit, converged: bool) -> Solution:
         < np.maximum(0.25 * np.trace(errors.positions, axis1=1, axis2=2), _STILL**2),
         background=background,
         points=points,
-        smoothing=smoothing,
+        smoothing=smoothing if scene.penalty.power == 1 else _paper_smoothing(fit, smoothing.shape),
         frames=tuple(_frame_solution(each, posterior) for each in scene.exposures),
         converged=converged,
         cost=total_cost(fit),
@@ -64,6 +66,13 @@ def solution_of(fit: Fit, converged: bool) -> Solution:
         offset=scene.offset if has_offset else None,
         offset_error=np.sqrt(errors.offset) if has_offset else None,
     )
+
+
+def _paper_smoothing(fit: Fit, shape: tuple[int, ...]) -> Array:
+    """Give the lambda with which the paper's penalty would leave the background as free."""
+    alike, grid = Fit(fit.scene.copy()), fit.scene.grid
+    change_penalty(alike, Penalty(grid))
+    return rescale_map(alike.scene.smoothing[grid.inside], shape) * alike.scene.smoothing_unit
 
 
 def _component_solution(component: Analytic, of_free: Array) -> ComponentSolution:

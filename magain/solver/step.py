@@ -33,7 +33,7 @@ def take_step(
     _hold_at_bounds(scene, jacobian, downhill)
     unexplained = [image.copy() for image in residuals]
     jacobian.project_out(unexplained, jacobian.pull)
-    penalty = scene.roughness.conj() * grid.spectrum(scene.smoothing * scene.rough_part())
+    penalty = scene.penalty.adjoint(scene.smoothing * scene.penalty(scene.background))
     if scene.floor is not None:
         penalty -= grid.spectrum(scene.floor_weight * scene.depth())
     change = system.solve(system.back_project(unexplained) - penalty, relative, absolute)

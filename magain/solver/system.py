@@ -1,15 +1,18 @@
 """The linear system for the background, and its solution by conjugate gradients."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
+from .deputies import MANY_FRAMES, deputy_scene
 from .jacobian import Jacobian
 from .preconditioner import Preconditioner
 from .problem import Array
 from .scene import Scene
 
 _MOST_ITERATIONS = 150
+_MOST_DEPUTY_SOLVES, _DEPUTY_TOLERANCE = 20, 1e-2
 _BATCH_NODES = 95_000
 
 
@@ -31,11 +34,14 @@ class BackgroundSystem:
             transfers = np.concatenate([blur.transfers[np.dtype("f4")] for blur, _ in batch])
             self._batches.append((batch, transfers, transfers.conj()))
         self._smoothing = scene.smoothing.astype(np.float32)
-        self._roughness = scene.roughness.astype(np.complex64)
-        self._roughness_adjoint = self._roughness.conj()
+        self._penalty = scene.penalty
         self._floor = None
         if scene.floor is not None:
             self._floor = np.float32(scene.floor_weight) * (scene.depth() > 0)
+        self._deputy = None
+        if len(scene.exposures) >= MANY_FRAMES:
+            few = deputy_scene(scene)
+            self._deputy = BackgroundSystem(few, Jacobian(few, jacobian.reach), preconditioner)
 
     def whitened(self, spectrum: Array) -> list[Array]:
         """Apply ``sqrt(W) S``."""
@@ -62,9 +68,9 @@ class BackgroundSystem:
         """Multiply by the matrix."""
         images = self.whitened(spectrum)
         self.jacobian.project_out(images)
-        rough = self.grid.image(self._roughness * spectrum)
+        rough = self._penalty(spectrum)
         rough *= self._smoothing
-        product = self.back_project(images) + self._roughness_adjoint * self.grid.spectrum(rough)
+        product = self.back_project(images) + self._penalty.adjoint(rough)
         if self._floor is not None:
             product += self.grid.spectrum(self._floor * self.grid.image(spectrum))
         return product
@@ -80,6 +86,8 @@ class BackgroundSystem:
         direction = self._preconditioner(residual)
         left = self.grid.dot(residual, direction)
         enough = max(absolute, relative * left)
+        if self._deputy:
+            return self._solve_by_deputy(self._deputy, residual, left, enough)
         for _ in range(_MOST_ITERATIONS):
             if left <= enough:
                 break
@@ -93,4 +101,23 @@ class BackgroundSystem:
             before, left = left, self.grid.dot(residual, corrected)
             direction *= left / before
             direction += corrected
+        return solution
+
+    def _solve_by_deputy(self, deputy: Self, residual: Array, left: float, enough: float) -> Array:
+        """Take the solutions for a few frames as directions, each made conjugate to the others."""
+        dot, solution = self.grid.dot, np.zeros_like(residual)
+        earlier: list[tuple[Array, Array, float]] = []
+        while left > enough and len(earlier) < _MOST_DEPUTY_SOLVES:
+            direction = deputy.solve(residual, _DEPUTY_TOLERANCE, enough / 2)
+            for other, product, curvature in earlier:
+                direction -= dot(direction, product) / curvature * other
+            product = self(direction)
+            curvature = dot(direction, product)
+            if curvature <= 0:
+                break
+            earlier.append((direction, product, curvature))
+            length = dot(residual, direction) / curvature
+            solution += length * direction
+            residual -= length * product
+            left = dot(residual, self._preconditioner(residual))
         return solution

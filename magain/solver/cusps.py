@@ -1,0 +1,134 @@
+"""Bright galaxies, whose cusps no smooth background can hold: each is offered a Sersic profile."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.special import gammaincinv, gammaln
+
+from .components import Analytic
+from .evidence import total_cost
+from .fit import Fit
+from .galaxies import condense_compact
+from .penalty import Penalty
+from .problem import Array, Component
+from .ridges import GRADIENT, change_penalty
+from .rounds import settle
+from .scene import Scene
+from .smoothing import FINAL_WINDOW
+
+_MOST_GALAXIES = 3
+_SCALES = np.array([0.9, 2.2])  # in FWHM
+_LEAST_SIGNIFICANCE = 25.0
+_LEAST_PLUNGE = 3.8  # of log lambda, below its surroundings
+_LEAST_RADIUS = 0.2  # in FWHM; anything smaller may as well be a star
+
+
+def sersic(x: Array, y: Array, values: Array) -> Array:
+    """Evaluate a profile from its flux, x, y, log radius, log index and two parts of its shear."""
+    flux, x0, y0, log_radius, log_index, plus, cross = values
+    index, x, y = np.exp(log_index), x - x0, y - y0
+    b = gammaincinv(2 * index, 0.5)
+    mean = np.sqrt(1 + plus**2 + cross**2)  # so that the shear keeps areas
+    squared = ((mean - plus) * x) * x + ((mean + plus) * y - 2 * cross * x) * y + 1e-30
+    peak = 2 * index * np.log(b) - 2 * log_radius - gammaln(2 * index) - np.log(2 * np.pi * index)
+    return flux * np.exp(peak - b * np.exp((0.5 * np.log(squared) - log_radius) / index))
+
+
+def _centre(values: Array) -> Array:
+    return values[1:3]
+
+
+def try_cusps(fit: Fit, search: bool) -> Fit:
+    """Give a profile to each of the brightest extended peaks for which that raises the evidence."""
+    for _ in range(_MOST_GALAXIES):
+        peak = _brightest_cusp(
+            fit, np.reshape([each.centre for each in fit.scene.components], (-1, 2))
+        )
+        trial = peak and _with_profile(fit, *peak)
+        if not trial:
+            break
+        fit = _search_again(trial) if search else trial
+        fit.scene.free_profiles(False)
+    return fit
+
+
+def _search_again(fit: Fit) -> Fit:
+    """Look for stars that the background held while it had to hold the galaxy too."""
+    trial = Fit(fit.scene.copy())
+    condense_compact(trial)
+    trial.scene.knots = fit.scene.knots = fit.scene.knots[:0]
+    settle(trial, True, FINAL_WINDOW, 3)
+    return trial if total_cost(trial) < total_cost(fit) else fit
+
+
+def _brightest_cusp(fit: Fit, tried: Array) -> tuple[Array, float] | None:
+    """Find a peak of the background that is significant on several scales, and its light."""
+    scene, grid = fit.scene, fit.scene.grid
+    image = grid.image(scene.background)
+    blurred = np.array([grid.blur(image, scale * grid.fwhm)[grid.inside] for scale in _SCALES])
+    peak = blurred[0] - blurred[1]
+    light = 2 * np.pi * (_SCALES[0] * grid.fwhm) ** 2 * peak
+    score = light * np.sqrt(fit.response.star_precision(np.full(grid.shape, np.inf))[grid.inside])
+    tops = peak == ndimage.maximum_filter(peak, 2 * int(2 * grid.fwhm * grid.sampling) + 1)
+    # A cusp makes lambda plunge, unless a source stands in for it; a cloud does not.
+    logs = np.log(scene.smoothing)
+    plunge = grid.blur(logs, 2.5 * grid.fwhm) - logs
+    nuclei = np.zeros(grid.shape)
+    nuclei[grid.node_of(scene.sources.xy)] = 1
+    plunge += 1.5 * ndimage.maximum_filter(nuclei, 2 * int(0.4 * grid.fwhm * grid.sampling) + 1)
+    y, x = np.nonzero(tops & (score > _LEAST_SIGNIFICANCE) & (plunge[grid.inside] > _LEAST_PLUNGE))
+    for k in np.argsort(-score[y, x]):
+        xy = (np.array([x[k], y[k]]) + 0.5) / grid.sampling - 0.5
+        if np.all(np.hypot(*(tried - xy).T) > 3 * grid.fwhm):
+            return xy, float(light[y[k], x[k]])
+    return None
+
+
+def _with_profile(fit: Fit, xy: Array, light: float) -> Fit | None:
+    scene = fit.scene.copy()
+    scene.refine_psf = False
+    scene.knots = scene.knots[np.hypot(*(scene.knots - xy).T) > scene.grid.fwhm]
+    scene.components = [*scene.components, _galaxy(scene, xy, 3 * light)]
+    scene.background = scene.background - scene.components[-1].spectrum
+    _stiffen_around(scene, xy)
+    scene.draw_points()
+    scene.draw_background()
+    trial = Fit(scene)
+    change_penalty(trial, Penalty(scene.grid, GRADIENT))
+    trial.descend(6)
+    scene.level_plane()
+    trial.descend(2)
+    costs = [total_cost(trial)]
+    for _ in range(12):
+        trial.update_smoothing(FINAL_WINDOW)
+        trial.prune_sources()
+        trial.descend(3)
+        costs.append(total_cost(trial))
+        if costs[-2] - costs[-1] < 1:
+            break
+    scene.refine_psf = fit.scene.refine_psf
+    return trial if total_cost(trial) < total_cost(fit) else None
+
+
+def _galaxy(scene: Scene, xy: Array, flux: float) -> Analytic:
+    fwhm = scene.grid.fwhm
+    sizes = np.log([_LEAST_RADIUS * fwhm, max(scene.grid.frame_shape) / 2])
+    component = Component(
+        sersic,
+        values=np.r_[flux * scene.unit, xy, np.log([1.5 * fwhm, 2.0]), 0, 0],
+        free=np.ones(7, bool),
+        lower=np.r_[0, xy - 2 * fwhm, sizes[0], np.log(0.5), -3, -3],
+        upper=np.r_[np.inf, xy + 2 * fwhm, sizes[1], np.log(6.0), 3, 3],
+        scales=np.r_[flux * scene.unit / 3, 0.25 * fwhm, 0.25 * fwhm, 0.3, 0.3, 0.3, 0.3],
+        centre=_centre,
+    )
+    return Analytic(component, scene.grid, scene.unit, given=False)
+
+
+def _stiffen_around(scene: Scene, xy: Array) -> None:
+    """Stiffen the background around a place, so that a profile there must take the light."""
+    grid = scene.grid
+    x, y = grid.coordinates
+    near = np.exp(-((np.hypot(x - xy[0], y[:, None] - xy[1]) / (5 * grid.fwhm)) ** 4))
+    logs = np.log(scene.smoothing)
+    usual = np.median(logs[grid.inside])
+    scene.smoothing = grid.extend(np.exp(logs + near * np.clip(usual - logs, 0, 4))[grid.inside])
