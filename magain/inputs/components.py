@@ -55,7 +55,12 @@ def _convert(model: Model, image: Image, label: str) -> Component:
         parameters = [replace(p, role="") if p.role in ("x", "y") else p for p in parameters]
     factors = tuple(p.angle_unit or (1.0 if p.role == "angle" else p.factor) for p in parameters)
     brightness, values = Brightness(model.copy(), image.origin, factors), model.parameters.copy()
-    centre = _centre(parameters, _draw(brightness, values, image, label), image.origin)
+    # With an amplitude of zero, the model would have no peak to go by.
+    unlit = np.array([each.role == "amplitude" for each in parameters]) & (values == 0)
+    drawn = _draw(brightness, values, image, label)
+    if unlit.any():
+        drawn = brightness(*(np.indices(image.shape)[::-1] + _OFF_CUSP), np.where(unlit, 1, values))
+    centre = _centre(parameters, drawn, image.origin)
     sketch = Sketch(brightness, parameters, values, centre(values), image)
     may_move = any(each.is_free and each.role in ("x", "y") for each in parameters)
     if may_move and distance_outside(sketch.centre[None], image.shape)[0] > 0:

@@ -83,8 +83,9 @@ class Analytic:
         return (np.array([self.component.lower, self.component.upper]) - self.values)[:, self.free]
 
     def _brightness(self, x: Array, y: Array) -> Array:
+        x, y = np.broadcast_arrays(x, y)
         with np.errstate(all="ignore"):
-            values = self.component.brightness(*np.broadcast_arrays(x, y), self.values)
+            values = self.component.brightness(x, y, self.values)
         return np.where(np.isfinite(values), values, 0.0)
 
     def _parts(self, x: Array, y: Array, sampling: int) -> tuple[Array, Array]:
@@ -167,7 +168,7 @@ class Analytic:
         for _ in range(3):
             trial = self._shifted(step)
             missing = root * (target - trial.spectrum[seen])
-            if (miss := np.linalg.norm(missing)) >= least:
+            if (miss := float(np.linalg.norm(missing))) >= least:
                 break
             best, least = trial, miss
             if miss < 0.3:  # well below the noise

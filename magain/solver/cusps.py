@@ -7,12 +7,12 @@ from scipy.special import gammaincinv, gammaln
 from .components import Analytic
 from .evidence import total_cost
 from .fit import Fit
-from .galaxies import condense_compact
+from .galaxies import CLOSE_CALL, search_again
 from .penalty import Penalty
 from .problem import Array, Component
 from .ridges import GRADIENT, change_penalty
-from .rounds import settle
 from .scene import Scene
+from .search import steady
 from .smoothing import FINAL_WINDOW
 
 _MOST_GALAXIES = 3
@@ -46,18 +46,9 @@ def try_cusps(fit: Fit, search: bool) -> Fit:
         trial = peak and _with_profile(fit, *peak)
         if not trial:
             break
-        fit = _search_again(trial) if search else trial
+        fit = search_again(trial) if search else trial
         fit.scene.free_profiles(False)
     return fit
-
-
-def _search_again(fit: Fit) -> Fit:
-    """Look for stars that the background held while it had to hold the galaxy too."""
-    trial = Fit(fit.scene.copy())
-    condense_compact(trial)
-    trial.scene.knots = fit.scene.knots = fit.scene.knots[:0]
-    settle(trial, True, FINAL_WINDOW, 3)
-    return trial if total_cost(trial) < total_cost(fit) else fit
 
 
 def _brightest_cusp(fit: Fit, tried: Array) -> tuple[Array, float] | None:
@@ -97,16 +88,38 @@ def _with_profile(fit: Fit, xy: Array, light: float) -> Fit | None:
     trial.descend(6)
     scene.level_plane()
     trial.descend(2)
-    costs = [total_cost(trial)]
-    for _ in range(12):
-        trial.update_smoothing(FINAL_WINDOW)
-        trial.prune_sources()
-        trial.descend(3)
-        costs.append(total_cost(trial))
-        if costs[-2] - costs[-1] < 1:
-            break
-    scene.refine_psf = fit.scene.refine_psf
+    _relax(trial)
+    trial = _judge_nucleus(trial)
+    trial.scene.refine_psf = fit.scene.refine_psf
     return trial if total_cost(trial) < total_cost(fit) else None
+
+
+def _relax(fit: Fit) -> None:
+    cost = total_cost(fit)
+    for _ in range(12):
+        fit.update_smoothing(FINAL_WINDOW)
+        fit.prune_sources()
+        fit.descend(3)
+        before, cost = cost, total_cost(fit)
+        if before - cost < 1:
+            break
+
+
+def _judge_nucleus(fit: Fit) -> Fit:
+    """Try whether the sources on the newest profile's centre are only its cusp."""
+    scene, sources = fit.scene, fit.scene.sources
+    distance = np.hypot(*(sources.xy - scene.components[-1].centre).T)
+    nucleus = (distance < 0.6 * scene.grid.fwhm) & ~sources.given
+    if not nucleus.any() or not (nucleus := nucleus & steady(scene)).any():
+        return fit
+    trial = Fit(scene.copy())
+    trial.scene.sources = trial.scene.sources[~nucleus]
+    trial.scene.draw_points()
+    trial.descend(6)
+    _relax(trial)
+    loss = total_cost(trial) - total_cost(fit)
+    sources.ambiguous[nucleus] = loss < CLOSE_CALL
+    return trial if loss < 0 else fit
 
 
 def _galaxy(scene: Scene, xy: Array, flux: float) -> Analytic:

@@ -29,8 +29,8 @@ def cost_map(fit: Fit) -> Array:
     power = found.flux**2 * response.star_precision(scene.smoothing)[nodes]
     spare = _SPARE_FLUX_COST * found.variable * (len(scene.exposures) - 1)
     np.add.at(cost, nodes, least + spare + 3 * np.log(np.maximum(power / least, 1)))
-    for each in scene.components:
-        cost[scene.grid.node_of(each.centre[None])] += _PROFILE_COST * (not each.given)
+    for galaxy in scene.components:
+        cost[scene.grid.node_of(galaxy.centre[None])] += _PROFILE_COST * (not galaxy.given)
     return cost
 
 

@@ -5,11 +5,11 @@ from scipy import ndimage
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from .evidence import cost_map
+from .evidence import cost_map, total_cost
 from .fit import Fit
 from .problem import Array
 from .ridges import follow_ridges
-from .rounds import relax_background
+from .rounds import relax_background, settle
 from .scene import Scene
 from .search import looks_wide, significance, steady
 from .smoothing import FINAL_WINDOW
@@ -91,6 +91,17 @@ def condense_compact(fit: Fit) -> bool:
     )
     scene.galaxies = scene.galaxies * (1 - _adopt(fit, trial.scene, compact[regions]))
     return True
+
+
+def search_again(fit: Fit) -> Fit:
+    """Look for stars that a looser background held, and keep them if the evidence rises."""
+    trial = Fit(fit.scene.copy())
+    changed = not trial.scene.penalty.stiffness and condense_compact(trial)
+    trial.scene.knots = fit.scene.knots = fit.scene.knots[:0]
+    if not (trial.add_sources(fit.settings.threshold) or changed):
+        return fit
+    settle(trial, True, FINAL_WINDOW, 3)
+    return trial if total_cost(trial) < total_cost(fit) else fit
 
 
 def _search_knots(fit: Fit) -> None:

@@ -36,6 +36,8 @@ def follow_ridges(fit: Fit, rounds: int) -> None:
 def try_ridges(fit: Fit) -> Fit:
     """Try whether the background is made of ridges, which then run on beneath the sources."""
     trial = Fit(fit.scene.copy())
-    follow_ridges(trial, 4)
+    follow_ridges(trial, 3 if fit.scene.penalty.stiffness else 4)
+    if fit.scene.penalty.stiffness:
+        return trial
     freedom = trial.response.freedom(trial.scene.smoothing)[0][trial.scene.grid.inside].sum()
     return trial if total_cost(trial) + _DIRECTION_COST * freedom < total_cost(fit) else fit

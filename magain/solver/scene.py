@@ -110,7 +110,7 @@ class Scene:
         """Tie the sources, which are the given ones, to what the user knows of them."""
         sources, known = self.sources, np.isfinite(priors.position_sigma)
         sources.tether[known] = np.maximum(priors.position_sigma[known], _HELD) ** -2.0
-        sources.anchored = known.any(axis=1) & priors.fit_offset
+        sources.anchored = (known[:, 0] | known[:, 1]) & priors.fit_offset
         known = np.isfinite(priors.flux_sigma)
         sources.known_flux[known] = priors.flux[known] / self.unit
         sources.flux_precision[known] = (

@@ -9,12 +9,13 @@ from .components import Analytic
 from .cusps import try_cusps
 from .deputies import MANY_FRAMES
 from .fit import Fit
+from .galaxies import search_again
 from .grid import rescale_map
 from .meter import Meter
 from .pilot import choose_pilots, join_pilots, start_of_pilots
 from .positivity import keep_positive
 from .problem import Frame, Progress, Settings, Solution, Start
-from .ridges import follow_ridges, try_ridges
+from .ridges import try_ridges
 from .rounds import MOST_ROUNDS, one_round, relax_background, settle
 from .scene import CROWDED, Scene
 from .search import looks_wide
@@ -37,17 +38,7 @@ def solve(
         fit = _explore(scene, start)
         drop_needless_stretch(fit)
     else:
-        pilots = choose_pilots(scene, start)
-        pilot = _explore(scene.subset(pilots), start_of_pilots(start, pilots))
-        psfs_are_right = drop_needless_stretch(pilot)
-        pilot.descend(2)
-        fit = join_pilots(scene, pilot.scene, pilots, start.present)
-        if psfs_are_right:
-            hold_accepted_psfs(fit.scene)
-        settle(fit, start.search, FINAL_WINDOW, 6)
-        if fit.scene.penalty.stiffness:
-            fit.scene.free_profiles(True)
-            follow_ridges(fit, 3)
+        fit = _explore_many(scene, start)
     fit.scene.free_profiles(True)
     fit.weigh(cautious=True)
     converged = fit.converge()
@@ -87,10 +78,30 @@ def _explore(scene: Scene, start: Start) -> Fit:
         fit = rivals.try_galaxies(rivals.try_no_stars(fit))
     if settings.chooses_prior:
         fit = try_cusps(fit, start.search)
-        has_galaxies = len(fit.scene.dissolved) or len(fit.scene.components) > len(start.components)
-        if finds_galaxies and has_galaxies and fit.scene.crowding <= CROWDED:
+        if finds_galaxies and _may_have_ridges(fit.scene):
             fit = rivals.try_galaxies(try_ridges(fit))
     return fit
+
+
+def _explore_many(scene: Scene, start: Start) -> Fit:
+    pilots = choose_pilots(scene, start)
+    pilot = _explore(scene.subset(pilots), start_of_pilots(start, pilots))
+    psfs_are_right = drop_needless_stretch(pilot)
+    pilot.descend(2)
+    fit = join_pilots(scene, pilot.scene, pilots, start.present)
+    if psfs_are_right:
+        hold_accepted_psfs(fit.scene)
+    settle(fit, False, FINAL_WINDOW, 6)
+    if start.search and fit.settings.chooses_prior and not fit.scene.components:
+        fit = try_cusps(fit, search=True)  # all the frames may show what the best few did not
+    if start.search and fit.settings.chooses_prior and _may_have_ridges(fit.scene):
+        fit = try_ridges(fit)
+    return search_again(fit) if start.search else fit
+
+
+def _may_have_ridges(scene: Scene) -> bool:
+    has_galaxies = len(scene.dissolved) or not all(each.given for each in scene.components)
+    return bool(has_galaxies and scene.crowding <= CROWDED)
 
 
 def _begin(scene: Scene, start: Start) -> Fit:

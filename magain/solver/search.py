@@ -181,10 +181,19 @@ def significance(scene: Scene, response: Response) -> Array:
         # But in a crowd companions are common, and chance has few places to fake one.
         flux *= 1 + close * np.clip(0.09 * np.log(scene.crowding / CROWDED), 0, 0.13)
     chi2 = flux**2 * np.maximum(precision, 0) * visible / _without_own_error(scene)
+    if sources.variable.any():
+        # Beside a variable source, a light curve may only mirror the noise of its neighbour's.
+        by_epoch = np.sum(sources.fluxes**2 / _epoch_variances(scene), axis=1)
+        chi2 = np.where(sources.variable, np.minimum(chi2, by_epoch), chi2)
     spare = sources.variable * (len(scene.exposures) - 1)
     chi2 -= spare + 3 * np.sqrt(2 * spare)  # what so many more fluxes gain from noise alone
     seen = scene.coverage[nodes] > _LEAST_COVERAGE / 3
     return np.sqrt(np.maximum(chi2, 0)) * (seen & (sources.fluxes.max(axis=1) > 0))
+
+
+def _epoch_variances(scene: Scene) -> Array:
+    jacobian = Jacobian(scene, scene.grid.fwhm)
+    return jacobian.held_covariance(jacobian.layout.of_flux[..., None])[..., 0, 0]
 
 
 def steady(scene: Scene) -> Array:
@@ -192,8 +201,7 @@ def steady(scene: Scene) -> Array:
     sources = scene.sources
     if not sources.variable.any():
         return ~sources.variable
-    jacobian = Jacobian(scene, scene.grid.fwhm)
-    variances = jacobian.held_covariance(jacobian.layout.of_flux[..., None])[..., 0, 0]
+    variances = _epoch_variances(scene)
     # A cusp that is taken for a star changes with the seeing.
     weights = sources.present / (variances + (_STEADY_SCATTER * sources.flux[:, None]) ** 2)
     mean = np.sum(weights * sources.fluxes, axis=1) / (weights.sum(axis=1) + 1e-300)

@@ -54,7 +54,7 @@ def take_step(
 
 
 def _hold_at_bounds(scene: Scene, jacobian: Jacobian, downhill: Array) -> None:
-    """Take out of the step the parameters of a PSF or a component that press against their bounds."""
+    """Take out of the step the parameters that press against their bounds."""
     layout, held = jacobian.layout, np.zeros(jacobian.size, bool)
     for exposure, free, own in zip(scene.exposures, layout.free, layout.of_frame, strict=True):
         now = exposure.parameters[free]

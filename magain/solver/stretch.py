@@ -1,4 +1,4 @@
-"""Whether the data reject the PSFs as given. If not, a free stretch would only add to the errors."""
+"""Whether the data reject the PSFs as given. If not, a free stretch only adds to the errors."""
 
 import numpy as np
 from scipy.special import chdtri

@@ -296,6 +296,9 @@ def test_the_result_keeps_what_was_fitted_and_how():
         "threshold": 4,
         "gain": None,
         "zero_point": 20,
+        "positive": False,
+        "covariance": False,
+        "draws": 0,
     }
 
 
