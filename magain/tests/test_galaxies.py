@@ -13,11 +13,11 @@ CUSP = Sersic2D(amplitude=30, r_eff=6, n=2.5, x_0=23.3, y_0=24.6, ellip=0.25, th
 FIELD = np.array([[8.4, 9.2, 9e3], [39.7, 37.1, 6e3], [30.6, 19.3, 3e3]])
 
 
-def seen(brightness, steps=9):
+def seen(brightness, fwhm=PSF.fwhm.value, steps=9):
     """Blur and bin an image that is drawn on much finer pixels."""
     y, x = (np.indices(np.multiply(SHAPE, steps)) + 0.5) / steps - 0.5
     offsets = np.arange(-6 * steps, 6 * steps + 1) / steps
-    along = np.exp(-4 * np.log(2) * (offsets / PSF.fwhm.value) ** 2)
+    along = np.exp(-4 * np.log(2) * (offsets / fwhm) ** 2)
     blurred = fftconvolve(brightness(x, y), np.outer(along, along) / along.sum() ** 2, "same")
     return blurred.reshape(SHAPE[0], steps, SHAPE[1], steps).mean(axis=(1, 3))
 
@@ -33,7 +33,7 @@ def test_a_cusp_is_no_star_and_keeps_its_light():
     middle = np.s_[18:32, 16:30]
     found = result.background.data.reshape(48, 2, 48, 2).sum(axis=(1, 3))[middle] - 100
     assert found.sum() == pytest.approx(galaxy[middle].sum(), rel=0.06)
-    assert found.max() > 2 * galaxy.max()
+    assert found.max() == pytest.approx(seen(CUSP, fwhm=1.0).max(), rel=0.15)
 
 
 def test_a_quasar_on_its_hosts_centre_stays_a_source():
