@@ -20,8 +20,9 @@ def correct_psfs(scene: Scene, priming: bool = False) -> bool:
     While ``priming``, the background is stiff, and the PSF is corrected at once and further out.
     """
     changed = False
+    is_rigid = not scene.background_is_free or any(each.given for each in scene.components)
     for each in scene.exposures if scene.refine_psf else ():
-        if len(scene.exposures) > 1 and _is_outshone(each):
+        if (is_rigid or len(scene.exposures) > 1) and _is_outshone(each):
             changed |= bool(len(each.shape_modes))
             each.hold_psf()
         if not len(each.shape_modes):
@@ -40,7 +41,7 @@ def correct_psfs(scene: Scene, priming: bool = False) -> bool:
 def _is_outshone(exposure: Exposure) -> bool:
     """Say whether a change of PSF would alter the background's image as much as the sources'.
 
-    With other frames holding the background, such sources would steer the PSF astray.
+    With other frames or a model holding the background, such sources would steer the PSF astray.
     """
     points, extended = (ndimage.laplace(each) for each in (exposure.points, exposure.extended))
     shared, own = (np.sum(exposure.weight * points * each) for each in (extended, points))

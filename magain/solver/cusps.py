@@ -7,7 +7,7 @@ from scipy.special import gammaincinv, gammaln
 from .components import Analytic
 from .evidence import total_cost
 from .fit import Fit
-from .galaxies import CLOSE_CALL, search_again
+from .galaxies import CLOSE_CALL, light_around, search_again
 from .penalty import Penalty
 from .problem import Array, Component
 from .ridges import GRADIENT, change_penalty
@@ -19,6 +19,7 @@ _MOST_GALAXIES = 3
 _SCALES = np.array([0.9, 2.2])  # in FWHM
 _LEAST_SIGNIFICANCE = 25.0
 _LEAST_PLUNGE = 3.8  # of log lambda, below its surroundings
+_HOST_STRETCH, _FEW_SOURCES = 0.03, 8
 _LEAST_RADIUS = 0.2  # in FWHM; anything smaller may as well be a star
 
 
@@ -43,12 +44,30 @@ def try_cusps(fit: Fit, search: bool) -> Fit:
         peak = _brightest_cusp(
             fit, np.reshape([each.centre for each in fit.scene.components], (-1, 2))
         )
-        trial = peak and _with_profile(fit, *peak)
+        trial = peak and _with_profile(fit, *peak, search)
         if not trial:
             break
         fit = search_again(trial) if search else trial
         fit.scene.free_profiles(False)
     return fit
+
+
+def try_host(fit: Fit, search: bool) -> Fit:
+    """Try whether what passes for a wide PSF is a galaxy beneath the brightest of a few sources."""
+    scene = fit.scene
+    is_guess = any(each.frame.psf_is_guess for each in scene.exposures)
+    if is_guess or scene.widening < _HOST_STRETCH or not 0 < len(scene.sources) <= _FEW_SOURCES:
+        return fit
+    lights = light_around(scene, scene.grid.image(scene.background), scene.sources.xy)
+    host = np.argmax(lights)
+    xy, light = scene.sources.xy[host], max(lights[host], 0) + 0.2 * abs(scene.sources.flux[host])
+    if any(np.hypot(*(each.centre - xy)) < 3 * scene.grid.fwhm for each in scene.components):
+        return fit
+    trial = _with_profile(fit, xy, light, search)
+    if trial is None:
+        return fit
+    trial.scene.free_profiles(False)
+    return search_again(trial) if search else trial
 
 
 def _brightest_cusp(fit: Fit, tried: Array) -> tuple[Array, float] | None:
@@ -74,10 +93,15 @@ def _brightest_cusp(fit: Fit, tried: Array) -> tuple[Array, float] | None:
     return None
 
 
-def _with_profile(fit: Fit, xy: Array, light: float) -> Fit | None:
+def _with_profile(fit: Fit, xy: Array, light: float, search: bool) -> Fit | None:
     scene = fit.scene.copy()
     scene.refine_psf = False
     scene.knots = scene.knots[np.hypot(*(scene.knots - xy).T) > scene.grid.fwhm]
+    was_widened = scene.widening > _HOST_STRETCH and not scene.exposures[0].frame.psf_is_guess
+    if was_widened:  # by the galaxy, perhaps
+        scene.reset_psf()
+        for exposure in scene.exposures:
+            exposure.psf_error = fit.settings.psf_error or 0.0
     scene.components = [*scene.components, _galaxy(scene, xy, 3 * light)]
     scene.background = scene.background - scene.components[-1].spectrum
     _stiffen_around(scene, xy)
@@ -89,8 +113,12 @@ def _with_profile(fit: Fit, xy: Array, light: float) -> Fit | None:
     scene.level_plane()
     trial.descend(2)
     _relax(trial)
-    trial = _judge_nucleus(trial)
+    if search:
+        trial = _judge_nucleus(trial, light)
     trial.scene.refine_psf = fit.scene.refine_psf
+    if was_widened:
+        trial.update_noise()
+        trial.descend(4)
     return trial if total_cost(trial) < total_cost(fit) else None
 
 
@@ -105,12 +133,23 @@ def _relax(fit: Fit) -> None:
             break
 
 
-def _judge_nucleus(fit: Fit) -> Fit:
-    """Try whether the sources on the newest profile's centre are only its cusp."""
+def _judge_nucleus(fit: Fit, light: float) -> Fit:
+    """Try the newest profile with a source on its centre if it has none, and else without."""
     scene, sources = fit.scene, fit.scene.sources
-    distance = np.hypot(*(sources.xy - scene.components[-1].centre).T)
-    nucleus = (distance < 0.6 * scene.grid.fwhm) & ~sources.given
-    if not nucleus.any() or not (nucleus := nucleus & steady(scene)).any():
+    centre = scene.components[-1].centre
+    nucleus = np.hypot(*(sources.xy - centre).T) < 0.6 * scene.grid.fwhm
+    if not nucleus.any():
+        trial = Fit(scene.copy())
+        trial.scene.sources += scene.new_sources(centre[None], 0.1 * light)
+        trial.scene.draw_points()
+        trial.descend(6)
+        if total_cost(trial) > total_cost(fit):
+            return fit
+        _relax(trial)
+        trial.scene.sources.ambiguous[-1:] |= total_cost(fit) - total_cost(trial) < CLOSE_CALL
+        return trial
+    nucleus &= ~sources.given & steady(scene)
+    if not nucleus.any():
         return fit
     trial = Fit(scene.copy())
     trial.scene.sources = trial.scene.sources[~nucleus]

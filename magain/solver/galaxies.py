@@ -126,7 +126,7 @@ def _spikes(fit: Fit) -> tuple[Array, Array]:
     tops = peak == ndimage.maximum_filter(peak, 2 * int(grid.fwhm * grid.sampling) + 1)
     y, x = np.nonzero(tops & (flux * np.sqrt(precision) > 3 * scene.settings.threshold))
     xy, flux = (np.column_stack([x, y]) + 0.5) / grid.sampling - 0.5, flux[y, x]
-    sharp = flux > _SPIKE_SHARE * _light_around(scene, image, xy)
+    sharp = flux > _SPIKE_SHARE * light_around(scene, image, xy)
     if len(scene.sources):
         sharp &= KDTree(scene.sources.xy).query(xy)[0] > grid.fwhm
     return xy[sharp], flux[sharp]
@@ -163,7 +163,7 @@ def without_sources(fit: Fit, dropped: Array, reset_psf: bool = False) -> Fit:
 
 def on_peaks(scene: Scene) -> Array:
     """Pick the sources that sit on a peak or a ridge of the background."""
-    light = _light_around(scene, scene.grid.image(scene.light), scene.sources.xy)
+    light = light_around(scene, scene.grid.image(scene.light), scene.sources.xy)
     return _with_peers(scene, light > _SUSPECT_LIGHT * scene.sources.flux)
 
 
@@ -175,8 +175,7 @@ def in_halos(scene: Scene) -> Array:
     core = grid.blur(rest, 0.25 * grid.fwhm)[grid.node_of(scene.sources.xy)]
     overshoot = np.clip(-core / (0.7 * first.psf.profile.samples.max()), 0, flux)
     light = (
-        _light_around(scene, grid.image(scene.background) + rest, scene.sources.xy)
-        + 0.6 * overshoot
+        light_around(scene, grid.image(scene.background) + rest, scene.sources.xy) + 0.6 * overshoot
     )
     bright = flux > 0.2 * flux.max(initial=0)
     return _with_peers(scene, bright & (light > _HALO_LIGHT * (flux - overshoot)))
@@ -192,7 +191,7 @@ def in_clumps(fit: Fit) -> Array:
     return _with_peers(scene, faint & ((crowd > 1) | rough) | looks_wide(scene))
 
 
-def _light_around(scene: Scene, image: Array, xy: Array) -> Array:
+def light_around(scene: Scene, image: Array, xy: Array) -> Array:
     """Measure the light within about two FWHM of each place, over that of its surroundings."""
     grid, inner = scene.grid, 0.9 * scene.grid.fwhm
     peak = grid.blur(image, inner) - grid.blur(image, 2.5 * grid.fwhm)

@@ -1,6 +1,7 @@
 """Keeping the background from going negative, by the method of multipliers."""
 
 import numpy as np
+from scipy import ndimage
 
 from .fit import Fit
 
@@ -17,12 +18,17 @@ def keep_positive(fit: Fit) -> bool:
     scene, grid = fit.scene, fit.scene.grid
     x, y = grid.coordinates
     plane = (scene.plane[0] + scene.plane[1] * x + scene.plane[2] * y[:, None]) / scene.unit
-    outside = np.full(grid.shape, -np.inf)
-    outside[grid.inside] = 0
+    zero = np.full(grid.shape, -np.inf)
+    fine = np.zeros(np.multiply(grid.frame_shape, grid.oversampling))
     lift, converged = np.zeros(grid.shape), True
     scene.floor_weight = _STIFFNESS * fit.response.typical_weight
     for _ in range(_MOST_ROUNDS):
-        zero = outside - plane - grid.image(scene.light - scene.background)
+        # Not their spectra: a cusp rings on the nodes, below zero where its light never is.
+        for_components = sum((each.fine_image() for each in scene.components), fine)
+        zero[grid.inside] = -plane[grid.inside] - ndimage.zoom(
+            for_components / scene.unit, grid.sampling / grid.oversampling, order=1,
+            mode="nearest", grid_mode=True,
+        )  # fmt: skip
         depth = zero - grid.image(scene.background)
         if depth.max() < _DEEPEST and np.all(depth[lift > 0] > -10 * _DEEPEST):
             break

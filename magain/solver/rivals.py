@@ -21,7 +21,7 @@ from .galaxies import (
 from .problem import Array
 from .rounds import one_round, relax_background, settle
 from .scene import CROWDED, Scene
-from .search import drop_sources
+from .search import drop_sources, looks_wide
 from .smoothing import FINAL_WINDOW, SEARCH_WINDOW
 
 _FEW_SOURCES = 8
@@ -59,13 +59,13 @@ def try_tight_blend(fit: Fit) -> Fit:
 
 def try_right_psf(fit: Fit) -> Fit:
     """Try whether what passes for a wrong PSF is structure in the background."""
-    widening = _widening(fit)
+    widening = fit.scene.widening
     if not _fitted_psf_error(fit) and widening < _SUSPECT_STRETCH:
         return fit
     trial = Fit(fit.scene.copy())
     for exposure in trial.scene.exposures:
         exposure.psf_error = fit.settings.psf_error or 0.0
-    if widening > 0:
+    if widening > 0 or trial.scene.components:
         trial.scene.reset_psf()
     trial.weigh()
     # One lambda for the whole frame: a background that rings to mend the PSF then costs dearly.
@@ -128,13 +128,24 @@ def try_no_stars(fit: Fit) -> Fit:
     sources = fit.scene.sources
     if sources.given.any() or not 0 < len(sources) <= _SMALL_FIELD:
         return fit
-    if _widening(fit) < _SUSPECT_STRETCH and _share_in_clumps(fit.scene) < 0.5:
+    if fit.scene.widening < _SUSPECT_STRETCH and _share_in_clumps(fit.scene) < 0.5:
         return fit
     trial = without_sources(fit, ~sources.given, reset_psf=True)
     if total_cost(trial) > total_cost(fit) + CLUMP_COST * len(sources):
         return fit
     settle(trial, True, FINAL_WINDOW, 3)
     return trial
+
+
+def flag_doubtful_stars(scene: Scene) -> None:
+    """Flag the found sources that may be galaxies, though no rival could show it."""
+    sources = scene.sources
+    if scene.crowding > CROWDED:  # too many to try each
+        sources.ambiguous |= looks_wide(scene) & ~sources.given
+    # With next to no stars to check it against, a wider PSF and a compact galaxy look alike.
+    is_guess = scene.exposures[0].frame.psf_is_guess
+    if len(sources) <= 2 and scene.widening > _SUSPECT_STRETCH and not is_guess:
+        sources.ambiguous |= ~sources.given
 
 
 def try_bright_galaxies(fit: Fit) -> Fit:
@@ -184,10 +195,6 @@ def _echoes(scene: Scene) -> Array:
     found = offsets[host, source]
     votes = KDTree(found).query_ball_point(found, 0.15, return_length=True)
     return np.isin(np.arange(len(sources)), source[votes >= max(4, len(hosts) / 2)])
-
-
-def _widening(fit: Fit) -> float:
-    return float(max(np.mean(each.stretch[:2]) for each in fit.scene.exposures))
 
 
 def _share_in_clumps(scene: Scene) -> float:

@@ -212,6 +212,11 @@ class Scene:
         return float(len(self.sources) * self.grid.fwhm**2 / np.prod(self.grid.frame_shape))
 
     @property
+    def widening(self) -> float:
+        """The most by which a frame's PSF has been widened."""
+        return float(max(np.mean(each.stretch[:2]) for each in self.exposures))
+
+    @property
     def anchored(self) -> Array:
         """Which sources move with the offset."""
         return self.sources.anchored

@@ -6,7 +6,7 @@ import numpy as np
 
 from . import calibration, noise, rivals, smoothing
 from .components import Analytic
-from .cusps import try_cusps
+from .cusps import try_cusps, try_host
 from .deputies import MANY_FRAMES
 from .fit import Fit
 from .galaxies import search_again
@@ -18,7 +18,6 @@ from .problem import Frame, Progress, Settings, Solution, Start
 from .ridges import try_ridges
 from .rounds import MOST_ROUNDS, one_round, relax_background, settle
 from .scene import CROWDED, Scene
-from .search import looks_wide
 from .smoothing import FINAL_WINDOW, SEARCH_WINDOW
 from .solution import solution_of
 from .stretch import drop_needless_stretch, hold_accepted_psfs
@@ -48,8 +47,8 @@ def solve(
         converged = _follow_chi2_rule(fit, local=settings.smoothing == "local_chi2")
     if settings.positive and fit.scene.held_background is None:
         converged &= keep_positive(fit)
-    if start.search and fit.scene.crowding > CROWDED:  # too many to try each as a galaxy
-        fit.scene.sources.ambiguous |= looks_wide(fit.scene) & ~fit.scene.sources.given
+    if start.search:
+        rivals.flag_doubtful_stars(fit.scene)
     meter.begin("computing errors", until=1.0)
     solution = solution_of(fit, converged)
     meter.begin("done", until=1.0)
@@ -69,11 +68,13 @@ def _explore(scene: Scene, start: Start) -> Fit:
     fit = rivals.try_plain_psf(fit)
     if start.search:
         fit = rivals.try_wrong_psf(rivals.try_tight_blend(fit))
-    if adaptive:
+    if adaptive or scene.components or not scene.background_is_free:
         fit = rivals.try_right_psf(fit)
     scene.meter.begin("fitting the background", until=0.85)
     settle(fit, False, FINAL_WINDOW, 5)
     finds_galaxies = adaptive and start.search and not scene.exposures[0].frame.psf_is_guess
+    if settings.chooses_prior:
+        fit = try_host(fit, start.search)
     if finds_galaxies:
         fit = rivals.try_galaxies(rivals.try_no_stars(fit))
     if settings.chooses_prior:

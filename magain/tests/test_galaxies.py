@@ -42,6 +42,29 @@ def test_a_quasar_on_its_hosts_centre_stays_a_source():
     assert_recovered(by_flux(catalog), stars)
 
 
+@pytest.mark.parametrize("given", [False, True])
+def test_a_lone_source_on_a_cusp_does_not_take_it_by_widening_the_psf(given):
+    star = np.array([[24.8, 24.6, 3e3]])
+    frame = as_frame(draw(star, SHAPE) + seen(CUSP))
+    result = MCSDeconvolver(PSF)(frame, sources=as_table(star) if given else None)
+    assert_recovered(result.catalog, star)
+    assert np.abs(result.psf_stretch).max() < 0.03
+
+
+def test_a_lone_source_wider_than_the_psf_is_a_galaxy_or_flagged():
+    frame = as_frame(draw([], SHAPE) + seen(Gaussian2D(300, 24.2, 23.5, 0.7, 0.7)))
+    assert np.all(MCSDeconvolver(PSF)(frame).catalog["flags"] & SourceFlag.MAYBE_EXTENDED)
+
+
+def test_positivity_leaves_a_bright_cusp_on_a_positive_sky_alone():
+    frame = as_frame(draw(FIELD, SHAPE, sky=0.5) + 10 * seen(CUSP))
+    free, bound = (
+        MCSDeconvolver(PSF, positive=positive)(frame, sources=as_table(FIELD), components=CUSP)
+        for positive in (False, True)
+    )
+    assert bound.components[0].n.value == pytest.approx(free.components[0].n.value, abs=0.02)
+
+
 @pytest.mark.parametrize("sigma", [1.0, 2.0])
 def test_a_compact_galaxy_ends_in_the_background(sigma):
     galaxy = seen(Gaussian2D(1500 / (2 * np.pi * sigma**2), 14.2, 35.5, sigma, sigma))
