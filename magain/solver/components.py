@@ -82,6 +82,11 @@ class Analytic:
         """``(2, free)``: the steps that lead to the lower and to the upper bounds."""
         return (np.array([self.component.lower, self.component.upper]) - self.values)[:, self.free]
 
+    def room_for(self, step: Array) -> Array:
+        """Give each free parameter's distance from the bound that a step heads for."""
+        lower, upper = self.room
+        return np.where(step > 0, upper, -lower)
+
     def _brightness(self, x: Array, y: Array) -> Array:
         x, y = np.broadcast_arrays(x, y)
         with np.errstate(all="ignore"):

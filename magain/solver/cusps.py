@@ -11,15 +11,15 @@ from .galaxies import CLOSE_CALL, light_around, search_again
 from .penalty import Penalty
 from .problem import Array, Component
 from .ridges import GRADIENT, change_penalty
-from .scene import Scene
+from .scene import LONGEST_MOVE, Scene
 from .search import steady
-from .smoothing import FINAL_WINDOW
+from .smoothing import FINAL_WINDOW, for_cutoff
 
 _MOST_GALAXIES = 3
 _SCALES = np.array([0.9, 2.2])  # in FWHM
 _LEAST_SIGNIFICANCE = 25.0
 _LEAST_PLUNGE = 3.8  # of log lambda, below its surroundings
-_HOST_STRETCH, _FEW_SOURCES = 0.03, 8
+_HOST_MISFIT, _FEW_SOURCES = 0.03, 8
 _LEAST_RADIUS = 0.2  # in FWHM; anything smaller may as well be a star
 
 
@@ -53,18 +53,44 @@ def try_cusps(fit: Fit, search: bool) -> Fit:
 
 
 def try_host(fit: Fit, search: bool) -> Fit:
-    """Try whether what passes for a wide PSF is a galaxy beneath the brightest of a few sources."""
-    scene = fit.scene
-    is_guess = any(each.frame.psf_is_guess for each in scene.exposures)
-    if is_guess or scene.widening < _HOST_STRETCH or not 0 < len(scene.sources) <= _FEW_SOURCES:
+    """Try whether what passes for a wrong PSF is a galaxy beneath one of a few sources.
+
+    The trial starts afresh, since all that was fitted under that PSF would lead it back there.
+    """
+    old, sources = fit.scene, fit.scene.sources
+    misfit = max(old.widening, *(each.psf_error for each in old.exposures))
+    is_guess = any(each.frame.psf_is_guess for each in old.exposures)
+    if is_guess or old.components or misfit < _HOST_MISFIT or not 0 < len(sources) <= _FEW_SOURCES:
         return fit
-    lights = light_around(scene, scene.grid.image(scene.background), scene.sources.xy)
-    host = np.argmax(lights)
-    xy, light = scene.sources.xy[host], max(lights[host], 0) + 0.2 * abs(scene.sources.flux[host])
-    if any(np.hypot(*(each.centre - xy)) < 3 * scene.grid.fwhm for each in scene.components):
-        return fit
-    trial = _with_profile(fit, xy, light, search)
-    if trial is None:
+    lights = light_around(old, old.grid.image(old.background), sources.xy) + 0.2 * sources.flux
+    xy, light = sources.xy[np.argmax(lights)], abs(lights.max())
+    scene = old.copy()
+    near = ~sources.given & (np.hypot(*(sources.xy - xy).T) < 2 * old.grid.fwhm)
+    scene.sources = scene.sources[~near | (sources.flux == sources.flux[near].max(initial=0))]
+    given = scene.sources.given
+    scene.sources.xy[given] -= scene.strayed[given]
+    scene.sources.fluxes[scene.sources.flux_precision == 0] = 0
+    scene.sources.reach[:] = LONGEST_MOVE * old.grid.fwhm
+    scene.background = 0 * scene.background
+    scene.reset_psf()
+    for exposure in scene.exposures:
+        exposure.psf_error, exposure.outliers = (
+            fit.settings.psf_error or 0.0,
+            exposure.outliers & False,
+        )
+    trial = Fit(scene)
+    trial.weigh()
+    trial.set_smoothing(
+        np.full(old.grid.shape, for_cutoff(scene, trial.response, 8 * old.grid.fwhm))
+    )
+    trial.start_with([_galaxy(scene, xy, 3 * light)])
+    if search and trial.add_sources(fit.settings.threshold, most=1):  # before lambda can hide it
+        trial.descend(10)
+    trial = _finish(trial, light, search)
+    trial.scene.refine_psf = old.refine_psf
+    trial.update_noise()
+    trial.descend(4)
+    if total_cost(trial) > total_cost(fit):
         return fit
     trial.scene.free_profiles(False)
     return search_again(trial) if search else trial
@@ -97,11 +123,6 @@ def _with_profile(fit: Fit, xy: Array, light: float, search: bool) -> Fit | None
     scene = fit.scene.copy()
     scene.refine_psf = False
     scene.knots = scene.knots[np.hypot(*(scene.knots - xy).T) > scene.grid.fwhm]
-    was_widened = scene.widening > _HOST_STRETCH and not scene.exposures[0].frame.psf_is_guess
-    if was_widened:  # by the galaxy, perhaps
-        scene.reset_psf()
-        for exposure in scene.exposures:
-            exposure.psf_error = fit.settings.psf_error or 0.0
     scene.components = [*scene.components, _galaxy(scene, xy, 3 * light)]
     scene.background = scene.background - scene.components[-1].spectrum
     _stiffen_around(scene, xy)
@@ -110,16 +131,16 @@ def _with_profile(fit: Fit, xy: Array, light: float, search: bool) -> Fit | None
     trial = Fit(scene)
     change_penalty(trial, Penalty(scene.grid, GRADIENT))
     trial.descend(6)
-    scene.level_plane()
-    trial.descend(2)
-    _relax(trial)
-    if search:
-        trial = _judge_nucleus(trial, light)
+    trial = _finish(trial, light, search)
     trial.scene.refine_psf = fit.scene.refine_psf
-    if was_widened:
-        trial.update_noise()
-        trial.descend(4)
     return trial if total_cost(trial) < total_cost(fit) else None
+
+
+def _finish(fit: Fit, light: float, search: bool) -> Fit:
+    fit.scene.level_plane()
+    fit.descend(2)
+    _relax(fit)
+    return _judge_nucleus(fit, light) if search else fit
 
 
 def _relax(fit: Fit) -> None:
@@ -182,5 +203,5 @@ def _stiffen_around(scene: Scene, xy: Array) -> None:
     x, y = grid.coordinates
     near = np.exp(-((np.hypot(x - xy[0], y[:, None] - xy[1]) / (5 * grid.fwhm)) ** 4))
     logs = np.log(scene.smoothing)
-    usual = np.median(logs[grid.inside])
-    scene.smoothing = grid.extend(np.exp(logs + near * np.clip(usual - logs, 0, 4))[grid.inside])
+    rise = np.clip(np.median(logs[grid.inside]) - logs, 0, 4)
+    scene.smoothing = grid.extend(np.exp(logs + near * rise)[grid.inside])

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from . import noise, search, smoothing
+from .components import Analytic
 from .outliers import find_outliers
 from .preconditioner import Preconditioner
 from .problem import Array
@@ -66,6 +67,23 @@ class Fit:
         for _ in range(most_steps):
             if self._step(0.02, enough / 10) < enough:
                 break
+
+    def start_with(self, components: list[Analytic]) -> None:
+        """Begin with the linear fit: sources with no flux cannot move, and shapes are held."""
+        scene = self.scene
+        scene.components = []
+        for each in components:
+            free = each.free.copy()
+            free[each.free] = each.is_amplitude
+            scene.components.append(each.changed(each.values, free))
+        scene.draw_points()
+        scene.draw_background()
+        self.descend(1)
+        scene.components = [
+            each.changed(each.values, each.component.free) for each in scene.components
+        ]
+        # They take their light before the search or a loose background can.
+        self.descend(15 if components or scene.anchored.any() else 0)
 
     def converge(self) -> bool:
         """Minimise the objective with the weights and lambda held; say whether that succeeded."""

@@ -81,7 +81,7 @@ def condense_compact(fit: Fit) -> bool:
     loss, _, regions = _compare(fit, trial, xy)
     old, new = (regions[grid.node_of(each.sources.xy)] for each in (scene, trial.scene))
     more = np.bincount(new, minlength=len(loss) + 1) - np.bincount(old, minlength=len(loss) + 1)
-    compact = np.r_[loss + CLUMP_COST * np.maximum(more[:-1] - 1, 0) < -_LOOSENING_COST, False]
+    compact = np.r_[loss + CLUMP_COST * np.maximum(more[:-1] - 1, 0) < -CLOSE_CALL, False]
     if not compact.any():
         return False
     own, others = scene.sources, trial.scene.sources
@@ -93,14 +93,14 @@ def condense_compact(fit: Fit) -> bool:
     return True
 
 
-def search_again(fit: Fit) -> Fit:
+def search_again(fit: Fit, strictness: float = 1.5) -> Fit:
     """Look for stars that a looser background held, and keep them if the evidence rises."""
     trial = Fit(fit.scene.copy())
     changed = not trial.scene.penalty.stiffness and condense_compact(trial)
     trial.scene.knots = fit.scene.knots = fit.scene.knots[:0]
-    if not (trial.add_sources(fit.settings.threshold) or changed):
+    if not (trial.add_sources(strictness * fit.settings.threshold) or changed):
         return fit
-    settle(trial, True, FINAL_WINDOW, 3)
+    settle(trial, changed, FINAL_WINDOW, 3)
     return trial if total_cost(trial) < total_cost(fit) else fit
 
 

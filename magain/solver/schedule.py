@@ -97,7 +97,7 @@ def _explore_many(scene: Scene, start: Start) -> Fit:
         fit = try_cusps(fit, search=True)  # all the frames may show what the best few did not
     if start.search and fit.settings.chooses_prior and _may_have_ridges(fit.scene):
         fit = try_ridges(fit)
-    return search_again(fit) if start.search else fit
+    return search_again(fit, strictness=1.0) if start.search else fit
 
 
 def _may_have_ridges(scene: Scene) -> bool:
@@ -128,7 +128,7 @@ def _begin(scene: Scene, start: Start) -> Fit:
     if start.priors is not None:
         scene.apply(start.priors)
     scene.sources += scene.new_sources(start.candidates)
-    _first_step(fit, [Analytic(each, grid, scene.unit) for each in start.components])
+    fit.start_with([Analytic(each, grid, scene.unit) for each in start.components])
     if start.search and not len(scene.sources):
         fit.add_sources(settings.threshold, most=1)
     fit.reject_outliers()
@@ -145,21 +145,6 @@ def _begin(scene: Scene, start: Start) -> Fit:
         )
     fit.weigh()
     return fit
-
-
-def _first_step(fit: Fit, components: list[Analytic]) -> None:
-    """Make the linear fit: sources with no flux cannot move, and components keep their shape."""
-    scene = fit.scene
-    for each in components:
-        free = each.free.copy()
-        free[each.free] = each.is_amplitude
-        scene.components.append(each.changed(each.values, free))
-    scene.draw_points()
-    scene.draw_background()
-    fit.descend(1)
-    scene.components = [each.changed(each.values, each.component.free) for each in scene.components]
-    # They take their light before the search or a loose background can.
-    fit.descend(12 if components or scene.anchored.any() else 0)
 
 
 def _prime_psf(fit: Fit) -> None:

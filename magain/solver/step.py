@@ -22,7 +22,6 @@ def take_step(
 
     The tolerances are those of `BackgroundSystem.solve`.
     """
-    grid = scene.grid
     jacobian = Jacobian(scene, scene.sources.reach)
     system = BackgroundSystem(scene, jacobian, preconditioner)
     residuals = [
@@ -30,15 +29,20 @@ def take_step(
         for frame, exposure in zip(jacobian.frames, scene.exposures, strict=True)
     ]
     downhill = jacobian.transposed(residuals) + jacobian.pull
-    _hold_at_bounds(scene, jacobian, downhill)
-    unexplained = [image.copy() for image in residuals]
-    jacobian.project_out(unexplained, jacobian.pull)
+    _hold(jacobian, _shapes_at_bounds(scene, jacobian.layout, downhill))
     penalty = scene.penalty.adjoint(scene.smoothing * scene.penalty(scene.background))
     if scene.floor is not None:
-        penalty -= grid.spectrum(scene.floor_weight * scene.depth())
-    change = system.solve(system.back_project(unexplained) - penalty, relative, absolute)
-    rest = [a - b for a, b in zip(residuals, system.whitened(change), strict=True)]
-    right = jacobian.transposed(rest) + jacobian.pull
+        penalty -= scene.grid.spectrum(scene.floor_weight * scene.depth())
+    for _ in range(3):
+        unexplained = [image.copy() for image in residuals]
+        jacobian.project_out(unexplained, jacobian.pull)
+        change = system.solve(system.back_project(unexplained) - penalty, relative, absolute)
+        rest = [a - b for a, b in zip(residuals, system.whitened(change), strict=True)]
+        right = jacobian.transposed(rest) + jacobian.pull
+        if not scene.components or not _hold(
+            jacobian, _components_at_bounds(scene, jacobian, right)
+        ):
+            break
     if len(scene.exposures) <= 2 or scene.components:
         # The background's step makes up for that of these parameters, so it shrinks with theirs.
         excess = _largest_excess(scene, jacobian.layout, jacobian.normal.solve(right))
@@ -53,20 +57,32 @@ def take_step(
     return fall
 
 
-def _hold_at_bounds(scene: Scene, jacobian: Jacobian, downhill: Array) -> None:
-    """Take out of the step the parameters that press against their bounds."""
-    layout, held = jacobian.layout, np.zeros(jacobian.size, bool)
+def _hold(jacobian: Jacobian, held: Array) -> bool:
+    """Take some unknowns out of the step, and say if any were still in it."""
+    held = held & (jacobian.damping < 1e5 * jacobian.normal.diagonal)
+    if held.any():
+        jacobian.damping[held] += 1e8 * jacobian.normal.diagonal[held]
+        jacobian.normal.factorise(jacobian.damping)
+    return bool(held.any())
+
+
+def _shapes_at_bounds(scene: Scene, layout: Layout, downhill: Array) -> Array:
+    pressing = np.zeros(layout.size, bool)
     for exposure, free, own in zip(scene.exposures, layout.free, layout.of_frame, strict=True):
         now = exposure.parameters[free]
-        held[own] = (
+        pressing[own] = (
             (free < SHAPE_SIZE) & (np.abs(now) > 0.999 * LARGEST_SHAPE) & (downhill[own] * now > 0)
         )
-    for component, own in zip(scene.components, layout.of_component, strict=True):
-        room = np.abs(np.where(downhill[own] > 0, *component.room[::-1]))
-        held[own] = room <= 1e-6 * component.component.scales[component.free]
-    if held.any():
-        jacobian.damping[held] += 1e6 * jacobian.normal.diagonal[held]
-        jacobian.normal.factorise(jacobian.damping)
+    return pressing
+
+
+def _components_at_bounds(scene: Scene, jacobian: Jacobian, right: Array) -> Array:
+    """Judge these by the whole step: the background often reverses their own gradient."""
+    update, pressing = jacobian.normal.solve(right), np.zeros(jacobian.size, bool)
+    for component, own in zip(scene.components, jacobian.layout.of_component, strict=True):
+        scales = component.component.scales[component.free]
+        pressing[own] = component.room_for(update[own]) <= 1e-3 * scales
+    return pressing
 
 
 def _largest_excess(scene: Scene, layout: Layout, update: Array) -> float:
@@ -79,7 +95,9 @@ def _largest_excess(scene: Scene, layout: Layout, update: Array) -> float:
 
 
 def _component_excess(component: Analytic, step: Array) -> float:
-    return float(np.max(np.abs(step) / component.longest_steps, initial=1))
+    scales = component.component.scales[component.free]
+    longest = np.clip(component.room_for(step), 1e-3 * scales, component.longest_steps)
+    return float(np.max(np.abs(step) / longest, initial=1))
 
 
 def _excess(exposure: Exposure, free: Array, step: Array) -> float:
