@@ -58,7 +58,7 @@ def try_host(fit: Fit, search: bool) -> Fit:
     The trial starts afresh, since all that was fitted under that PSF would lead it back there.
     """
     old, sources = fit.scene, fit.scene.sources
-    misfit = max(old.widening, *(each.psf_error for each in old.exposures))
+    misfit = max(old.widening, *(each.psf_error * each.fits_psf_error for each in old.exposures))
     is_guess = any(each.frame.psf_is_guess for each in old.exposures)
     if is_guess or old.components or misfit < _HOST_MISFIT or not 0 < len(sources) <= _FEW_SOURCES:
         return fit
@@ -75,7 +75,7 @@ def try_host(fit: Fit, search: bool) -> Fit:
     scene.reset_psf()
     for exposure in scene.exposures:
         exposure.psf_error, exposure.outliers = (
-            fit.settings.psf_error or 0.0,
+            exposure.known_psf_error,
             exposure.outliers & False,
         )
     trial = Fit(scene)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .forward import Blur
 from .grid import Grid
-from .problem import Array, Frame
+from .problem import Array, Frame, Settings
 from .psf import PSF, SHAPE_SIZE, STRETCH, WINGS
 
 # After those of the PSF's shape come the parameters that set a frame apart from the first: its
@@ -23,7 +23,9 @@ class Exposure:
     their scale or zero level, and single precision is safe.
     """
 
-    def __init__(self, frame: Frame, grid: Grid, plane: Array, unit: float, index: int) -> None:
+    def __init__(
+        self, frame: Frame, settings: Settings, grid: Grid, plane: Array, unit: float, index: int
+    ) -> None:
         self.frame, self.grid, self.unit, self.index = frame, grid, unit, index
         self.shape = frame.data.shape
         self.valid = np.isfinite(frame.variance)
@@ -34,7 +36,9 @@ class Exposure:
         self.variance = frame.variance / unit**2
         self.first_variance = float(self.variance.min())
         self.gain = frame.gain and frame.gain * unit
-        self.noise_factor = 1.0
+        self.noise_factor = frame.noise_factor or 1.0
+        self.fits_psf_error = frame.psf_error is None and settings.psf_error is None
+        self.known_psf_error = frame.psf_error or settings.psf_error or 0.0
         #: Epsilon as it is used, and as the residuals last put it.
         self.psf_error = self.likeliest_psf_error = 0.0
         self.outliers = np.zeros(self.shape, bool)

@@ -135,9 +135,9 @@ class Fit:
             for exposure in guessed:
                 noise.measure_variance(exposure, share * absorbed)
         for exposure in scene.exposures:
-            if self.settings.fit_noise_correlation:
+            if self.settings.fit_noise_correlation and exposure.frame.noise_factor is None:
                 noise.fit_noise_factor(exposure)
-            if self.settings.psf_error is None:
+            if exposure.fits_psf_error:
                 noise.fit_psf_error(exposure)
         self.weigh()
         pairs = zip(scene.exposures, before, strict=True)

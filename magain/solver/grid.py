@@ -21,10 +21,6 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
-def _workers(size: int) -> int:
-    return available_cores() if size > _THREADED_SIZE else 1
-
-
 class Grid:
     """Nodes ``sampling`` to a pixel of the first frame, padded so that no light wraps around.
 
@@ -39,6 +35,7 @@ class Grid:
         sharpest = int(np.argmin(widths))
         self.fwhm = float(widths[sharpest])
         self.oversampling = settings.oversampling
+        self.threads = settings.threads or available_cores()
         self.sampling = _needed_sampling(frames[sharpest].psf, scales[sharpest], self.oversampling)
         self.frame_shape = frames[0].data.shape
         padding = max(8, int(4 * max(widths)))
@@ -93,11 +90,14 @@ class Grid:
 
     def spectrum(self, image: Array) -> Array:
         """Transform one image or a stack of them, keeping the precision."""
-        return fft.rfft2(image, workers=_workers(image.size))
+        return fft.rfft2(image, workers=self._workers(image.size))
 
     def image(self, spectrum: Array) -> Array:
         """Invert `spectrum`."""
-        return fft.irfft2(spectrum, self.shape, workers=_workers(2 * spectrum.size))
+        return fft.irfft2(spectrum, self.shape, workers=self._workers(2 * spectrum.size))
+
+    def _workers(self, size: int) -> int:
+        return self.threads if size > _THREADED_SIZE else 1
 
     def dot(self, a: Array, b: Array) -> float:
         """Sum the product of two images, given their spectra."""

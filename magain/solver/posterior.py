@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from .fit import Fit
-from .grid import available_cores
 from .jacobian import Jacobian
 from .problem import Array
 from .system import BackgroundSystem
@@ -104,7 +103,7 @@ class Posterior:
     def draws(self, count: int, stream: int = 0) -> Iterator[Draw]:
         """Draw from the posterior, the same each time. Each ``stream`` is independent."""
         # Threads help only where FFTs, not Python, take the time.
-        threads = available_cores() if self.scene.grid.size > 15_000 else 1
+        threads = self.scene.grid.threads if self.scene.grid.size > 15_000 else 1
         with ThreadPoolExecutor(threads) as pool:
             for first in range(0, count, _BATCH):
                 seeds = [(n, stream) for n in range(count)[first : first + _BATCH]]

@@ -78,6 +78,9 @@ class Frame:
     psf_is_fixed: bool = False
     #: ``(2, ny, nx)``: each pixel's place in the field, if the frame is a patchwork of cut-outs.
     places: Array | None = None
+    #: `FrameSolution.psf_error` and `noise_factor`, if they are known and so not fitted.
+    psf_error: float | None = None
+    noise_factor: float | None = None
 
     def place_in_field(self, xy: Array) -> Array:
         """Give ``(2, n)`` places, which run from -1 at the first pixel to 1 at the last."""
@@ -117,6 +120,8 @@ class Settings:
     #: Whether to give `Solution.flux_covariance`, and how many `Solution.draws`.
     covariance: bool = False
     draws: int = 0
+    #: The most threads that one fit may use; by default, one for each core.
+    threads: int | None = None
 
     @property
     def background_is_free(self) -> bool:

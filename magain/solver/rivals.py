@@ -64,7 +64,7 @@ def try_right_psf(fit: Fit) -> Fit:
         return fit
     trial = Fit(fit.scene.copy())
     for exposure in trial.scene.exposures:
-        exposure.psf_error = fit.settings.psf_error or 0.0
+        exposure.psf_error = exposure.known_psf_error
     if widening > 0 or trial.scene.components:
         trial.scene.reset_psf()
     trial.weigh()
@@ -96,7 +96,7 @@ def try_plain_psf(fit: Fit) -> Fit:
 def try_wrong_psf(fit: Fit) -> Fit:
     """Try whether the sources that ring or double the brightest ones are errors of the PSF."""
     sources, fwhm = fit.scene.sources, fit.scene.grid.fwhm
-    if fit.settings.psf_error is not None or len(sources) < 3:
+    if not fit.scene.exposures[0].fits_psf_error or len(sources) < 3:
         return fit
     satellites, twins = np.zeros((2, len(sources)), bool)
     doubles = []
@@ -172,7 +172,7 @@ def try_galaxies(fit: Fit) -> Fit:
     """
     scene = fit.scene
     for _ in range(1 if scene.penalty.stiffness else 2):
-        if scene.crowding > CROWDED and _fitted_psf_error(fit) < _GALAXY_MISFIT:
+        if scene.crowding > CROWDED and max(e.psf_error for e in scene.exposures) < _GALAXY_MISFIT:
             break
         suspects = on_peaks(scene) | in_halos(scene)
         if scene.crowding <= CROWDED:
@@ -205,5 +205,4 @@ def _share_in_clumps(scene: Scene) -> float:
 
 
 def _fitted_psf_error(fit: Fit) -> float:
-    fitted = fit.settings.psf_error is None
-    return max(exposure.psf_error for exposure in fit.scene.exposures) if fitted else 0.0
+    return max(each.psf_error * each.fits_psf_error for each in fit.scene.exposures)

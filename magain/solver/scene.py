@@ -52,7 +52,8 @@ class Scene:
         #: A plane kept out of ``h``: its level at the origin, and its slopes in x and y.
         self.plane = _sky_plane(frames[0], self.unit, tilted=settings.is_adaptive)
         self.exposures = [
-            Exposure(frame, self.grid, self.plane, self.unit, n) for n, frame in enumerate(frames)
+            Exposure(frame, settings, self.grid, self.plane, self.unit, n)
+            for n, frame in enumerate(frames)
         ]
         self.sources = self.new_sources(np.empty((0, 2)))
         #: The spectrum of ``h``.

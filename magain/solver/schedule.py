@@ -139,10 +139,8 @@ def _begin(scene: Scene, start: Start) -> Fit:
     # In a crowd, a background that relaxed now would swallow the stars not yet found.
     relax_background(fit, np.inf, 0 if scene.crowding > CROWDED else 2, enough=1.0)
     for exposure in scene.exposures:
-        fitted = settings.psf_error is None
-        exposure.psf_error = (
-            (exposure.psf_error or noise.FIRST_PSF_ERROR) if fitted else settings.psf_error or 0.0
-        )
+        first = exposure.psf_error or noise.FIRST_PSF_ERROR
+        exposure.psf_error = first if exposure.fits_psf_error else exposure.known_psf_error
     fit.weigh()
     return fit
 
