@@ -11,6 +11,7 @@ from .galaxies import CLOSE_CALL, light_around, search_again
 from .penalty import Penalty
 from .problem import Array, Component
 from .ridges import GRADIENT, change_penalty
+from .rounds import relax_background
 from .scene import LONGEST_MOVE, Scene
 from .search import steady
 from .smoothing import FINAL_WINDOW, for_cutoff
@@ -64,6 +65,10 @@ def try_host(fit: Fit, search: bool) -> Fit:
         return fit
     lights = light_around(old, old.grid.image(old.background), sources.xy) + 0.2 * sources.flux
     xy, light = sources.xy[np.argmax(lights)], abs(lights.max())
+    # Bright stars elsewhere would not share a host's misfit: then it is the PSF that is wrong.
+    far = np.hypot(*(sources.xy - xy).T) > 4 * old.grid.fwhm
+    if sources.flux[far].max(initial=0) > 0.3 * sources.flux[~far].max() and old.widening < 0.1:
+        return fit
     scene = old.copy()
     near = ~sources.given & (np.hypot(*(sources.xy - xy).T) < 2 * old.grid.fwhm)
     scene.sources = scene.sources[~near | (sources.flux == sources.flux[near].max(initial=0))]
@@ -86,6 +91,10 @@ def try_host(fit: Fit, search: bool) -> Fit:
     trial.start_with([_galaxy(scene, xy, 3 * light)])
     if search and trial.add_sources(fit.settings.threshold, most=1):  # before lambda can hide it
         trial.descend(10)
+    # With one lambda for the whole frame, a background that rings to mend the PSF costs dearly.
+    relax_background(trial, np.inf, 3)
+    if total_cost(trial) > total_cost(fit):
+        return fit
     trial = _finish(trial, light, search)
     trial.scene.refine_psf = old.refine_psf
     trial.update_noise()
