@@ -20,6 +20,7 @@ from magain.inputs.surroundings import outside_region, parse_surroundings
 from magain.psf import peaks
 from magain.psf.measure import ENOUGH_STARS
 from magain.solver.problem import Array, Progress
+from magain.tiling.workers import SERIAL, Workers
 
 _USUAL_FWHM = 3.0  # pixels
 _FAR_SCALE = 2.0  # from which the fit of a flux scale needs a better start than 1
@@ -44,6 +45,7 @@ def observe_series(
     scene: Scene,
     region: Any,
     progress: Progress | None,
+    workers: Workers = SERIAL,
 ) -> Campaign:
     """Prepare the frames one by one, and warn of those that are skipped."""
     observer = _Observer(series, options, progress)

@@ -1,0 +1,138 @@
+"""Where independent fits run: on local threads, on an executor, or on a Dask cluster."""
+
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from concurrent.futures import ThreadPoolExecutor as ThreadPool
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from numbers import Integral
+from typing import Any, TypeVar
+
+from photutils.utils import NoDetectionsWarning
+
+from magain.exceptions import InputError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_this_thread = threading.local()
+
+
+@dataclass(frozen=True)
+class Workers:
+    """A number of local threads, or the user's executor, which is never shut down."""
+
+    #: How many tasks can run at once.
+    count: int = 1
+    executor: Executor | None = None
+    #: The Dask client behind the executor, whose cluster may grow during a run.
+    client: Any = None
+
+    @property
+    def is_inline(self) -> bool:
+        """Whether tasks run one by one in the calling thread."""
+        return self.executor is None and self.count == 1
+
+    def run(
+        self, function: Callable[[Task], Result], tasks: Iterable[Task]
+    ) -> Iterator[tuple[int, Result | Exception]]:
+        """Yield each task's index with its result, or with what it raised, as they finish.
+
+        Tasks are taken only as there is room for them, and those still waiting are cancelled when
+        the consumer stops. A task should not warn, since another process would not pass that on.
+        """
+        if self.is_inline:
+            for index, task in enumerate(tasks):
+                yield index, _outcome(partial(function, task))
+            return
+        waiting = enumerate(tasks)
+        pending: dict[Future[Result], int] = {}
+        with ExitStack() as stack:
+            # Threads that filter this warning for a moment would undo each other's filters.
+            stack.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("ignore", NoDetectionsWarning)
+            executor = self.executor or _local_threads(self.count, stack)
+            stack.callback(lambda: [future.cancel() for future in pending])
+            while True:
+                for index, task in islice(waiting, max(self._room() - len(pending), 0)):
+                    # Bound to the function, a task is not searched by Dask for its own objects.
+                    pending[_submit(executor, partial(function, task))] = index
+                if not pending:
+                    return
+                for future in sorted(
+                    wait(pending, None, FIRST_COMPLETED).done, key=pending.__getitem__
+                ):
+                    yield pending.pop(future), _outcome(future.result)
+
+    def _room(self) -> int:
+        """Count the tasks to keep in flight: enough that no worker waits for its next."""
+        return 2 * (self.count if self.client is None else _cluster_threads(self.client))
+
+
+SERIAL = Workers()
+
+
+def parse_workers(workers: Any) -> Workers:
+    """Accept `None` for all cores, a number of threads, an executor, or a Dask client."""
+    if workers is None:
+        affinity = getattr(os, "sched_getaffinity", None)
+        return Workers(len(affinity(0)) if affinity else os.cpu_count() or 1)
+    if isinstance(workers, Workers):
+        return workers
+    if isinstance(workers, Integral) and not isinstance(workers, bool) and int(workers) > 0:
+        return Workers(int(workers))
+    if isinstance(workers, Executor):
+        # Executors have no public way to tell their size.
+        return Workers(getattr(workers, "_max_workers", 0) or parse_workers(None).count, workers)
+    if hasattr(workers, "get_executor") and hasattr(workers, "nthreads"):
+        if workers.status != "running" or workers.asynchronous:
+            raise InputError(
+                "The Dask client is closed or asynchronous. Pass a connected, blocking one as "
+                "`workers`."
+            )
+        return Workers(_cluster_threads(workers), workers.get_executor(pure=False), workers)
+    raise InputError(
+        "workers must be a whole number from 1 up, a concurrent.futures executor or a Dask "
+        f"client, not {workers!r}."
+    )
+
+
+def stop_if_abandoned(*_: object) -> None:
+    """End a task on a local thread if its run was stopped. It serves as a fit's ``progress``."""
+    abandoned = getattr(_this_thread, "abandoned", None)
+    if abandoned is not None and abandoned.is_set():
+        raise CancelledError
+
+
+def _local_threads(count: int, stack: ExitStack) -> Executor:
+    """Start threads that end with ``stack``. The solver releases the interpreter's lock."""
+    abandoned = threading.Event()
+    tell = partial(setattr, _this_thread, "abandoned", abandoned)
+    pool = stack.enter_context(ThreadPool(count, "magain", tell))
+    stack.callback(abandoned.set)
+    return pool
+
+
+def _cluster_threads(client: Any) -> int:
+    return max(sum(client.nthreads().values()), 1)
+
+
+def _submit(executor: Executor, call: Callable[[], Result]) -> Future[Result]:
+    try:
+        return executor.submit(call)
+    except RuntimeError as error:
+        raise InputError(
+            f"The executor takes no more work ({error}). Pass one that is running as `workers`."
+        ) from error
+
+
+def _outcome(call: Callable[[], Result]) -> Result | Exception:
+    try:
+        return call()
+    except Exception as error:
+        return error
