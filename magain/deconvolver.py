@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # `Model | None` would build a compound model
 
+import os
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
@@ -15,8 +16,10 @@ from magain._observing import Campaign, observe_series, part_of
 from magain.inputs.job import Job, Scene, plan_job
 from magain.inputs.series import Series, parse_series
 from magain.inputs.settings import parse_options, parse_progress, parse_switch
+from magain.inputs.tiles import parse_checkpoint, parse_tile_size
 from magain.result import MCSResult
 from magain.solver.problem import Settings, Solution
+from magain.tiling.workers import parse_workers
 
 __all__ = ["MCSDeconvolver", "MultiFrameMCSDeconvolver"]
 
@@ -60,11 +63,22 @@ class _Deconvolver:
         )
 
     def _fit(
-        self, series: Series, scene: Scene, region: Any, progress: Any
+        self,
+        series: Series,
+        scene: Scene,
+        region: Any,
+        progress: Any,
+        workers: Any,
+        checkpoint: Any,
+        tile_size: Any,
     ) -> tuple[Solution, Job, Campaign]:
         options, report = self._options, parse_progress(progress)
+        workers = parse_workers(workers)
+        checkpoint, tile_size = parse_checkpoint(checkpoint), parse_tile_size(tile_size)
         share = _MEASURING_SHARE if any(psf is None for psf in series.psfs) else 0.0
-        campaign = observe_series(series, options, scene, region, part_of(report, 0, share))
+        campaign = observe_series(
+            series, options, scene, region, part_of(report, 0, share), workers
+        )
         job = plan_job(campaign.observations, options, scene, series.variation)
 
         # Importing numba is slow, and bad input should be refused without that wait.
@@ -140,9 +154,10 @@ class MCSDeconvolver(_Deconvolver):
     Notes
     -----
     A fit takes at most 2**30 pixels (32768 x 32768), which may be a region of a larger frame, and
-    10 million given sources. It needs about 500 bytes of memory a pixel with the defaults, and
-    more for an undersampled PSF or a higher ``oversampling``. A job that is past a limit, or that
-    clearly cannot fit in the available memory, is refused before it starts.
+    10 million given sources. A large frame is fitted in tiles, and then needs about 200 bytes of
+    memory a pixel with the defaults, beside the tiles being fitted. An untiled fit needs about 500,
+    and either needs more at a higher ``oversampling``. A job that is past a limit, or that clearly
+    cannot fit in the available memory, is refused before it starts.
 
     Examples
     --------
@@ -168,6 +183,9 @@ class MCSDeconvolver(_Deconvolver):
         background: Literal["free", "flat"] | NDData | ArrayLike = "free",
         fit_offset: bool = True,
         progress: Callable[[float, str], object] | None = None,
+        workers: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        tile_size: int | None = None,
     ) -> MCSResult:
         """Deconvolve a frame.
 
@@ -214,6 +232,15 @@ class MCSDeconvolver(_Deconvolver):
         progress : callable, optional
             Called now and then as ``progress(fraction, stage)``, with a fraction that rises from
             0 to 1 and a few words on the present stage. It may raise to cancel the fit.
+        workers : int, `~concurrent.futures.Executor` or Dask client, optional
+            Where the tiles of a large frame are fitted: on so many local threads, on an executor,
+            or on a cluster. The default is all local cores. The result does not depend on it.
+        checkpoint : path, optional
+            A folder in which finished tiles are kept, and from which an interrupted run resumes.
+            Tiles made from other inputs or settings are refused. An untiled fit saves nothing.
+        tile_size : int, optional
+            The longest side of a tile in pixels, its overlap aside. Smaller tiles need less memory,
+            and a size beyond the frame's turns tiling off. The default follows the PSF's width.
 
         Returns
         -------
@@ -235,7 +262,8 @@ class MCSDeconvolver(_Deconvolver):
         """
         series = Series.of_one(frame, self._psf)
         scene = Scene(sources, search, components, background, fit_offset)
-        return assemble_result(*self._fit(series, scene, region, progress))
+        fitted = self._fit(series, scene, region, progress, workers, checkpoint, tile_size)
+        return assemble_result(*fitted)
 
 
 class MultiFrameMCSDeconvolver(_Deconvolver):
@@ -301,6 +329,9 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
         flux_scale: Literal["fit"] | ArrayLike | None = None,
         reference: int = 0,
         progress: Callable[[float, str], object] | None = None,
+        workers: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        tile_size: int | None = None,
     ) -> MCSResult:
         """Deconvolve the frames together.
 
@@ -336,6 +367,12 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
             The index of the frame whose pixels and unit the result uses.
         progress : callable, optional
             As for `MCSDeconvolver`.
+        workers : int, `~concurrent.futures.Executor` or Dask client, optional
+            As for `MCSDeconvolver`. The frames' PSFs are measured there too.
+        checkpoint : path, optional
+            As for `MCSDeconvolver`.
+        tile_size : int, optional
+            As for `MCSDeconvolver`, in the reference frame's pixels.
 
         Returns
         -------
@@ -359,4 +396,5 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
         """
         series = parse_series(frames, self._psf, reference, flux_scale, self._variable, sources)
         scene = Scene(sources, search, components, background, fit_offset)
-        return assemble_series_result(*self._fit(series, scene, region, progress))
+        fitted = self._fit(series, scene, region, progress, workers, checkpoint, tile_size)
+        return assemble_series_result(*fitted)

@@ -47,6 +47,7 @@ class SourceFlag(IntFlag):
     FRAME_SKIPPED = 1 << 22, "Not fitted: the frame is unreadable, empty, masked or off target."
     ABSENT = 1 << 23, "Not fitted: the source was declared absent."
     MAYBE_EXTENDED = 1 << 24, "A galaxy would explain the light nearly as well."
+    TILE_FAILED = 1 << 25, "The fit of the source's tile, or of one close to it, failed."
 
     @property
     def description(self) -> str:
