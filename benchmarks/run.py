@@ -1,0 +1,68 @@
+"""Run magain or a peer on one scene, and print its figures as one line of JSON."""
+
+import argparse
+import contextlib
+import json
+import resource
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import psutil
+from astropy.io import fits
+from astropy.nddata import CCDData
+from astropy.table import Table
+
+from programs import PROGRAMS
+from score import score
+
+MAXRSS_BYTES = 1 if sys.platform == "darwin" else 1024
+
+
+def read_scene(folder: Path, blind: bool) -> tuple:
+    """Give the frames, PSFs, rough positions and FWHM that every program starts from."""
+    frames = [CCDData.read(path) for path in sorted(folder.glob("frame_*.fits"))]
+    psfs = [fits.getdata(path).astype(float) for path in sorted(folder.glob("psf_*.fits"))]
+    guesses = None if blind else Table.read(folder / "guesses.ecsv")
+    return frames, psfs, guesses, Table.read(folder / "truth.ecsv").meta["fwhm"]
+
+
+def watch_memory(peak: list[int]) -> None:
+    """Keep in peak[0] the most that this process and its workers have held together."""
+    this = psutil.Process()
+    while True:
+        with contextlib.suppress(psutil.Error):
+            family = [this, *this.children(recursive=True)]
+            peak[0] = max(peak[0], sum(each.memory_info().rss for each in family))
+        time.sleep(0.25)
+
+
+def measure(fit: Callable, folder: Path, blind: bool) -> dict[str, float]:
+    """Time the fit alone: imports and reading the files are left out."""
+    inputs = read_scene(folder, blind)
+    peak = [0]
+    threading.Thread(target=watch_memory, args=(peak,), daemon=True).start()
+    with contextlib.redirect_stdout(sys.stderr):
+        start = time.perf_counter()
+        answer = fit(*inputs)
+        seconds = time.perf_counter() - start
+    own_peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * MAXRSS_BYTES
+    return {"seconds": seconds, "MB": max(peak[0], own_peak) // 2**20, **score(folder, *answer)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("program", choices=PROGRAMS)
+    parser.add_argument("folder", type=Path, help="as written by scenes.py")
+    parser.add_argument("--blind", action="store_true", help="withhold the rough positions")
+    args = parser.parse_args()
+    if args.program != "magain":
+        warnings.simplefilter("ignore")
+    print(json.dumps(measure(PROGRAMS[args.program](), args.folder, args.blind)))
+
+
+if __name__ == "__main__":
+    main()
