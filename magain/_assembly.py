@@ -89,22 +89,31 @@ def _scene_fields(
     share = image.units.fine_share(oversampling)
     wcs = fine_wcs(image.wcs, oversampling, image.shape)
 
+    def scaled(values: Array, factor: float) -> Array:
+        # A large frame has no room for copies, and a tiled solution's images are its own.
+        return np.multiply(values, factor, out=values if job.tile_size else None, dtype=float)
+
     def on_fine_grid(values: Array, error: Array | None = None) -> NDData:
         mask = job.unseen.repeat(oversampling, axis=0).repeat(oversampling, axis=1)
-        uncertainty = None if error is None else StdDevUncertainty(share * error, copy=False)
-        return NDData(share * np.asarray(values, dtype=float), uncertainty, mask, wcs, unit=unit)
+        mask |= np.isnan(values)
+        uncertainty = None if error is None else StdDevUncertainty(scaled(error, share), copy=False)
+        return NDData(values, uncertainty, mask, wcs, unit=unit)
 
     notes = (*notes, *component_notes(solution, job))
     catalog = build_catalog(solution, job, frames)
     catalog.meta["notes"] = list(notes)
     pixels = np.array([np.count_nonzero(~each.unused) for each in frames])
+    background, deconvolved = scaled(solution.background, share), scaled(solution.points, share)
+    deconvolved += background
     return {
         "catalog": catalog,
-        "background": on_fine_grid(solution.background, solution.background_error),
-        "deconvolved": on_fine_grid(solution.background + solution.points),
-        "smoothing": np.asarray(solution.smoothing, dtype=float) / share**2 << unit**-2,
+        "background": on_fine_grid(background, solution.background_error),
+        "deconvolved": on_fine_grid(deconvolved),
+        "smoothing": scaled(solution.smoothing, share**-2) << unit**-2,
         "converged": bool(solution.converged),
-        "reduced_chi2": float(pixels / pixels.sum() @ [each.reduced_chi2 for each in frames]),
+        "reduced_chi2": float(
+            np.nansum(pixels / pixels.sum() * [each.reduced_chi2 for each in frames])
+        ),
         "notes": notes,
         "origin": image.origin,
         "flux_covariance": build_flux_covariance(solution, job, image),
@@ -126,7 +135,7 @@ def _frame_fields(frame: FittedFrame) -> dict[str, Any]:
     return {
         "data": NDData(
             np.where(image.masked, np.nan, image.data),
-            uncertainty=StdDevUncertainty(np.where(image.masked, np.nan, frame.noise)),
+            uncertainty=StdDevUncertainty(np.where(image.masked, np.nan, frame.noise), copy=False),
             unit=unit,
             mask=image.masked,
             wcs=wcs,

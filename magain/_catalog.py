@@ -8,13 +8,14 @@ from astropy.table import MaskedColumn, QTable
 
 from magain._fitted_frame import FittedFrame, as_bits, is_poor_fit
 from magain.flags import SourceFlag
-from magain.inputs.footprints import distance_outside
+from magain.inputs.footprints import distance_outside, values_around
 from magain.inputs.frame import Image
 from magain.inputs.job import Job
 from magain.inputs.sources import Sources
 from magain.solver.problem import Array, Solution
 
 _MIN_SNR = 3.0
+_NEAR_FAILURE = 2.0  # in FWHM
 
 _DESCRIPTIONS = {
     "id": "Row number, from 1",
@@ -149,8 +150,13 @@ def _fit_flags(solution: Solution, job: Job, image: Image, fwhm: float) -> Array
     )
     moved = np.zeros(len(solution.flux))
     moved[: len(given)] = np.linalg.norm(solution.positions[: len(given)] - given, axis=1)
+    near_failure = np.zeros(len(solution.flux), bool)
+    if (failed := np.isnan(solution.frames[0].model)).any():
+        around = values_around(failed, solution.positions, _NEAR_FAILURE * fwhm)[0]
+        near_failure = np.any(around == 1, axis=1)
     return flux_flags(solution.flux, solution.flux_error) | as_bits(
         {
+            SourceFlag.TILE_FAILED: near_failure,
             SourceFlag.OUTSIDE_IMAGE: distance_outside(solution.positions, image.shape) > 0,
             SourceFlag.NOT_CONVERGED: ~solution.settled,
             SourceFlag.NO_COVARIANCE: np.any(

@@ -48,8 +48,8 @@ class FittedFrame:
 
     @cached_property
     def unused(self) -> Array:
-        """The pixels that are masked or were left out."""
-        return self.observation.image.masked | self.fit.outliers
+        """The pixels that are masked, were left out, or lie in a tile that failed."""
+        return self.observation.image.masked | self.fit.outliers | np.isnan(self.fit.model)
 
     @cached_property
     def residual(self) -> Array:
@@ -60,7 +60,7 @@ class FittedFrame:
     @property
     def reduced_chi2(self) -> float:
         """The mean squared residual."""
-        return float(np.nanmean(self.residual**2))
+        return np.nan if self.unused.all() else float(np.nanmean(self.residual**2))
 
     @cached_property
     def cores(self) -> Cores:

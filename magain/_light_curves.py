@@ -24,7 +24,12 @@ _DESCRIPTIONS = {
     "flags": "Sum of magain.SourceFlag bits",
 }
 #: What is wrong with a source in every frame, if it is in the catalogue.
-_INHERITED = int(SourceFlag.NOT_CONVERGED | SourceFlag.MOVED_FAR | SourceFlag.MAYBE_EXTENDED)
+_INHERITED = int(
+    SourceFlag.NOT_CONVERGED
+    | SourceFlag.MOVED_FAR
+    | SourceFlag.MAYBE_EXTENDED
+    | SourceFlag.TILE_FAILED
+)
 _UNSEEN = int(SourceFlag.NO_OVERLAP | SourceFlag.FULLY_MASKED)
 
 

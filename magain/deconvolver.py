@@ -4,22 +4,26 @@ from __future__ import annotations  # `Model | None` would build a compound mode
 
 import os
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, Literal
 
 import astropy.units as u
+import numpy as np
 from astropy.modeling import Model
 from astropy.nddata import NDData
 from numpy.typing import ArrayLike
 
 from magain._assembly import assemble_result, assemble_series_result
 from magain._observing import Campaign, observe_series, part_of
+from magain.flags import SourceFlag
 from magain.inputs.job import Job, Scene, plan_job
 from magain.inputs.series import Series, parse_series
 from magain.inputs.settings import parse_options, parse_progress, parse_switch
 from magain.inputs.tiles import parse_checkpoint, parse_tile_size
 from magain.result import MCSResult
-from magain.solver.problem import Settings, Solution
-from magain.tiling.workers import parse_workers
+from magain.solver.problem import Progress, Settings, Solution
+from magain.tiling.workers import Workers, parse_workers
 
 __all__ = ["MCSDeconvolver", "MultiFrameMCSDeconvolver"]
 
@@ -79,13 +83,42 @@ class _Deconvolver:
         campaign = observe_series(
             series, options, scene, region, part_of(report, 0, share), workers
         )
-        job = plan_job(campaign.observations, options, scene, series.variation)
+        job = plan_job(campaign.observations, options, scene, series.variation, tile_size)
+        report = part_of(report, share, 1)
+        if job.tile_size:
+            return *_fit_tiles(job, campaign, workers, checkpoint, report), campaign
 
         # Importing numba is slow, and bad input should be refused without that wait.
         from magain.solver.schedule import solve
 
         frames = [each.frame for each in campaign.observations]
-        return solve(frames, job.settings, job.start, part_of(report, share, 1)), job, campaign
+        threads = workers.count if workers.executor is None else None
+        return (
+            solve(frames, replace(job.settings, threads=threads), job.start, report),
+            job,
+            campaign,
+        )
+
+
+def _fit_tiles(
+    job: Job, campaign: Campaign, workers: Workers, folder: Path | None, report: Progress | None
+) -> tuple[Solution, Job]:
+    """Return the solution, and the job less the given sources that no tile could fit."""
+    from magain.tiling.solve import solve_tiled
+
+    assert job.tile_size is not None
+    # A PSF that was just measured on the whole frame has nothing to learn from a part of it.
+    frames = [
+        replace(each.frame, psf_is_fixed=each.frame.psf_is_fixed or each.psf.is_measured)
+        for each in campaign.observations
+    ]
+    origin = campaign.observations[0].image.origin
+    tiled = solve_tiled(
+        frames, job.settings, job.start, job.tile_size, workers, folder, report, origin
+    )
+    reasons = np.where(tiled.failed, int(SourceFlag.TILE_FAILED), int(SourceFlag.FULLY_MASKED))
+    job = job.without_sources(np.where(tiled.fitted, 0, reasons))
+    return tiled.solution, replace(job, notes=(*job.notes, *tiled.notes))
 
 
 class MCSDeconvolver(_Deconvolver):

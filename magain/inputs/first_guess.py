@@ -10,31 +10,34 @@ from photutils.utils import NoDetectionsWarning
 from scipy.spatial import KDTree
 
 from magain.inputs.frame import Image
-from magain.solver.problem import Array, Start
+from magain.solver.problem import Array, Frame, Start
 
 #: Only sure detections help: the solver's own search finds the faint and the blended ones.
 _THRESHOLD = 8.0
 _BOX_SIDE = 6  # in FWHM
 
 
-def first_guess(image: Image, fwhm: float, given: Array, known: Array | None = None) -> Start:
+def first_guess(
+    image: Image | Frame, fwhm: float, given: Array, known: Array | None = None
+) -> Start:
     """Return the start of a search that keeps the given positions.
 
     ``known`` are the sources of an earlier fit, which replace the detections near them.
     """
+    masked = np.isinf(image.variance)
     # In units of the noise, the guess does not depend on the data's scale or zero level.
-    level = np.median(image.data[~image.masked])
-    noise = np.sqrt(np.median(image.variance[~image.masked]))
+    level = np.median(image.data[~masked])
+    noise = np.sqrt(np.median(image.variance[~masked]))
     data = (image.data - level) / noise
 
-    background = rough_background(data, image.masked, fwhm)
+    background = rough_background(data, masked, fwhm)
     if background is not None:
         data = data - background
-    candidates = _detections(data * noise / np.sqrt(image.variance), image.masked, fwhm)
+    candidates = _detections(data * noise / np.sqrt(image.variance), masked, fwhm)
     if known is not None:
         pixels = np.rint(known).astype(int)
-        inside = np.all((pixels >= 0) & (pixels < image.shape[::-1]), axis=1)
-        known = known[inside][~image.masked[pixels[inside, 1], pixels[inside, 0]]]
+        inside = np.all((pixels >= 0) & (pixels < masked.shape[::-1]), axis=1)
+        known = known[inside][~masked[pixels[inside, 1], pixels[inside, 0]]]
         candidates = np.concatenate([known, _apart(candidates, known, fwhm)])
     return Start(
         given=given,

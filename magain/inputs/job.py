@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from astropy.modeling import Model
@@ -16,12 +16,13 @@ from magain.inputs.components import parse_components
 from magain.inputs.first_guess import first_guess
 from magain.inputs.frame import Image
 from magain.inputs.limits import check_size
-from magain.inputs.priors import parse_priors
+from magain.inputs.priors import parse_priors, select_given
 from magain.inputs.psf import PSF
 from magain.inputs.resolution import gaussian_resolution, parse_resolution
 from magain.inputs.series import Variation
 from magain.inputs.settings import Options, parse_switch, solver_gain, solver_settings
 from magain.inputs.sources import Sources, parse_sources
+from magain.inputs.tiles import choose_tile_size, obstacle_to_tiling
 from magain.solver.problem import Array, Frame, Settings, Start
 
 
@@ -70,6 +71,16 @@ class Job:
     unseen: Array = field(repr=False)
     #: Copies of the user's models, in the order of `Start.components`.
     components: tuple[Model, ...] = ()
+    #: Set if the frame is fitted in tiles, each of which then makes its own first guess.
+    tile_size: int | None = None
+
+    def without_sources(self, flags: Array) -> Self:
+        """Return the job less those of `Start.given` that have flags, which say why."""
+        start, kept, all_flags = self.start, flags == 0, self.sources.flags.copy()
+        all_flags[self.sources.usable] = flags
+        return replace(
+            self, sources=replace(self.sources, flags=all_flags), start=select_given(start, kept)
+        )
 
 
 def observe(
@@ -111,7 +122,11 @@ def check_scene(reference: Image, options: Options, scene: Scene) -> Sources:
 
 
 def plan_job(
-    observations: Sequence[Observation], options: Options, scene: Scene, variation: Variation
+    observations: Sequence[Observation],
+    options: Options,
+    scene: Scene,
+    variation: Variation,
+    tile_size: int | None = None,
 ) -> Job:
     """Do what is needed once for the scene. The reference frame comes first."""
     reference = observations[0]
@@ -132,7 +147,6 @@ def plan_job(
     present = present[:, [each.index for each in observations]]
     given.flags[~present.any(axis=1)] |= int(SourceFlag.ABSENT)
     positions = given.positions[given.usable]
-    check_size(image.shape, options.oversampling, psf.fwhm, len(positions))
 
     settings = replace(
         solver_settings(options, image, resolution),
@@ -150,15 +164,26 @@ def plan_job(
     priors = parse_priors(scene.sources, given, image, variable, fit_offset)
     scaled = replace(image, data=reference.frame.data, variance=reference.frame.variance)
     models, components = parse_components(scene.components, scaled)
-    start = replace(
-        first_guess(scaled, psf.fwhm, positions, psf.sources) if search else Start(positions),
+    start = Start(
+        positions,
+        search,
         variable=variable[given.usable],
         present=present[given.usable],
         priors=priors,
         components=components,
     )
     notes = (*notes, *background_notes(settings.background))
-    return Job(options, given, settings, start, notes, unseen, models)
+
+    frames, advice = [each.frame for each in observations], ""
+    tile_size = choose_tile_size(frames, tile_size)
+    if tile_size and (obstacle := obstacle_to_tiling(frames, settings, start)):
+        notes = (*notes, f"With {obstacle}, the frame is fitted whole and not in tiles.")
+        tile_size, advice = None, f" {notes[-1]}"
+    check_size(image.shape, options.oversampling, psf.fwhm, len(positions), tile_size, advice)
+    if search and not tile_size:
+        guess = first_guess(scaled, psf.fwhm, positions, psf.sources)
+        start = replace(start, candidates=guess.candidates, background=guess.background)
+    return Job(options, given, settings, start, notes, unseen, models, tile_size)
 
 
 def _unseen(observations: Sequence[Observation]) -> Array:

@@ -15,27 +15,38 @@ _BYTES_PER_PIXEL = 70
 _BYTES_PER_NODE = 400  # of the solver's grid
 _BYTES_PER_FINE_PIXEL = 50
 _BYTES_PER_SOURCE = 10_000
+# Of a tiled fit, the whole frame holds only the inputs and the result.
+_KEPT_PER_PIXEL, _KEPT_PER_FINE_PIXEL, _KEPT_PER_SOURCE = 50, 34, 500
 #: The solver's grid, if the fine one allows it, has at least this many nodes across a FWHM.
 _NODES_PER_FWHM = 1.8
 
 
 def check_size(
-    shape: tuple[int, int], oversampling: int, fwhm: float = math.inf, sources: int = 0
+    shape: tuple[int, int],
+    oversampling: int,
+    fwhm: float = math.inf,
+    sources: int = 0,
+    tile_size: int | None = 0,
+    advice: str = "",
 ) -> None:
-    """Refuse a job that is too large; with no PSF or sources yet, assume the cheapest."""
+    """Refuse a job that is too large; with no PSF, sources or tiles yet, assume the cheapest.
+
+    A ``tile_size`` of `None` is one fit of the whole frame.
+    """
     height, width = shape
     smaller = "Fit a part of the frame with `region`"
     if height * width > MAX_PIXELS:
         raise InputError(
             f"{width} x {height} pixels are more than the limit of {MAX_PIXELS:,}. {smaller}."
         )
-    needed, available = needed_memory(shape, oversampling, fwhm, sources), available_memory()
+    needed = needed_memory(shape, oversampling, fwhm, sources, tile_size)
+    available = available_memory()
     if needed > available:
         listed = f" and {sources:,} sources" if sources else ""
         raise InputError(
             f"Fitting {width} x {height} pixels{listed} at oversampling {oversampling} needs at "
             f"least {needed / 1e9:.3g} GB of memory, but {available / 1e9:.3g} GB is available. "
-            f"{smaller}{', or lower `oversampling`' if oversampling > 1 else ''}."
+            f"{smaller}{', or lower `oversampling`' if oversampling > 1 else ''}.{advice}"
         )
 
 
@@ -48,8 +59,17 @@ def check_source_count(count: int) -> None:
         )
 
 
-def needed_memory(shape: tuple[int, int], oversampling: int, fwhm: float, sources: int) -> int:
+def needed_memory(
+    shape: tuple[int, int], oversampling: int, fwhm: float, sources: int, tile_size: int | None
+) -> int:
     """Return a low estimate of the fit's peak memory, in bytes."""
+    if tile_size is not None:
+        pixels, tile = shape[0] * shape[1], (min(shape[0], tile_size), min(shape[1], tile_size))
+        kept = pixels * (_KEPT_PER_PIXEL + _KEPT_PER_FINE_PIXEL * oversampling**2)
+        one_tile = needed_memory(
+            tile, oversampling, fwhm, sources * math.prod(tile) // pixels, None
+        )
+        return kept + sources * _KEPT_PER_SOURCE + one_tile
     nodes = min(max(math.ceil(_NODES_PER_FWHM / fwhm), 1), oversampling)
     solving = _BYTES_PER_NODE * nodes**2
     # The peak comes either while solving or, later, while drawing the fine images.

@@ -1,5 +1,6 @@
 """What the columns of ``sources`` say is known of positions and fluxes."""
 
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -10,7 +11,7 @@ from magain.inputs.arrays import as_floats
 from magain.inputs.columns import boolean_column, find_column
 from magain.inputs.frame import Image
 from magain.inputs.sources import Sources
-from magain.solver.problem import Array, Priors
+from magain.solver.problem import Array, Priors, Start
 
 NUMBER_COLUMNS = "position_sigma", "x_sigma", "y_sigma", "flux_prior", "flux_sigma"
 BOOLEAN_COLUMNS = "fix_position", "fix_flux"
@@ -32,6 +33,23 @@ def parse_priors(
         return None
     scale = image.flux_per_value(sources.positions[usable])
     return Priors(position_sigma, flux[usable] / scale, flux_sigma[usable] / scale, fit_offset)
+
+
+def select_given(start: Start, rows: Array) -> Start:
+    """Keep only some of the given sources, with all that is known of them."""
+    priors = start.priors and replace(
+        start.priors,
+        position_sigma=start.priors.position_sigma[rows],
+        flux=start.priors.flux[rows],
+        flux_sigma=start.priors.flux_sigma[rows],
+    )
+    return replace(
+        start,
+        given=start.given[rows],
+        variable=None if start.variable is None else start.variable[rows],
+        present=None if start.present is None else start.present[rows],
+        priors=priors,
+    )
 
 
 def _position_sigma(table: Any, count: int, image: Image) -> Array:

@@ -1,0 +1,145 @@
+"""A part of the problem, cut out so that it can be solved by itself, anywhere."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from magain.inputs.affine import Affine, pixel_centres
+from magain.inputs.first_guess import first_guess
+from magain.inputs.priors import select_given
+from magain.inputs.psf_grid import crop_grid, grid_lines, middle_and_variation
+from magain.inputs.tiles import widest_psf
+from magain.solver.problem import Array, Frame, Progress, Settings, Solution, Start
+from magain.tiling.layout import Box
+from magain.tiling.workers import stop_if_abandoned
+
+_FEWEST_PIXELS, _NARROWEST = 25, 5
+_STAND_IN_WEIGHT = 0.01
+#: The first guess changes the warnings' filters for a moment, and threads share those.
+_GUESSING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Where a piece lies in the whole."""
+
+    window: Box
+    #: The indices of the frames that show it, and their pixels. Empty if it is all masked.
+    frames: list[int]
+    boxes: list[Box]
+    #: The rows of `Start.given` that it holds.
+    given: Array
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The arguments of the solver, for the whole frame or a piece; a search has no start yet."""
+
+    frames: Sequence[Frame]
+    settings: Settings
+    start: Start
+
+    @cached_property
+    def _given(self) -> KDTree:
+        return KDTree(self.start.given)
+
+    def given_near(self, box: Box, distance: float) -> Array:
+        """List the given sources that lie within a distance of the box."""
+        middle, reach = (box.first + box.stop - 1) / 2, max(box.shape) / 2 + distance
+        rows = np.array(
+            self._given.query_ball_point(middle, reach, np.inf, return_sorted=True), int
+        )
+        return rows[box.distance(self.start.given[rows]) <= distance]
+
+    def cut(self, window: Box) -> tuple["Problem", Cut]:
+        """Return what lies on these pixels of the first frame."""
+        boxes = [window.on(each) for each in self.frames]
+        shape = self.frames[0].data.shape
+        parts = {
+            index: part
+            for index, (frame, box) in enumerate(zip(self.frames, boxes, strict=True))
+            if (part := _cut_frame(frame, box, window, shape)) is not None
+        }
+        if parts and 0 not in parts:
+            parts = {0: _stand_in(self.frames[0], window, list(parts.values())), **parts}
+        shown, rows = list(parts), self.given_near(window, widest_psf(self.frames))
+        piece = Problem(
+            list(parts.values()),
+            _cut_settings(self.settings, window),
+            _cut_start(self.start, rows, shown, window),
+        )
+        return piece, Cut(window, shown, [boxes[index] for index in shown], rows)
+
+
+def solve_piece(piece: Problem, progress: Progress = stop_if_abandoned) -> Solution:
+    """Make the first guess, and fit. One thread does, so that no result depends on their number."""
+    from magain.solver.schedule import solve  # numba is slow to import
+
+    start, first = piece.start, piece.frames[0]
+    if start.search:
+        with _GUESSING:
+            guess = first_guess(first, first.psf.fwhm, start.given)
+        start = replace(start, candidates=guess.candidates, background=guess.background)
+    return solve(piece.frames, replace(piece.settings, threads=1), start, progress)
+
+
+def _cut_frame(frame: Frame, box: Box, window: Box, shape: tuple[int, ...]) -> Frame | None:
+    """Crop a frame, unless too little of it lies in the window."""
+    if min(box.shape) < max(_NARROWEST, frame.psf.fwhm):
+        return None
+    part = _crop(frame, box, window)
+    if not np.array_equal(frame.matrix, np.eye(2)):  # then the box's corners may stick out
+        xy = Affine(frame.matrix, frame.offset).inverse()(pixel_centres(box.shape) + box.first)
+        xy = np.clip(xy, 0, np.array(shape[::-1]) - 1)
+        part.variance[window.distance(xy) > 0] = np.inf
+    return part if np.count_nonzero(np.isfinite(part.variance)) >= _FEWEST_PIXELS else None
+
+
+def _crop(frame: Frame, box: Box, window: Box) -> Frame:
+    psf, grid = frame.psf, frame.psf_grid
+    if grid is not None:
+        lines = grid_lines(grid, Box.of_shape(frame.data.shape).shape, (0, 0))
+        grid = crop_grid(grid.samples, lines, box.shape, tuple(box.first))
+        psf, grid = middle_and_variation(grid, psf.oversampling)
+    return replace(
+        frame,
+        data=frame.data[box.slices()].copy(),
+        variance=frame.variance[box.slices()].copy(),
+        psf=psf,
+        psf_grid=grid,
+        offset=Affine(frame.matrix, frame.offset).between_cutouts(window.first, box.first).offset,
+    )
+
+
+def _stand_in(first: Frame, window: Box, others: list[Frame]) -> Frame:
+    """Fill a first frame that is masked here with another's pixels, at next to no weight.
+
+    The solver takes its unit, sky level and registration from the first frame.
+    """
+    other = max(others, key=lambda each: np.count_nonzero(np.isfinite(each.variance)))
+    affine, xy = Affine(other.matrix, other.offset), pixel_centres(window.shape)
+    data = affine.look_up(other.data, xy, np.median(other.data)) * affine.zoom**2
+    variance = affine.look_up(other.variance, xy, np.inf) * affine.zoom**4 / _STAND_IN_WEIGHT
+    sky = np.median(first.data[window.slices()])  # masked pixels hold the frame's median
+    data += sky - np.median(data)
+    return replace(_crop(first, window, window), data=data, variance=variance)
+
+
+def _cut_settings(settings: Settings, window: Box) -> Settings:
+    fine = window.slices(settings.oversampling)
+    smoothing, background = settings.smoothing, settings.background
+    if isinstance(smoothing, np.ndarray):
+        smoothing = smoothing[fine].copy()
+    if isinstance(background, np.ndarray):
+        background = background[fine].copy()
+    return replace(settings, smoothing=smoothing, background=background)
+
+
+def _cut_start(start: Start, rows: Array, frames: list[int], window: Box) -> Start:
+    part = select_given(start, rows)
+    present = None if part.present is None else part.present[:, frames]
+    return replace(part, given=part.given - window.first, present=present)

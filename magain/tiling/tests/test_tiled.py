@@ -1,0 +1,283 @@
+import numpy as np
+import pytest
+from astropy.nddata import NDData
+from astropy.table import Table
+from photutils.psf import CircularGaussianPRF, MoffatPSF
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from magain import (
+    InputError,
+    MagainError,
+    MagainWarning,
+    MCSDeconvolver,
+    MCSResult,
+    MultiFrameMCSDeconvolver,
+    SourceFlag,
+)
+from magain.inputs.psf import parse_psf
+from magain.solver.problem import Frame
+from magain.tests.scenes import PSF, as_frame, as_table, draw, measured, tangent_wcs
+from magain.tiling import solve
+from magain.tiling.layout import Layout
+
+#: With this size the cores meet at x = 31.5 and 63.5, and y = 31.5.
+SHAPE, TILE = (64, 96), 32
+STARS = np.array(
+    [
+        [31.5, 31.5, 1e5],  # a bright star on one corner
+        [62.3, 30.6, 4e3],  # and a blend on the other
+        [64.6, 32.4, 3e3],
+        [31.5, 10.2, 600],
+        [80.3, 31.5, 600],
+        [12.4, 50.7, 2e3],
+        [84.2, 8.8, 1e3],
+        [50.6, 52.1, 1e3],
+    ]
+)
+Y, X = np.indices(SHAPE)
+SKY = 100 + 0.05 * X + 8 * np.exp(-((X - 55) ** 2 + (Y - 25) ** 2) / 400)
+FRAME = as_frame(draw(STARS, SHAPE, sky=SKY))
+#: Little to calibrate or to search for, where the test is not about the fit.
+QUICK = MCSDeconvolver(PSF, smoothing=100.0, refine_psf=False, psf_error=0)
+
+
+def quick(frame=FRAME, deconvolver=QUICK, **arguments):
+    return deconvolver(frame, **{"sources": as_table(STARS), "tile_size": TILE} | arguments)
+
+
+def assert_alike(tiled, whole, within=0.25):
+    """Check that the catalogues hold the same sources, to a fraction of their errors."""
+    (values, errors), (expected, expected_errors) = measured(tiled), measured(whole)
+    assert len(values) == len(expected)
+    rows = KDTree(values[:, :2]).query(expected[:, :2])[1]
+    np.testing.assert_array_less(np.abs(values[rows] - expected), within * expected_errors)
+    np.testing.assert_allclose(errors[rows], expected_errors, rtol=0.1)
+
+
+def assert_identical(one, other):
+    np.testing.assert_array_equal(one.catalog.as_array(), other.catalog.as_array())
+    for name in "background", "deconvolved", "model":
+        np.testing.assert_array_equal(getattr(one, name).data, getattr(other, name).data)
+    assert one.notes == other.notes
+
+
+@pytest.fixture(scope="module")
+def searched():
+    deconvolver = MCSDeconvolver(PSF, covariance=True)
+    return deconvolver(FRAME, tile_size=TILE), deconvolver(FRAME)
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return quick(workers=1)
+
+
+def test_a_search_finds_each_source_once_with_the_untiled_flux(searched):
+    tiled, whole = searched
+    assert "3 x 2 tiles" in " ".join(tiled.notes)
+    assert len(tiled.catalog) == len(STARS)
+    assert_alike(tiled.catalog, whole.catalog)
+
+
+def test_the_images_show_no_seam(searched):
+    tiled, whole = searched
+    difference = tiled.background.data - whole.background.data
+    sky = ndimage.zoom(SKY, 2, order=1, mode="nearest", grid_mode=True) / 4
+    assert np.std(tiled.background.data - sky) < 1.3 * np.std(whole.background.data - sky)
+    for axis, border in (1, 64), (1, 128), (0, 64):
+        step = np.abs(np.diff(difference, axis=axis)).max(axis=1 - axis)
+        assert step[border - 1] < 1.5 * np.delete(step, border - 1).max()
+    assert np.abs(tiled.model.data - whole.model.data).max() < 0.5
+    np.testing.assert_allclose(tiled.deconvolved.data.sum(), whole.deconvolved.data.sum(), 1e-4)
+
+
+def test_a_blend_on_a_corner_keeps_its_covariance(searched):
+    values = []
+    for result in searched:
+        one, two = KDTree(measured(result.catalog)[0][:, :2]).query(STARS[1:3, :2])[1]
+        covariance = result.flux_covariance.toarray()
+        np.testing.assert_array_equal(covariance, covariance.T)
+        np.testing.assert_allclose(covariance.diagonal(), result.catalog["flux_err"].value ** 2)
+        values.append(covariance[one, two])
+    np.testing.assert_allclose(*values, rtol=0.1)
+
+
+def test_given_sources_keep_their_order_and_priors():
+    sources = as_table(STARS)
+    sources["flux_prior"], sources["fix_flux"] = STARS[:, 2], np.arange(len(STARS)) == 2
+    smoothing = np.kron(50.0 + X, np.ones((2, 2)))
+    deconvolver = MCSDeconvolver(PSF, smoothing=smoothing, covariance=True)
+    tiled, whole = (deconvolver(FRAME, sources=sources, tile_size=size) for size in (TILE, None))
+    values, errors = measured(whole.catalog)
+    np.testing.assert_array_less(np.abs(measured(tiled.catalog)[0] - values), 0.1 * errors + 1e-3)
+    np.testing.assert_allclose(tiled.smoothing.value, smoothing)
+    assert tiled.flux_covariance.shape == (len(STARS),) * 2
+
+
+def test_a_held_background_is_cut_for_each_tile():
+    tiled, whole = quick(background=SKY), quick(background=SKY, tile_size=None)
+    np.testing.assert_allclose(tiled.background.data, whole.background.data)
+    assert_alike(tiled.catalog, whole.catalog, 0.05)
+
+
+def test_what_cannot_be_tiled_is_fitted_whole():
+    assert "With a flat background, the frame is fitted whole" in " ".join(
+        quick(background="flat").notes
+    )
+
+
+def test_the_overlap_takes_in_a_bright_star_whose_wings_reach_the_tile():
+    psf = parse_psf(MoffatPSF(alpha=2.5, beta=2.5), SHAPE).profile
+    stops = []
+    for flux in 1e3, 1e7:
+        data = MoffatPSF(flux=flux, x_0=50, y_0=15, alpha=2.5, beta=2.5)(X, Y)
+        frames = [Frame(data, np.ones(SHAPE), psf)]
+        stops.append(Layout.for_frames(frames, TILE).window(0, frames).stop[0])
+    assert stops[0] < 50 < stops[1] - 3
+
+
+def test_the_psf_and_a_guessed_noise_are_those_of_the_whole_frame():
+    image = np.random.default_rng(1).poisson(2 * draw(STARS, SHAPE, sky=SKY, seed=None)) / 2
+    deconvolver = MCSDeconvolver(CircularGaussianPRF(fwhm=2.8), gain=2)
+    tiled, whole = (quick(image, deconvolver, tile_size=size) for size in (TILE, None))
+    assert tiled.psf_stretch[0] == pytest.approx(3 / 2.8 - 1, abs=0.01)
+    ratio = tiled.data.uncertainty.array / whole.data.uncertainty.array
+    assert np.abs(ratio - 1).max() < 0.25
+    assert_alike(tiled.catalog, whole.catalog, 0.4)
+
+
+def test_a_tile_that_is_all_masked_is_passed_over():
+    result = quick(as_frame(np.where(X > 48, np.nan, FRAME.data)))
+    seen = STARS[:, 0] < 48
+    np.testing.assert_allclose(result.catalog["flux_fit"][seen], STARS[seen, 2], rtol=0.05)
+    assert np.all(result.catalog["flags"][STARS[:, 0] > 60] == SourceFlag.FULLY_MASKED)
+    assert np.isfinite(result.background.data).all()
+    assert result.background.mask[:, 98:].all()
+
+
+def test_the_number_of_workers_changes_nothing(unbroken):
+    assert_identical(quick(workers=3), unbroken)
+
+
+def test_several_frames():
+    wcs, turned = tangent_wcs(turn=0), tangent_wcs(turn=20)
+    stars = STARS * [1, 1, 0.5]
+    stars[:, :2] = np.transpose(turned.world_to_pixel(wcs.pixel_to_world(*STARS[:, :2].T)))
+    stars[1, 2] *= 2
+    frames = [
+        as_frame(draw(STARS, SHAPE), wcs=wcs),
+        as_frame(draw(stars, SHAPE, sky=30, seed=1), wcs=turned),
+        as_frame(draw(STARS, SHAPE, seed=2), wcs=wcs, mask=X > 45),
+    ]
+    sources = as_table(STARS)
+    sources["variable"] = np.arange(len(STARS)) == 1
+    deconvolver = MultiFrameMCSDeconvolver(PSF, smoothing=1e4, refine_psf=False)
+    tiled, whole = (
+        deconvolver(frames, sources=sources, flux_scale="fit", tile_size=size)
+        for size in (TILE, None)
+    )
+    np.testing.assert_allclose(tiled.frames["flux_scale"], [1, 0.5, 1], rtol=0.01)
+    np.testing.assert_allclose(tiled.frames["reduced_chi2"], whole.frames["reduced_chi2"], 0.03)
+    np.testing.assert_allclose(tiled.frames["x_shift"], whole.frames["x_shift"], atol=0.03)
+    curves, expected = tiled.light_curves, whole.light_curves
+    np.testing.assert_array_equal(curves["flags"], expected["flags"])
+    assert np.nanmax(np.abs(curves["flux"] - expected["flux"]) / expected["flux_err"]) < 0.5
+
+
+def test_other_frames_fill_a_tile_that_the_reference_lacks():
+    frames = [as_frame(draw(STARS, SHAPE), mask=X > 45), as_frame(draw(STARS, SHAPE, seed=1))]
+    frames = [NDData(each, wcs=tangent_wcs()) for each in frames]
+    result = quick(frames, MultiFrameMCSDeconvolver(PSF, smoothing=1e4, refine_psf=False))
+    np.testing.assert_allclose(result.catalog["flux_fit"], STARS[:, 2], rtol=0.05)
+
+
+class InterruptionError(Exception):
+    pass
+
+
+def stop_after_two_tiles(_, stage):
+    if stage.startswith("2 of"):
+        raise InterruptionError
+
+
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, unbroken):
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(InterruptionError):
+        quick(checkpoint=tmp_path, progress=stop_after_two_tiles, workers=1)
+    saved = sorted(tmp_path.glob("magain-tile-*"))
+    assert len(saved) == 2
+    saved[0].write_bytes(saved[0].read_bytes()[:-500])
+
+    fits, fit, shares = [], solve.solve_piece, []
+    monkeypatch.setattr(solve, "solve_piece", lambda piece: fits.append(1) or fit(piece))
+    monkeypatch.setattr(solve, "calibrate", None)
+    resumed = quick(checkpoint=tmp_path, progress=lambda share, _: shares.append(share))
+    assert len(fits) == 5
+    assert_identical(resumed, unbroken)
+    assert shares == sorted(shares)
+    assert shares[-1] == 1
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_tiles_of_another_run_are_refused(tmp_path, monkeypatch):
+    with pytest.raises(InterruptionError):
+        quick(checkpoint=tmp_path, progress=stop_after_two_tiles)
+    for change in (
+        {"frame": as_frame(FRAME.data + (X + Y == 0))},
+        {"deconvolver": MCSDeconvolver(PSF, smoothing=99.0, refine_psf=False, psf_error=0)},
+        {"sources": as_table(STARS[1:])},
+        {"tile_size": 48},
+    ):
+        with pytest.raises(InputError, match="other inputs or settings"):
+            quick(checkpoint=tmp_path, **change)
+    monkeypatch.setattr("magain.__version__", "0.0")
+    with pytest.raises(InputError, match="another version"):
+        quick(checkpoint=tmp_path)
+
+
+def test_a_failed_tile_is_flagged_and_the_rest_is_kept(tmp_path, monkeypatch, unbroken):
+    fits, fit = [], solve.solve_piece
+
+    def fail_third(piece):
+        fits.append(1)
+        if len(fits) == 3:
+            raise MemoryError("no room")
+        return fit(piece)
+
+    monkeypatch.setattr(solve, "solve_piece", fail_third)
+    with pytest.warns(MagainWarning, match=r"x 64-95, y 0-31 failed \(MemoryError: no room"):
+        result = quick(workers=1)
+    flagged = result.catalog["flags"] & SourceFlag.TILE_FAILED != 0
+    assert np.flatnonzero(flagged).tolist() == [1, 2, 4, 6]
+    assert np.isnan(result.catalog["flux_fit"][6])
+    np.testing.assert_array_equal(
+        *(each.catalog[~flagged].as_array() for each in (result, unbroken))
+    )
+    assert result.background.mask[:64, 128:].all()
+    assert result.residual.mask[:32, 64:].all()
+    assert not result.background.mask[:, :100].any()
+    assert result.reduced_chi2 == pytest.approx(unbroken.reduced_chi2, abs=0.05)
+    result.write(tmp_path / "result.fits")
+    assert MCSResult.read(tmp_path / "result.fits").notes == result.notes
+
+
+def test_failure_of_all_tiles_is_an_error(monkeypatch):
+    monkeypatch.setattr(solve, "solve_piece", lambda _: 1 / 0)
+    with pytest.raises(MagainError, match="No tile could be fitted: ZeroDivisionError"):
+        quick()
+
+
+def test_an_empty_table_fits_a_background_alone():
+    result = quick(as_frame(draw([], SHAPE, sky=SKY)), sources=Table())
+    assert len(result.catalog) == 0
+    assert np.std(result.model.data - SKY) < 0.5
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [{"tile_size": 8}, {"tile_size": 32.5}, {"checkpoint": 3}, {"checkpoint": __file__}],
+)
+def test_bad_arguments(arguments):
+    with pytest.raises(InputError, match=next(iter(arguments))):
+        quick(**arguments)
