@@ -6,19 +6,11 @@ from magain.exceptions import InputError, warn_user
 from magain.inputs.frame import Image
 from magain.inputs.psf import PSF
 from magain.inputs.psf_grid import crop_grid, grid_lines, middle_and_variation
-from magain.psf.measure import Measurement, measure_psf
-from magain.solver.problem import Progress
+from magain.psf.measure import Measurement
 
 
-def measure_own_psf(
-    image: Image,
-    surroundings: Image,
-    gain: float | None,
-    progress: Progress | None,
-    label: str = "",
-) -> PSF:
-    """Measure the PSF on ``surroundings``, and return it for ``image``, which lies inside them."""
-    measurement = measure_psf(surroundings, gain, progress=progress)
+def own_psf(measurement: Measurement, image: Image, surroundings: Image, label: str = "") -> PSF:
+    """Return the PSF that was measured on ``surroundings`` for ``image``, which lies inside."""
     profile, grid, sources = measurement.profile, measurement.grid, measurement.sources
     if grid is not None:
         lines = grid_lines(grid, surroundings.shape, surroundings.origin)

@@ -1,12 +1,14 @@
 """From the user's frames to observations: each registered, in one unit, and with a PSF."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from magain._frame_work import Steps, run_here, run_in_order, without_wcs
 from magain._guessed_psf import NOT_STARS, guess_psf
-from magain._measured_psf import measure_own_psf
+from magain._measured_psf import own_psf
 from magain.exceptions import InputError, warn_user
 from magain.inputs.affine import Affine
 from magain.inputs.conversion import conversion_factor
@@ -18,7 +20,7 @@ from magain.inputs.series import Series
 from magain.inputs.settings import Options, solver_gain
 from magain.inputs.surroundings import outside_region, parse_surroundings
 from magain.psf import peaks
-from magain.psf.measure import ENOUGH_STARS
+from magain.psf.measure import ENOUGH_STARS, Measurement, measure_psf
 from magain.solver.problem import Array, Progress
 from magain.tiling.workers import SERIAL, Workers
 
@@ -47,8 +49,8 @@ def observe_series(
     progress: Progress | None,
     workers: Workers = SERIAL,
 ) -> Campaign:
-    """Prepare the frames one by one, and warn of those that are skipped."""
-    observer = _Observer(series, options, progress)
+    """Prepare the frames, and warn of those that are skipped."""
+    observer = _Observer(series, options)
     image = observer.read_reference(region)
     wide, positions = image, np.empty((0, 2))
     if series.count > 1 or series.psfs[0] is None:
@@ -56,7 +58,8 @@ def observe_series(
         positions = given.positions[given.usable]
         wide = parse_surroundings(series.frames[series.reference], region, image)
     own = Placement(image, wide, Affine.shift(), ())
-    observations = [observer.observe(series.reference, own, 1.0, positions, _USUAL_FWHM)]
+    first = observer.observe(series.reference, own, 1.0, positions, _USUAL_FWHM)
+    observations = [run_here(first, workers, part_of(progress, 0, 1 / series.count))]
     if series.count == 1:
         return Campaign(series, observations, {}, ())
 
@@ -64,11 +67,17 @@ def observe_series(
     if not len(positions) and psf.sources is not None:
         positions = psf.sources
     reference = Reference(image, wide, outside_region(region, image), psf.fwhm)
+    measures = any(psf is None for psf in series.psfs)
+
+    def report(done: float) -> None:
+        if progress and measures:
+            progress((1 + done) / series.count, "measuring the PSF")
+
+    others = [index for index in range(series.count) if index != series.reference]
+    work = (observer.observe_other(index, reference, positions) for index in others)
+    outcomes = run_in_order(work, workers, wide.data.size, report)
     skipped, notes = {}, []
-    for index in range(series.count):
-        if index == series.reference:
-            continue
-        outcome = observer.observe_other(index, reference, positions)
+    for index, outcome in zip(others, outcomes, strict=True):
         if isinstance(outcome, str):
             skipped[index] = outcome
             notes.append(f"Frame {index} is skipped. {outcome}")
@@ -89,8 +98,6 @@ def part_of(progress: Progress | None, start: float, stop: float) -> Progress | 
 class _Observer:
     series: Series
     options: Options
-    progress: Progress | None
-    done: int = 0
 
     def read_reference(self, region: Any) -> Image:
         series, index = self.series, self.series.reference
@@ -109,7 +116,9 @@ class _Observer:
             ) from error
         return image
 
-    def observe_other(self, index: int, reference: Reference, sources: Array) -> Observation | str:
+    def observe_other(
+        self, index: int, reference: Reference, sources: Array
+    ) -> Steps[Observation | str]:
         """Return the observation, or the reason to go on without it."""
         series, label = self.series, f"Frame {index}"
         try:
@@ -129,7 +138,9 @@ class _Observer:
         fwhm, rough = reference.fwhm * placed.affine.zoom, placed.flux_ratio * factor
         is_far = series.variation.fit_flux_scale and abs(np.log(rough)) > np.log(_FAR_SCALE)
         try:
-            found = self.observe(index, placed, factor / rough if is_far else factor, sources, fwhm)
+            found = yield from self.observe(
+                index, placed, factor / rough if is_far else factor, sources, fwhm
+            )
         except InputError as error:
             if isinstance(error.__cause__, PSFTooWideError):
                 return "Its PSF is wider than its part of the field."
@@ -138,12 +149,12 @@ class _Observer:
 
     def observe(
         self, index: int, placed: Placement, factor: float, sources: Array, likely_fwhm: float
-    ) -> Observation:
+    ) -> Steps[Observation]:
         """Give a frame its PSF; ``sources`` are in the reference's pixels."""
         series, image = self.series, placed.image
         try:
             if series.psfs[index] is None:
-                psf = self._own_psf(index, placed, sources, likely_fwhm)
+                psf = yield from self._own_psf(index, placed, sources, likely_fwhm)
             else:
                 psf = parse_psf(series.psfs[index], image.shape, image.origin)
             scale = float(series.flux_scales[index])
@@ -152,29 +163,40 @@ class _Observer:
             if series.count == 1:
                 raise
             raise InputError(f"Frame {index}: {error}") from error
-        self.done += 1
         return replace(observation, index=index, scale=scale, notes=placed.notes)
 
-    def _own_psf(self, index: int, placed: Placement, sources: Array, likely_fwhm: float) -> PSF:
+    def _own_psf(
+        self, index: int, placed: Placement, sources: Array, likely_fwhm: float
+    ) -> Steps[PSF]:
         image, wide, count = placed.image, placed.surroundings, self.series.count
-        if count > 1:
-            found = peaks.survey(wide)
-            stars = np.count_nonzero(found.status == peaks.USED)
-            # Only a blind search can take a blend apart, and one such search serves all frames.
-            has_peaks = np.any(~np.isin(found.status, NOT_STARS))
-            must_search = index == self.series.reference and not len(sources) and has_peaks
-            if stars < ENOUGH_STARS and not must_search:
-                sources = placed.affine(sources) + np.subtract(image.origin, wide.origin)
-                return guess_psf(image, found, sources, likely_fwhm, f"Frame {index}")
-        progress = part_of(self.progress, self.done / count, (self.done + 1) / count)
-        label = f"Frame {index}: " if count > 1 else ""
-        return measure_own_psf(image, wide, solver_gain(self.options, image), progress, label)
+        pixels, gain = without_wcs(wide), solver_gain(self.options, image)
+        if count == 1:
+            return own_psf((yield partial(measure_psf, pixels, gain)), image, wide)
+        # Only a blind search can take a blend apart, and one such search serves all frames.
+        may_search = index == self.series.reference and not len(sources)
+        found = yield partial(_measure_or_survey, pixels, gain, may_search)
+        if isinstance(found, Measurement):
+            return own_psf(found, image, wide, f"Frame {index}: ")
+        sources = placed.affine(sources) + np.subtract(image.origin, wide.origin)
+        return guess_psf(image, found, sources, likely_fwhm, f"Frame {index}")
 
     def _check_readable(self, index: int) -> None:
         if self.series.frames[index] is None:
             raise InputError("It could not be read.")
         if np.isnan(self.series.flux_scales[index]):
             raise InputError("Its flux scale is NaN.")
+
+
+def _measure_or_survey(
+    image: Image, gain: float | None, may_search: bool, **how: Any
+) -> Measurement | peaks.Peaks:
+    """Measure the PSF or, with too few stars for that, return the peaks."""
+    found = peaks.survey(image)
+    stars = np.count_nonzero(found.status == peaks.USED)
+    has_peaks = np.any(~np.isin(found.status, NOT_STARS))
+    if stars < ENOUGH_STARS and not (may_search and has_peaks):
+        return found
+    return measure_psf(image, gain, **how)
 
 
 def _filter_notes(observations: list[Observation]) -> list[str]:

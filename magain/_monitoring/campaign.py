@@ -1,9 +1,10 @@
-"""Reduce the files one by one, and then fit what is left of them together."""
+"""Reduce the files a few at a time, and then fit what is left of them together."""
 
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import astropy.units as u
@@ -12,6 +13,7 @@ from astropy.nddata import CCDData, NDData
 from astropy.table import Column
 from regions import SkyRegion
 
+from magain._frame_work import Steps, run_here, run_in_order
 from magain._monitoring.cutouts import without_sky
 from magain._monitoring.flux_scale import solve_scales
 from magain._monitoring.nights import Field, Night, labelled
@@ -26,6 +28,7 @@ from magain.inputs.series import Variation, parse_series
 from magain.inputs.settings import parse_options
 from magain.result import MCSResult
 from magain.solver.problem import Array, Progress
+from magain.tiling.workers import Workers
 
 _READING_SHARE = 0.6  # of the progress
 
@@ -51,6 +54,10 @@ class Monitoring:
     #: `None` is the first frame or, if no position depends on the choice, the first that serves.
     reference: int | None
     progress: Progress
+    workers: Workers
+    #: The folder for the tiles of the joint fit.
+    checkpoint: Path | None
+    tile_size: int | None
 
     def run(self) -> MCSResult:
         """Return the result, whose ``frames`` also name the files."""
@@ -58,10 +65,17 @@ class Monitoring:
         scales = None if self.flux_scale in ("stars", "none") else self.flux_scale
         series = parse_series([None] * count, None, 0, scales, self.variable, self.sources)
         reference, field, by_stars, first = self._begin()
-        nights = []
-        for index in range(count):
-            self.progress(_READING_SHARE * index / count, f"frame {index + 1} of {count}")
-            nights.append(first if index == reference else self._observe(index, field, by_stars))
+        reached = 0.0
+
+        def report(done: float) -> None:
+            nonlocal reached
+            reached = max(reached, done + 1)  # a frame's second fit counts from 0 again
+            stage = f"frame {min(int(reached) + 1, count)} of {count}"
+            self.progress(_READING_SHARE * reached / count, stage)
+
+        work = (self._observe(n, field, by_stars) for n in range(count) if n != reference)
+        nights = list(run_in_order(work, self.workers, field.pixels, report))
+        nights.insert(reference, first)
         errors = np.zeros(count)
         if by_stars:
             scales, errors = _scales_from_stars(nights, len(field.stars), reference)
@@ -80,6 +94,9 @@ class Monitoring:
                 flux_scale=scales,
                 reference=reference,
                 progress=part_of(self.progress, _READING_SHARE, 1),
+                workers=self.workers,
+                checkpoint=self.checkpoint,
+                tile_size=self.tile_size,
                 **self.known,
             )
         _add_calibration_errors(result, nights, errors, series.variation)
@@ -100,7 +117,7 @@ class Monitoring:
             frame = None  # the last one goes before the next is read
             try:
                 frame, psf = self._read(index), self.read_psf(index)
-                field = Field(frame, self.area, options, self.settings.get("gain"))
+                field = Field(frame, self.area, options)
                 by_stars = len(self.files) > 1 and (
                     self.flux_scale == "stars" or (self.flux_scale is None and field.is_part)
                 )
@@ -117,7 +134,8 @@ class Monitoring:
                 )
                 if is_angle and not field.image.sky:
                     raise InputError("It has no celestial WCS, so give `resolution` in pixels.")
-                night = field.observe_reference(frame, psf, f"Frame {index}", by_stars)
+                steps = field.observe_reference(frame, psf, f"Frame {index}", by_stars)
+                night = run_here(steps, self.workers)
             except InputError as error:
                 failures.append(f"{self.files[index]} cannot be the reference frame. {error}")
             else:
@@ -140,12 +158,14 @@ class Monitoring:
         with labelled(f"Frame {index}"):
             return self.read_frame(index)
 
-    def _observe(self, index: int, field: Field, by_stars: bool) -> Night:
+    def _observe(self, index: int, field: Field, by_stars: bool) -> Steps[Night]:
         header = None
         try:
             frame = self._read(index)
             header = NDData(np.empty((0, 0)), meta=frame.meta)
-            return field.observe(frame, self.read_psf(index), f"Frame {index}", by_stars)
+            return (
+                yield from field.observe(frame, self.read_psf(index), f"Frame {index}", by_stars)
+            )
         except InputError as error:
             warn_user(f"Frame {index} ({self.files[index]}) is skipped. {error}")
             return Night(header, is_skipped=True, notes=[str(error)])

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import magain
-from magain.cli import scene, values
+from magain.cli import scene, values, workers
 from magain.cli.arguments import FRAME, METHOD, PSF, SOURCES
 from magain.cli.messages import command_line_messages, report, say
 from magain.cli.output import (
@@ -18,6 +18,7 @@ from magain.cli.output import (
     write_products,
 )
 from magain.cli.progress import ProgressBar
+from magain.cli.resume import TILES, fit_or_resume, remove_tiles
 from magain.cli.summary import summarise
 
 if TYPE_CHECKING:
@@ -26,14 +27,28 @@ if TYPE_CHECKING:
 
 _DEFAULT_SIZE = "64"
 _PRODUCTS = ("result.fits", "catalog.ecsv", "catalog.vot", "sources.reg")
-_CALL_FLAGS = {
-    name: f"--{name.replace('_', '-')}"
-    for name in ("psf", "sources", "search", "region", "target", "size", "reference", "flux_scale")
-} | scene.FLAGS
+_CALL_FLAGS = (
+    {
+        name: f"--{name.replace('_', '-')}"
+        for name in (
+            "psf",
+            "sources",
+            "search",
+            "region",
+            "target",
+            "size",
+            "reference",
+            "flux_scale",
+        )
+    }
+    | scene.FLAGS
+    | workers.FLAGS
+)
 _DESCRIPTION = f"""\
 Split an image into point sources and a background, at a finer resolution.
 Writes {", ".join(_PRODUCTS)} into FOLDER.
-Several images are fitted with one scene, and add {" and ".join(LIGHT_CURVES)}."""
+Several images are fitted with one scene, and add {" and ".join(LIGHT_CURVES)}.
+A large image is fitted in tiles; after an interruption, the same command resumes."""
 _EXAMPLES = """\
 examples:
   Measure the PSF of a pipeline's image, then find and measure its sources:
@@ -120,6 +135,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
         "or --region), fit (from the constant sources that are fitted), none (1; the default "
         "otherwise), or numbers such as 1,0.8,0.95",
     )
+    workers.add_arguments(parser)
     for group in FRAME, PSF, SOURCES, METHOD:
         group.add_to(parser)
     return parser
@@ -132,8 +148,9 @@ def run(args: argparse.Namespace) -> None:
     names = [*_PRODUCTS, *LIGHT_CURVES] if is_series else _PRODUCTS
     paths = prepare_output(args.output, names, overwrite=args.overwrite)
     protect_inputs(vars(args).values(), paths)
+    tiles = args.output / TILES
 
-    with ProgressBar(sys.stderr) as bar:
+    with workers.chosen_workers(args) as chosen, ProgressBar(sys.stderr) as bar:
         bar(0, "reading")
         psf = _read_psf(args, 0, bar) if len(args.psf) == 1 else None
         with command_line_messages(METHOD.flags, bar.clear):
@@ -145,16 +162,26 @@ def run(args: argparse.Namespace) -> None:
                 sources = magain.read_sources(args.sources, **SOURCES.given(args))
         with command_line_messages(FRAME.flags | METHOD.flags | _CALL_FLAGS, bar.clear):
             if is_series:
-                result = _fit_series(args, psf, settings, sources, bar)
+                fit = partial(_fit_series, args, psf, settings, sources, chosen, bar)
             else:
                 frame, region = _read_single(args)
                 known = scene.arguments(args, args.images[0])
                 bar(0, "starting (a first run also compiles)")
-                result = deconvolver(
-                    frame, sources=sources, search=args.search, region=region, progress=bar, **known
+                fit = partial(
+                    deconvolver,
+                    frame,
+                    sources=sources,
+                    search=args.search,
+                    region=region,
+                    progress=bar,
+                    workers=chosen,
+                    tile_size=args.tile_size,
+                    **known,
                 )
+            result = fit_or_resume(fit, tiles, overwrite=args.overwrite)
             bar(1, "writing")
             write_products(result, paths, overwrite=args.overwrite)
+    remove_tiles(tiles, result)
     for name in LIGHT_CURVES:
         if not is_series and (args.output / name).exists():
             report("warning", f"{args.output / name} is left from an earlier run.")
@@ -214,9 +241,16 @@ def _read_single(args: argparse.Namespace) -> tuple[Any, Any]:
 
 
 def _fit_series(
-    args: argparse.Namespace, psf: Any, settings: dict[str, Any], sources: Any, bar: ProgressBar
+    args: argparse.Namespace,
+    psf: Any,
+    settings: dict[str, Any],
+    sources: Any,
+    chosen: Any,
+    bar: ProgressBar,
+    checkpoint: Path,
 ) -> "MCSResult":
     from magain._monitoring.campaign import Monitoring
+    from magain.tiling.workers import parse_workers
 
     reference = values.reference(args.reference, args.images)
     return Monitoring(
@@ -232,6 +266,9 @@ def _fit_series(
         flux_scale=values.flux_scale(args.flux_scale, len(args.images)),
         reference=reference,
         progress=bar,
+        workers=parse_workers(chosen),
+        checkpoint=checkpoint,
+        tile_size=args.tile_size,
     ).run()
 
 

@@ -92,6 +92,11 @@ def place_frame(frame: Any, reference: Reference, label: str) -> Placement:
         raise InputError("It is off target: no WCS places it, and its stars match none.")
     elif not by_wcs:
         notes.append("With no WCS and no stars to match, its pixels are taken for the reference's.")
+        if not theirs.any:
+            warn_user(
+                "The frames have no WCS, and no star near the fitted area to register them by, so "
+                "they are taken to be aligned. If they are not, give each a WCS, or align them."
+            )
     elif not plausible:
         notes.append("The frame does not look like the reference frame where its WCS puts it.")
         warn_user(f"{label}: {notes[-1]} Check its residual, and correct its WCS or leave it out.")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from astropy.coordinates import ICRS, SkyCoord, frame_transform_graph
+from astropy.wcs import WCS
 
 from magain.solver.problem import Array
 
@@ -71,18 +72,25 @@ class SkyMapping:
 
     def to_pixels(self, coordinates: SkyCoord) -> Array:
         """Return ``(n, 2)`` pixel positions; NaN for those that the WCS cannot reach."""
+        wanted = coordinates.icrs.spherical
         with warnings.catch_warnings():
             # Far from the frame a distortion's inverse diverges, and can land anywhere.
             warnings.simplefilter("ignore")
-            positions = np.column_stack(self.wcs.world_to_pixel(coordinates))
+            if _is_plain_icrs(self.wcs):
+                pixels = self.wcs.world_to_pixel_values(wanted.lon.deg, wanted.lat.deg)
+            else:
+                pixels = self.wcs.world_to_pixel(coordinates)
+            positions = np.column_stack(pixels)
             reached = _unit_vectors(*self._to_radians(positions))
-        wanted = coordinates.icrs.spherical
         miss = np.linalg.norm(reached - _unit_vectors(wanted.lon.rad, wanted.lat.rad), axis=0)
         return np.where((np.degrees(miss) < self.pixel_scale())[:, None], positions, np.nan)
 
     def _to_radians(self, positions: Array) -> tuple[Array, Array]:
         if positions.size == 0:
             return positions[..., 0], positions[..., 1]
+        if _is_plain_icrs(self.wcs):
+            ra, dec = self.wcs.pixel_to_world_values(positions[..., 0], positions[..., 1])
+            return np.radians(ra % 360), np.radians(dec)
         sky = self.wcs.pixel_to_world(positions[..., 0], positions[..., 1]).icrs.spherical
         return sky.lon.rad, sky.lat.rad
 
@@ -91,6 +99,8 @@ def find_sky_mapping(wcs: Any, shape: tuple[int, int]) -> SkyMapping | None:
     """Return the mapping, or `None` unless the WCS gives sky positions that convert to ICRS."""
     if wcs is None:
         return None
+    if _is_plain_icrs(wcs):
+        return SkyMapping(wcs, shape)
     classes = list(wcs.low_level_wcs.world_axis_object_classes.values())
     if len(classes) != 1 or classes[0][0] not in (SkyCoord, "astropy.coordinates.SkyCoord"):
         return None
@@ -98,6 +108,14 @@ def find_sky_mapping(wcs: Any, shape: tuple[int, int]) -> SkyMapping | None:
     if frame_transform_graph.get_transform(frame, ICRS) is None:
         return None
     return SkyMapping(wcs, shape)
+
+
+def _is_plain_icrs(wcs: Any) -> bool:
+    """Tell whether a WCS's bare values are ICRS degrees, which spares building slow SkyCoords."""
+    if type(wcs) is not WCS or wcs.wcs.radesys != "ICRS":
+        return False
+    axes = [name[:5] for name in wcs.wcs.ctype]
+    return axes == ["RA---", "DEC--"] and wcs.wcs.lng == 0 and list(wcs.wcs.cunit) == ["deg"] * 2
 
 
 def _unit_vectors(lon: Array, lat: Array) -> Array:

@@ -140,19 +140,31 @@ class MCSPSFBuilder:
         )
         if report:
             report(1.0, "done")
-        profile, oversampling = measured.profile, self._options.oversampling
-        table, residuals = _tabulate(measured, image, given)
-        ellipticity, angle = _elongation(profile)
-        return MCSPSFResult(
-            psf=as_photutils_model(profile, measured.grid, image.shape, image.origin, oversampling),
-            fwhm=profile.fwhm,
-            fwhm_error=measured.width_error * profile.fwhm,
-            ellipticity=ellipticity,
-            angle=angle,
-            stars=table,
-            residuals=residuals,
-            notes=(*image.meta.notes, *(start.notes if start else ()), *_notes(measured)),
-        )
+        notes = start.notes if start else ()
+        return describe_psf(measured, image, self._options.oversampling, given, notes)
+
+
+def describe_psf(
+    measured: Measurement,
+    image: Image,
+    oversampling: int,
+    given: Sources | None = None,
+    notes: tuple[str, ...] = (),
+) -> MCSPSFResult:
+    """Turn a measurement into the public result, and warn if it is poor."""
+    profile = measured.profile
+    table, residuals = _tabulate(measured, image, given)
+    ellipticity, angle = _elongation(profile)
+    return MCSPSFResult(
+        psf=as_photutils_model(profile, measured.grid, image.shape, image.origin, oversampling),
+        fwhm=profile.fwhm,
+        fwhm_error=measured.width_error * profile.fwhm,
+        ellipticity=ellipticity,
+        angle=angle,
+        stars=table,
+        residuals=residuals,
+        notes=(*image.meta.notes, *notes, *_notes(measured)),
+    )
 
 
 def _parse_stars(stars: Any, image: Image) -> Sources:

@@ -64,6 +64,7 @@ def measure_psf(
     *,
     stars: Array | None = None,
     start: Profile | None = None,
+    threads: int | None = None,
     progress: Progress | None = None,
 ) -> Measurement:
     """Measure the PSF from the user's ``stars``, or from the peaks that look like stars."""
@@ -110,6 +111,7 @@ def measure_psf(
             gaussian_resolution(min(2.0, 1.5 * psf.fwhm)),
             source_errors=False,
             threshold=threshold,
+            threads=threads,
         )
         return solve([frame], settings, first_guess(part, psf.fwhm, np.empty((0, 2))), report)
 

@@ -5,7 +5,8 @@ import pytest
 
 import magain
 
-HEAVY = {"astropy", "dask", "matplotlib", "numba", "numpy", "photutils", "regions", "scipy"}
+DASK = {"dask", "distributed"}
+HEAVY = {"astropy", "matplotlib", "numba", "numpy", "photutils", "regions", "scipy", *DASK}
 
 
 def modules_loaded_by(*arguments):
@@ -30,6 +31,12 @@ def test_start_up_loads_nothing_heavy(arguments):
     loaded = modules_loaded_by(*arguments)
     assert "magain" in loaded
     assert not loaded & HEAVY
+
+
+def test_local_workers_need_no_dask():
+    loaded = modules_loaded_by("-c", "from magain.tiling import workers as w; w.parse_workers(2)")
+    assert "magain.tiling.workers" in loaded
+    assert not loaded & DASK
 
 
 def test_simulator_shares_no_code_with_the_solver():

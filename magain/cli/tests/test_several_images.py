@@ -82,19 +82,20 @@ def curves():
     return result, *flux[np.argsort(result.catalog["x_fit"])]
 
 
-def test_clouds_do_not_become_variability(monkeypatch, capsys):
+@pytest.mark.parametrize(("workers", "kept"), [(1, 0), (2, 2)])
+def test_clouds_do_not_become_variability(workers, kept, monkeypatch, capsys):
     write_night(2, exposure=60.0)
     pixels, read_frame = [], magain.read_frame
 
     def read_alone(*args, **kwargs):
         gc.collect()
-        assert all(each() is None for each in pixels)
+        assert sum(each() is not None for each in pixels) <= kept
         frame = read_frame(*args, **kwargs)
         pixels.append(weakref.ref(frame.data))
         return frame
 
     monkeypatch.setattr(magain, "read_frame", read_alone, raising=False)
-    assert run(f"{NIGHTS} {ON_SKY}") == 0
+    assert run(f"{NIGHTS} {ON_SKY} --workers {workers}") == 0
     result, constant, variable = curves()
     np.testing.assert_allclose(constant, constant.mean(), rtol=0.004)
     np.testing.assert_allclose([constant, variable], [[2e4] * 4, VARIABLE], rtol=0.015)
