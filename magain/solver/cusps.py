@@ -65,10 +65,6 @@ def try_host(fit: Fit, search: bool) -> Fit:
         return fit
     lights = light_around(old, old.grid.image(old.background), sources.xy) + 0.2 * sources.flux
     xy, light = sources.xy[np.argmax(lights)], abs(lights.max())
-    # Bright stars elsewhere would not share a host's misfit: then it is the PSF that is wrong.
-    far = np.hypot(*(sources.xy - xy).T) > 4 * old.grid.fwhm
-    if sources.flux[far].max(initial=0) > 0.3 * sources.flux[~far].max() and old.widening < 0.1:
-        return fit
     scene = old.copy()
     near = ~sources.given & (np.hypot(*(sources.xy - xy).T) < 2 * old.grid.fwhm)
     scene.sources = scene.sources[~near | (sources.flux == sources.flux[near].max(initial=0))]

@@ -120,6 +120,8 @@ class Exposure:
 
     def registration(self) -> tuple[Array, Array]:
         """Give the matrix and the offset that carry positions from the first frame to this one."""
+        if not self.parameters[TURN].any():
+            return self.frame.matrix, self.frame.offset + self.parameters[SHIFT]
         turn, zoom = self.parameters[TURN] / (max(self.shape) / 2)
         change, middle = (
             np.array([[zoom, -turn], [turn, zoom]]),
@@ -141,7 +143,8 @@ class Exposure:
         if changed[:SHAPE_SIZE].any():
             self.psf = self.psf.changed(parameters[:SHAPE_SIZE], self.psf.added)
         if changed[SHIFT].any() or changed[TURN].any():
-            self.blur = Blur(self.grid, self._blurring_psf, *self.registration())
+            placed = self.registration()
+            self.blur = self.blur.moved(*placed) or Blur(self.grid, self._blurring_psf, *placed)
 
     def set_correction(self, coefficients: Array, drawn: Array | None) -> None:
         """Add a free-form correction to the PSF, keeping its flux."""

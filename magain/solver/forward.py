@@ -1,5 +1,8 @@
 """The forward operator ``S``: from the background's spectrum to one frame's pixels."""
 
+import copy
+from typing import Self
+
 import numpy as np
 from scipy import sparse
 
@@ -9,6 +12,7 @@ from .psf import PSF
 from .stamps import Stamps
 
 _RESOLUTION_FLOOR = 0.01  # where r passes less than this, t holds only noise
+_SMALL_SHIFT = 0.05  # pixels
 _MOST_COMPONENTS = 3
 
 
@@ -19,7 +23,7 @@ class Blur:
     """
 
     def __init__(self, grid: Grid, psf: PSF, matrix: Array, offset: Array) -> None:
-        self._grid = grid
+        self._grid, self._matrix, self._offset = grid, matrix, offset
         shape = psf.frame.data.shape
         fits = all(n * grid.sampling <= side for n, side in zip(shape, grid.shape, strict=True))
         aligned = fits and np.abs(matrix - np.eye(2)).max() * max(shape) < 0.04
@@ -38,7 +42,25 @@ class Blur:
         # A component carries no light of its own.
         transfers = [each - each[0, 0] / whole[0, 0] * whole for each in transfers]
         double = np.array([whole, *transfers]) * (narrowing * self._pixels.sharpening)
-        self.parts = len(double)
+        self.parts, self._unmoved = len(double), double
+        self._set_transfers(double)
+
+    def moved(self, matrix: Array, offset: Array) -> Self | None:
+        """Follow a small shift by turning the phases; give `None` if the change is more."""
+        shift = offset - self._offset
+        is_shift = isinstance(self._pixels, _Aligned) and np.array_equal(matrix, self._matrix)
+        if not is_shift or np.abs(shift).max() > _SMALL_SHIFT:
+            return None
+        other, grid = copy.copy(self), self._grid
+        along_x, along_y = (
+            np.exp(-2j * np.pi * shift[0] * grid.kx),
+            np.exp(-2j * np.pi * shift[1] * grid.ky),
+        )
+        along_x[-1], along_y[len(along_y) // 2] = 1, 1  # Nyquist's waves have no phase
+        other._set_transfers(self._unmoved * np.outer(along_y, along_x))
+        return other
+
+    def _set_transfers(self, double: Array) -> None:
         #: By precision: the transfer function of the central kernel, then those of the components.
         self.transfers = {np.dtype(np.float64): double, np.dtype(np.float32): double.astype("c8")}
 

@@ -11,7 +11,7 @@ from .problem import Array, Start
 from .scene import Scene
 from .step import take_step
 
-_PILOTS, _FOR_EACH_PATTERN = 7, 2
+_PILOTS, _FOR_EACH_PATTERN = 5, 2
 
 
 def choose_pilots(scene: Scene, start: Start) -> list[int]:

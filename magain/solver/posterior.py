@@ -134,7 +134,7 @@ class Posterior:
         return Draw(*self._answer_to(right, 0.0, self._draw_tolerance), own)
 
     def _answer_to(self, right: Array, relative: float, absolute: float) -> Deviation:
-        background = self._system.solve(right, relative, absolute)
+        background = self._system.solve(right, relative, absolute, rough=True)
         return Deviation(background, -self.jacobian.project_out(self._system.whitened(background)))
 
 

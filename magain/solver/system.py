@@ -75,11 +75,14 @@ class BackgroundSystem:
             product += self.grid.spectrum(self._floor * self.grid.image(spectrum))
         return product
 
-    def solve(self, right: Array, relative: float, absolute: float = 0.0) -> Array:
+    def solve(
+        self, right: Array, relative: float, absolute: float = 0.0, rough: bool = False
+    ) -> Array:
         """Run preconditioned conjugate gradients.
 
         They stop when the fall in the objective still to be had is below ``absolute``, or below
-        the share ``relative`` of what there was at the start.
+        the share ``relative`` of what there was at the start. With many frames, a ``rough`` solution
+        takes nearly all its curvature from the deputies, which is enough for an error bar.
         """
         residual = right.astype(np.complex64)
         solution = np.zeros_like(residual)
@@ -87,7 +90,7 @@ class BackgroundSystem:
         left = self.grid.dot(residual, direction)
         enough = max(absolute, relative * left)
         if self._deputy:
-            return self._solve_by_deputy(self._deputy, residual, left, enough)
+            return self._solve_by_deputy(self._deputy, residual, left, enough, rough)
         for _ in range(_MOST_ITERATIONS):
             if left <= enough:
                 break
@@ -103,12 +106,15 @@ class BackgroundSystem:
             direction += corrected
         return solution
 
-    def _solve_by_deputy(self, deputy: Self, residual: Array, left: float, enough: float) -> Array:
+    def _solve_by_deputy(
+        self, deputy: Self, residual: Array, left: float, enough: float, rough: bool
+    ) -> Array:
         """Take the solutions for a few frames as directions, each made conjugate to the others."""
         dot, solution = self.grid.dot, np.zeros_like(residual)
         earlier: list[tuple[Array, Array, float]] = []
-        while left > enough and len(earlier) < _MOST_DEPUTY_SOLVES:
-            direction = deputy.solve(residual, _DEPUTY_TOLERANCE, enough / 2)
+        tolerances = [1e-3, 0.1] if rough else [_DEPUTY_TOLERANCE] * _MOST_DEPUTY_SOLVES
+        while left > enough and len(earlier) < len(tolerances):
+            direction = deputy.solve(residual, tolerances[len(earlier)], enough / 2)
             for other, product, curvature in earlier:
                 direction -= dot(direction, product) / curvature * other
             product = self(direction)
