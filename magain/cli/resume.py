@@ -1,5 +1,6 @@
 """The finished tiles that an output folder holds until its run is complete."""
 
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -34,9 +35,10 @@ def remove_tiles(tiles: Path, result: "MCSResult") -> None:
     """Clear up after a tiled run, unless it left tiles to try again."""
     if not tiles.is_dir():
         return
-    if (result.catalog["flags"] & int(magain.SourceFlag.TILE_FAILED)).any():
+    # A failed tile may have no source to carry its flag, so the notes are asked.
+    if any("TILE_FAILED" in note for note in result.notes):
         report("warning", f"{tiles} is kept: with --overwrite, only failed tiles are fitted again.")
-    elif any(" tiles" in note for note in result.notes):
+    elif any(re.search(r"fitted in \d+ x \d+ tiles", note) for note in result.notes):
         _discard(tiles)
     else:
         report("warning", f"{tiles} is left from an earlier run.")

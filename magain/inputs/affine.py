@@ -50,10 +50,10 @@ class Affine(NamedTuple):
 
     def look_up(self, image: Array, positions: Array, beyond: Any) -> Array:
         """Return the pixels of ``image`` on which positions fall, and ``beyond`` where none is."""
-        pixels = np.rint(self(positions))
-        within = np.clip(pixels, 0, np.array(image.shape[::-1]) - 1).astype(int)
-        values = image[within[..., 1], within[..., 0]]
-        return np.where(np.all(pixels == within, axis=-1), values, beyond)
+        x, y = np.moveaxis(np.rint(self(positions)), -1, 0)
+        height, width = image.shape
+        column, row = x.clip(0, width - 1).astype(int), y.clip(0, height - 1).astype(int)
+        return np.where((column == x) & (row == y), image[row, column], beyond)
 
     def footprint(self, shape: tuple[int, int], on: tuple[int, int]) -> tuple[Array, Array]:
         """Return the first ``(x, y)`` and the sides of the box that a frame covers on another."""

@@ -115,7 +115,7 @@ def _is_plain_icrs(wcs: Any) -> bool:
     if type(wcs) is not WCS or wcs.wcs.radesys != "ICRS":
         return False
     axes = [name[:5] for name in wcs.wcs.ctype]
-    return axes == ["RA---", "DEC--"] and wcs.wcs.lng == 0 and list(wcs.wcs.cunit) == ["deg"] * 2
+    return axes == ["RA---", "DEC--"] and wcs.wcs.lng == 0 and not wcs.preserve_units
 
 
 def _unit_vectors(lon: Array, lat: Array) -> Array:

@@ -1,7 +1,7 @@
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from itertools import count
 
 import numpy as np
@@ -27,8 +27,13 @@ def fit_nights(workers):
     return result, [str(each.message) for each in caught]
 
 
-def assert_same_nights(one, other):
-    (result, said), (expected, expected_said) = one, other
+@cache
+def serial_nights():
+    return fit_nights(1)
+
+
+def assert_nights_as_serially(workers):
+    (result, said), (expected, expected_said) = fit_nights(workers), serial_nights()
     assert said == expected_said
     assert result.notes == expected.notes
     assert list(result.frames["note"]) == list(expected.frames["note"])
@@ -117,7 +122,7 @@ def test_frames_warn_and_fail_in_order(workers):
 
 
 def test_measured_psfs_do_not_depend_on_the_workers():
-    assert_same_nights(fit_nights(2), fit_nights(1))
+    assert_nights_as_serially(2)
 
 
 def test_frames_with_nothing_to_register_by_warn():
