@@ -66,6 +66,8 @@ class Errors:
     def draw(self, observe: Callable[[Draw], None]) -> None:
         """Make what draws the errors need, before they are read; show each to ``observe``."""
         count = _COVARIANCE_DRAWS if self._settings.covariance else _DRAWS
+        if count == _DRAWS and self._posterior.typical_visible > 0.7 and not self.solves_fluxes:
+            count //= 2  # the background adds little to the errors
         if self.solves_fluxes:
             count = 0 if self.solves_positions else count // 3
         followed = []

@@ -57,6 +57,8 @@ class Posterior:
         self._system = BackgroundSystem(scene, self.jacobian, fit.preconditioner)
         # The backgrounds that mimic a star converge last, and the more slowly the freer they are.
         visible = fit.response.visible(scene.smoothing, scene.grid.node_of(scene.sources.xy))
+        #: The share of a typical source's power that the background leaves.
+        self.typical_visible = float(np.median(visible)) if len(visible) else 0.0
         self._draw_tolerance = (
             0.02 * max(len(visible), 1) ** 2 / max(np.sum(1 / (visible + 1e-6)), 1)
         )

@@ -18,6 +18,7 @@ from .problem import Frame, Progress, Settings, Solution, Start
 from .ridges import try_ridges
 from .rounds import MOST_ROUNDS, one_round, relax_background, settle
 from .scene import CROWDED, Scene
+from .search import unbalance_twins
 from .smoothing import FINAL_WINDOW, SEARCH_WINDOW
 from .solution import solution_of
 from .stretch import drop_needless_stretch, hold_accepted_psfs
@@ -71,6 +72,8 @@ def _explore(scene: Scene, start: Start) -> Fit:
     if adaptive or scene.components or not scene.background_is_free:
         fit = rivals.try_right_psf(fit)
     scene.meter.begin("fitting the background", until=0.85)
+    if start.search and unbalance_twins(fit.scene):
+        fit.descend(2)
     settle(fit, False, FINAL_WINDOW, 5)
     finds_galaxies = adaptive and start.search and not scene.exposures[0].frame.psf_is_guess
     if settings.chooses_prior:

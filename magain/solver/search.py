@@ -14,6 +14,7 @@ from .sources import Sources
 
 _LEAST_COVERAGE = 0.1
 _LEAST_WIDENING = 0.01
+_TWIN_GAP = 0.3  # in FWHM
 _STEADY_SCATTER = 0.05
 _FWHM_TO_SIGMA = 1 / 2.3548
 
@@ -97,6 +98,32 @@ def split_sources(scene: Scene, threshold: float) -> int:
     scene.sources += twins
     scene.draw_points()
     return len(twins)
+
+
+def unbalance_twins(scene: Scene) -> bool:
+    """Turn each near-equal pair that is all but unresolved into a star and a faint companion.
+
+    The data fix only such a pair's second moment. Faint companions further out are far commoner
+    than twins, and steps lead back if the data insist. Say if there were any.
+    """
+    sources, fwhm = scene.sources, scene.grid.fwhm
+    pairs = KDTree(sources.xy).query_pairs(_TWIN_GAP * fwhm, output_type="ndarray")
+    movable = ~sources.given & ~sources.variable & (sources.flux > 0)
+    changed = False
+    for pair in pairs[movable[pairs].all(axis=1)]:
+        faint, bright = pair[np.argsort(sources.flux[pair])]
+        total, gap = sources.flux[pair].sum(), sources.xy[faint] - sources.xy[bright]
+        share, length = sources.flux[faint] / total, np.hypot(*gap)
+        if share < 0.15 or not 0 < length < _TWIN_GAP * fwhm:
+            continue
+        centroid, stretch = sources.xy[bright] + share * gap, 2 * _TWIN_GAP * fwhm / length
+        share = 0.5 - np.sqrt(0.25 - share * (1 - share) / stretch**2)
+        sources.xy[[faint, bright]] = centroid + np.outer([1 - share, -share], stretch * gap)
+        sources.fluxes[[faint, bright]] = total * np.array([[share], [1 - share]])
+        changed = True
+    if changed:
+        scene.draw_points()
+    return changed
 
 
 def looks_wide(scene: Scene) -> Array:
