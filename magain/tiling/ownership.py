@@ -87,8 +87,8 @@ class SourceList:
             same = (distance < self._layout.fwhm / 2) & (tile[chosen[nearest]] != tile[guests])
             place[guests[same]] = nearest[same]
         kept = is_own[one] & (place[one] < place[two])
-        pairs, first = np.unique([place[one[kept]], place[two[kept]]], axis=1, return_index=True)
-        values, own = values[kept][first], np.arange(len(chosen))
+        pairs, rows = np.unique([place[one[kept]], place[two[kept]]], axis=1, return_index=True)
+        values, own = values[kept][rows], np.arange(len(chosen))
         variance = columns["flux_error"][chosen] ** 2
         return np.r_[own, *pairs], np.r_[own, *pairs[::-1]], np.r_[variance, values, values]
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from magain.inputs.affine import Affine
 from magain.inputs.resolution import gaussian_resolution
@@ -19,6 +19,8 @@ _BRIGHT = 30.0  # a peak over the sky's noise
 _ENOUGH_BRIGHT = 15
 _CELLS, _FEWEST_STARS, _MOST_STARS = 6, 12, 25
 _PATCHWORK_THRESHOLD = 6.0
+_LEAST_TREND = 0.006  # of the PSF's width, from the middle of the field to its edge
+_CHANCE = 0.003  # of seeing a trend where there is none
 
 
 def typical_window(problem: Problem) -> Box:
@@ -82,7 +84,7 @@ def _holds_source(problem: Problem, block: int, shape: tuple[int, ...]) -> Array
 
 
 def star_patchwork(frame: Frame, settings: Settings) -> Problem | None:
-    """Lay bright stars from all over a frame side by side, if it has enough to show a variation."""
+    """Lay bright stars from all over a frame side by side, if they hint at a varying PSF."""
     shape, fwhm = Box.of_shape(frame.data.shape).shape, frame.psf.fwhm
     y, x = (np.arange(_CELLS + 1) * side // _CELLS for side in shape)
     cells = [
@@ -92,7 +94,7 @@ def star_patchwork(frame: Frame, settings: Settings) -> Problem | None:
     if min(cells[0].shape) < patch_side(fwhm):
         return None
     stars = np.array([star for cell in cells if (star := _best_star(frame, cell))]).reshape(-1, 3)
-    if len(stars) < _FEWEST_STARS:
+    if len(stars) < _FEWEST_STARS or not _shapes_vary(frame, stars[:, :2]):
         return None
     patchwork = Patchwork(stars[np.argsort(-stars[:, 2])[:_MOST_STARS], :2], shape, fwhm)
     data, variance = patchwork.cut(frame.data, frame.variance)
@@ -104,6 +106,7 @@ def star_patchwork(frame: Frame, settings: Settings) -> Problem | None:
         matrix=np.eye(2),
         offset=np.zeros(2),
         places=patchwork.places,
+        psf_is_guess=True,  # or the patches' edges would be tried, at length, as galaxies
     )
     own = Settings(
         2,
@@ -140,3 +143,48 @@ def _best_star(frame: Frame, cell: Box) -> tuple[float, float, float] | None:
             best = float(x + box.first[0]), float(y + box.first[1]), float(height[y, x])
             least = misfit / np.var(stamp) / 2  # a fainter star has to be clearly better
     return best
+
+
+def _shapes_vary(frame: Frame, xy: Array) -> bool:
+    """Say whether quick fits of single stars show a smooth trend in shape across the field."""
+    spline = ndimage.spline_filter(frame.psf.samples)
+    shapes = np.array([_stretch_of_star(frame, spline, *each) for each in xy.astype(int)])
+    u, v = frame.place_in_field(xy)
+    terms = np.column_stack([np.ones(len(xy)), u, v, u * u, u * v, v * v])
+    for shape in shapes.T:
+        for design in terms[:, :3], terms:
+            kept = np.ones(len(xy), bool)
+            for _ in range(3):  # a blend must neither make a trend nor hide one
+                trend = design @ np.linalg.lstsq(design[kept], shape[kept], rcond=None)[0]
+                kept = np.abs(shape - trend) <= 6 * np.median(np.abs(shape - trend))
+            explained, left = design.shape[1] - 1, kept.sum() - design.shape[1]
+            ratio = np.var(trend[kept]) * left / explained / (np.var((shape - trend)[kept]) + 1e-12)
+            if np.ptp(trend) > 2 * _LEAST_TREND and special.fdtrc(explained, left, ratio) < _CHANCE:
+                return True
+    return False
+
+
+def _stretch_of_star(frame: Frame, spline: Array, x: int, y: int) -> Array:
+    """Fit the PSF's stretch in x and y, and its shear, to the star whose peak is on this pixel."""
+    psf = frame.psf
+    radius = min(int(1.5 * psf.fwhm), psf.radius)
+    stamp = frame.data[y - radius : y + radius + 1, x - radius : x + radius + 1].ravel()
+    rows, columns = np.indices((2 * radius + 1,) * 2).reshape(2, -1) - radius
+
+    def image(shape: Array) -> Array:
+        across, up = columns - shape[3], rows - shape[4]
+        at = np.array(
+            [up - shape[1] * up - shape[2] * across, across - shape[0] * across - shape[2] * up]
+        )
+        return ndimage.map_coordinates(
+            spline, (at + psf.radius) * psf.oversampling, prefilter=False
+        )
+
+    shape = np.zeros(5)
+    for _ in range(5):
+        model = image(shape)
+        slopes = [(image(shape + nudge) - model) / 1e-3 for nudge in 1e-3 * np.eye(5)]
+        design = np.column_stack([model, *slopes, np.ones(len(model)), rows, columns])
+        solved = np.linalg.lstsq(design, stamp, rcond=None)[0]
+        shape = shape + np.clip(solved[1:6] / solved[0], -0.3, 0.3)
+    return shape[:3]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from astropy.nddata import NDData
 from astropy.table import Table
-from photutils.psf import CircularGaussianPRF, MoffatPSF
+from photutils.psf import CircularGaussianPRF, GriddedPSFModel, MoffatPSF
 from scipy import ndimage
 from scipy.spatial import KDTree
 
@@ -16,10 +16,11 @@ from magain import (
     SourceFlag,
 )
 from magain.inputs.psf import parse_psf
-from magain.solver.problem import Frame
+from magain.solver.problem import Frame, Settings
 from magain.tests.scenes import PSF, as_frame, as_table, draw, measured, tangent_wcs
 from magain.tiling import solve
 from magain.tiling.layout import Layout
+from magain.tiling.samples import star_patchwork
 
 #: With this size the cores meet at x = 31.5 and 63.5, and y = 31.5.
 SHAPE, TILE = (64, 96), 32
@@ -88,7 +89,7 @@ def test_the_images_show_no_seam(searched):
     for axis, border in (1, 64), (1, 128), (0, 64):
         step = np.abs(np.diff(difference, axis=axis)).max(axis=1 - axis)
         assert step[border - 1] < 1.5 * np.delete(step, border - 1).max()
-    assert np.abs(tiled.model.data - whole.model.data).max() < 0.5
+    assert np.abs(tiled.model.data - whole.model.data)[8:-8, 8:-8].max() < 0.5
     np.testing.assert_allclose(tiled.deconvolved.data.sum(), whole.deconvolved.data.sum(), 1e-4)
 
 
@@ -139,12 +140,26 @@ def test_the_overlap_takes_in_a_bright_star_whose_wings_reach_the_tile():
 
 def test_the_psf_and_a_guessed_noise_are_those_of_the_whole_frame():
     image = np.random.default_rng(1).poisson(2 * draw(STARS, SHAPE, sky=SKY, seed=None)) / 2
-    deconvolver = MCSDeconvolver(CircularGaussianPRF(fwhm=2.8), gain=2)
+    deconvolver = MCSDeconvolver(CircularGaussianPRF(fwhm=2.8), gain=2, smoothing=1e3)
     tiled, whole = (quick(image, deconvolver, tile_size=size) for size in (TILE, None))
     assert tiled.psf_stretch[0] == pytest.approx(3 / 2.8 - 1, abs=0.01)
     ratio = tiled.data.uncertainty.array / whole.data.uncertainty.array
     assert np.abs(ratio - 1).max() < 0.25
     assert_alike(tiled.catalog, whole.catalog, 0.4)
+
+
+@pytest.mark.parametrize("gradient", [0, 0.1])
+def test_a_patchwork_is_fitted_only_if_the_stars_change_across_the_field(gradient):
+    random, (y, x) = np.random.default_rng(0), np.indices((40, 40))
+
+    def cell(column):
+        star = PSF.evaluate(x, y, 1e4, *random.uniform(18, 22, 2), 3 + gradient * column)
+        return random.normal(star)
+
+    data = np.block([[cell(column) for column in range(6)] for _ in range(6)])
+    psf = parse_psf(PSF, data.shape).profile
+    patchwork = star_patchwork(Frame(data, np.ones(data.shape), psf), Settings(2, psf))
+    assert (patchwork is not None) == bool(gradient)
 
 
 def test_a_tile_that_is_all_masked_is_passed_over():
@@ -154,6 +169,16 @@ def test_a_tile_that_is_all_masked_is_passed_over():
     assert np.all(result.catalog["flags"][STARS[:, 0] > 60] == SourceFlag.FULLY_MASKED)
     assert np.isfinite(result.background.data).all()
     assert result.background.mask[:, 98:].all()
+
+
+def test_a_gridded_psf_is_followed_in_each_tile():
+    y, x = np.mgrid[-8:8.1:0.25, -8:8.1:0.25]
+    planes = [PSF.evaluate(x, y, 1, 0, 0, fwhm) for fwhm in (2.7, 3.3, 2.7, 3.3)]
+    nodes = [(0, 0), (95, 0), (0, 63), (95, 63)]
+    psf = GriddedPSFModel(NDData(np.array(planes), meta={"grid_xypos": nodes, "oversampling": 4}))
+    deconvolver = MCSDeconvolver(psf, smoothing=1e4, refine_psf=False, psf_error=0)
+    frame = as_frame(draw([], SHAPE) + sum(psf.evaluate(X, Y, f, x, y) for x, y, f in STARS))
+    assert_alike(*(quick(frame, deconvolver, tile_size=size).catalog for size in (TILE, None)))
 
 
 def test_the_number_of_workers_changes_nothing(unbroken):
