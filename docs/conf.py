@@ -13,3 +13,13 @@ html_title = f"{project} {release}"
 
 intersphinx_mapping["photutils"] = ("https://photutils.readthedocs.io/en/stable/", None)
 intersphinx_mapping["regions"] = ("https://astropy-regions.readthedocs.io/en/stable/", None)
+
+# sphinx-astropy loads matplotlib's `plot` directive. An example that raises gives a warning, which
+# fails the build. Pages share a process, so one that uses `:context:` starts with `reset`.
+plot_include_source = True
+plot_pre_code = ""  # an example imports all that it uses, so that it can be copied
+plot_formats = [("png", 100)]
+plot_html_show_formats = False
+plot_html_show_source_link = False
+plot_apply_rcparams = True
+plot_rcparams = {"image.origin": "lower", "savefig.bbox": "tight"}
