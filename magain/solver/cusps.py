@@ -10,10 +10,10 @@ from .fit import Fit
 from .galaxies import CLOSE_CALL, light_around, search_again
 from .penalty import Penalty
 from .problem import Array, Component
+from .pruning import steady
 from .ridges import GRADIENT, change_penalty
 from .rounds import relax_background
 from .scene import LONGEST_MOVE, Scene
-from .search import steady
 from .smoothing import FINAL_WINDOW, for_cutoff
 
 _MOST_GALAXIES = 3

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from . import noise, search, smoothing
+from . import noise, pruning, search, smoothing
 from .components import Analytic
 from .outliers import find_outliers
 from .preconditioner import Preconditioner
@@ -111,7 +111,7 @@ class Fit:
         reweigh = not was_cautious and any(each.psf_error for each in scene.exposures)
         if reweigh:
             self.weigh(cautious=True)
-        dropped = search.prune_sources(scene, self.response, self.settings.threshold)
+        dropped = pruning.prune_sources(scene, self.response, self.settings.threshold)
         if reweigh:
             self.weigh()
         return dropped

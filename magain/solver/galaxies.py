@@ -8,10 +8,11 @@ from scipy.spatial import KDTree
 from .evidence import cost_map, total_cost
 from .fit import Fit
 from .problem import Array
+from .pruning import significance, steady
 from .ridges import follow_ridges
 from .rounds import relax_background, settle
 from .scene import Scene
-from .search import looks_wide, significance, steady
+from .search import looks_wide
 from .smoothing import FINAL_WINDOW
 
 _LOOSENING_COST = 6.0  # of a new patch of low lambda, in minus twice the log evidence

@@ -19,9 +19,10 @@ from .galaxies import (
     without_sources,
 )
 from .problem import Array
+from .pruning import drop_sources
 from .rounds import one_round, relax_background, settle
 from .scene import CROWDED, Scene
-from .search import drop_sources, looks_wide
+from .search import looks_wide
 from .smoothing import FINAL_WINDOW, SEARCH_WINDOW
 
 _FEW_SOURCES = 8

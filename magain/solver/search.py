@@ -1,4 +1,4 @@
-"""Finding the fewest sources that the data need, by adding and pruning."""
+"""Where the residuals ask for another source: at a peak, or as one half of a pair."""
 
 import numpy as np
 from scipy import ndimage
@@ -6,17 +6,13 @@ from scipy.spatial import KDTree
 from scipy.special import chdtri, ndtr
 
 from .exposure import Exposure
-from .jacobian import Jacobian
 from .problem import Array
 from .response import Response
-from .scene import CROWDED, LONGEST_MOVE, Scene
-from .sources import Sources
+from .scene import Scene
 
-_LEAST_COVERAGE = 0.1
-_LEAST_WIDENING = 0.01
+LEAST_COVERAGE = 0.1
 _TWIN_GAP = 0.3  # in FWHM
-_STEADY_SCATTER = 0.05
-_FWHM_TO_SIGMA = 1 / 2.3548
+FWHM_TO_SIGMA = 1 / 2.3548
 
 
 def _correlate(scene: Scene, back_projected: Array) -> Array:
@@ -33,7 +29,7 @@ def add_sources(scene: Scene, response: Response, threshold: float, most: int | 
     score = correlation / np.sqrt(precision)
     peaks = (score == ndimage.maximum_filter(score, 3)) & (score > 0.4 * threshold)
     # Deep inside a mask, a source would be seen by its far wings alone, and have any flux.
-    peaks &= scene.coverage[grid.inside] > _LEAST_COVERAGE
+    peaks &= scene.coverage[grid.inside] > LEAST_COVERAGE
     # A strong peak's side lobes wait until it has been fitted.
     side = 2 * int(1.5 * grid.fwhm * grid.sampling) + 1
     peaks &= score > 0.4 * ndimage.maximum_filter(np.abs(score), side)
@@ -135,7 +131,7 @@ def looks_wide(scene: Scene) -> Array:
     score, precision = np.sum(moments, axis=(0, 3))
     precision *= 4 / 3  # the curvatures along x and y are correlated
     added_variance = 2 * score / precision / np.maximum(flux, 1e-30)
-    own_variance = (scene.grid.fwhm * _FWHM_TO_SIGMA) ** 2
+    own_variance = (scene.grid.fwhm * FWHM_TO_SIGMA) ** 2
     return (score > 3 * np.sqrt(precision)) & (added_variance > 0.1 * own_variance)
 
 
@@ -171,140 +167,5 @@ def _left_by_neighbours(xy: Array, others: Array, fwhm: float) -> Array:
     if not len(others):
         return np.ones(len(xy))
     distance = KDTree(others).query(xy, 3, distance_upper_bound=3 * fwhm)[0]
-    q = np.minimum(distance / (1.15 * fwhm * _FWHM_TO_SIGMA), 30) ** 2 / 2
+    q = np.minimum(distance / (1.15 * fwhm * FWHM_TO_SIGMA), 30) ** 2 / 2
     return np.maximum(np.prod(1 - np.exp(-q) * (1 + q), axis=1), 0.4)
-
-
-def significance(scene: Scene, response: Response) -> Array:
-    """Give the root of the rise in the objective if a source went, and all else were refitted."""
-    sources, grid = scene.sources, scene.grid
-    # A variable source is judged by its whole light curve.
-    flux = np.sqrt(np.mean(sources.fluxes**2, axis=1)) + 1e-30
-    jacobian = Jacobian(scene, grid.fwhm, sources.fluxes / flux[:, None] + 1e-12)
-    unknowns = jacobian.layout.of_sources()
-    # Removing a source frees its neighbours' positions, but not its own.
-    covariance = jacobian.held_covariance(unknowns)
-    precision = np.linalg.inv(covariance)[:, 0, 0]
-    alone = jacobian.normal.diagonal[unknowns[:, 0]] + 1e-30
-    distinct = np.clip(precision / alone, 0, 1)
-    # What neighbours cannot mimic is finer than a star, and the background takes less of it.
-    nodes = grid.node_of(sources.xy)
-    visible = distinct * response.visible(scene.smoothing, nodes)
-    visible += (1 - distinct) * response.visible(scene.smoothing, nodes, moment=2)
-    # It can take only what all frames share.
-    visible = 1 - (1 - visible) * np.minimum(sources.flux / flux, 1) ** 2
-    if len(sources) > 1:
-        # A close pair merges at its centroid, which costs less than the linear model says.
-        distance, nearest = KDTree(sources.xy).query(sources.xy, [2])
-        close = np.exp(-((distance[:, 0] / grid.fwhm) ** 4))
-        flux = flux / (1 + close * flux / np.maximum(flux[nearest[:, 0]], flux))
-        # A twin is only a star a little wide if its flux is all error, or if the two are no wider
-        # than any PSF may be off by.
-        apart, own = distance[:, 0] / grid.fwhm, np.maximum(sources.flux, 1e-30)
-        share = own / (own + own[nearest[:, 0]])
-        widening = share * (1 - share) * apart**2 / (2 * _FWHM_TO_SIGMA**2)
-        vague = (apart < 0.3) & (own**2 < covariance[:, 0, 0])
-        flux[(share <= 0.5) & (vague | (apart < 0.5) & (widening < _LEAST_WIDENING))] = 0
-        # But in a crowd companions are common, and chance has few places to fake one.
-        flux *= 1 + close * np.clip(0.09 * np.log(scene.crowding / CROWDED), 0, 0.13)
-    chi2 = flux**2 * np.maximum(precision, 0) * visible / _without_own_error(scene)
-    if sources.variable.any():
-        # Beside a variable source, a light curve may only mirror the noise of its neighbour's.
-        by_epoch = np.sum(sources.fluxes**2 / _epoch_variances(scene), axis=1)
-        chi2 = np.where(sources.variable, np.minimum(chi2, by_epoch), chi2)
-    spare = sources.variable * (len(scene.exposures) - 1)
-    chi2 -= spare + 3 * np.sqrt(2 * spare)  # what so many more fluxes gain from noise alone
-    seen = scene.coverage[nodes] > _LEAST_COVERAGE / 3
-    return np.sqrt(np.maximum(chi2, 0)) * (seen & (sources.fluxes.max(axis=1) > 0))
-
-
-def _epoch_variances(scene: Scene) -> Array:
-    jacobian = Jacobian(scene, scene.grid.fwhm)
-    return jacobian.held_covariance(jacobian.layout.of_flux[..., None])[..., 0, 0]
-
-
-def steady(scene: Scene) -> Array:
-    """Pick the sources whose fluxes, even if free in each frame, may be constant."""
-    sources = scene.sources
-    if not sources.variable.any():
-        return ~sources.variable
-    variances = _epoch_variances(scene)
-    # A cusp that is taken for a star changes with the seeing.
-    weights = sources.present / (variances + (_STEADY_SCATTER * sources.flux[:, None]) ** 2)
-    mean = np.sum(weights * sources.fluxes, axis=1) / (weights.sum(axis=1) + 1e-300)
-    chi2 = np.sum(weights * (sources.fluxes - mean[:, None]) ** 2, axis=1)
-    return ~sources.variable | (chi2 < chdtri(len(scene.exposures) - 1, 1e-4))
-
-
-def _without_own_error(scene: Scene) -> Array:
-    """Give the share of the variance at each source that would stay if it went.
-
-    The PSF's error under a source is no reason to doubt that source, if the light is its own.
-    """
-    sources = scene.sources
-    before = after = np.full(len(sources), 1e-30)
-    # Of two that share one star, the fainter must answer for the error of both.
-    near, far = KDTree(sources.xy).query_pairs(2 * scene.grid.fwhm, output_type="ndarray").T
-    brightest = np.ones(len(sources), bool)
-    brightest[np.where(sources.flux[near] < sources.flux[far], near, far)] = False
-    for each in scene.exposures:
-        xy = np.clip(np.rint(each.to_pixels(sources.xy)), 0, np.array(each.shape[::-1]) - 1)
-        x, y = xy.astype(int).T
-        own = each.psf.columns(each.to_pixels(sources.xy), 0)[1][:, 0, 0, 0]
-        share = np.clip(
-            own * sources.fluxes[:, each.index] / np.maximum(each.points[y, x], 1e-30), 0, 1
-        )
-        share[brightest & (share > 0.4)] = 1
-        weight = each.weight[y, x]
-        noise = weight * each.noise_factor * np.where(each.valid, each.variance, 0)[y, x]
-        before = before + weight + 1e-30
-        after = (
-            after + 1e-30 + weight / np.maximum(noise + (1 - noise) * (1 - share**4) ** 2, 1e-12)
-        )
-    return before / after
-
-
-def prune_sources(scene: Scene, response: Response, threshold: float) -> int:
-    """Drop the sources that the data do not need, one in each neighbourhood, and count them."""
-    sources, fwhm = scene.sources, scene.grid.fwhm
-    if sources.given.all():
-        return 0
-    score = np.where(sources.given, np.inf, significance(scene, response))
-    weak = np.argsort(score)[: np.sum(score < threshold)]
-    keep, spared = np.ones(len(sources), bool), np.zeros(len(sources), bool)
-    tree, flux = KDTree(sources.xy), sources.flux
-    for k, near in zip(weak, tree.query_ball_point(sources.xy[weak], 1.2 * fwhm), strict=True):
-        others = [n for n in near if n != k and keep[n]]
-        negligible = bool(others) and flux[k] < 0.02 * flux[others].min()
-        if spared[k] and not negligible:
-            continue
-        keep[k] = False
-        if others:
-            spared[others] = True
-            _hand_over(sources, k, others, fwhm)
-    scene.sources = sources[keep]
-    scene.draw_points()
-    return int(np.sum(~keep))
-
-
-def drop_sources(scene: Scene, dropped: Array) -> None:
-    """Drop these sources, leaving their light to any that they overlap."""
-    sources, kept = scene.sources, np.flatnonzero(~dropped).tolist()
-    for k in np.flatnonzero(dropped).tolist() if kept else ():
-        _hand_over(sources, k, kept, scene.grid.fwhm)
-    scene.sources = sources[~dropped]
-    scene.draw_points()
-
-
-def _hand_over(sources: Sources, leaving: int, others: list[int], fwhm: float) -> None:
-    """Merge a source into its nearest neighbour, as far as the two overlap."""
-    distances = np.hypot(*(sources.xy[others] - sources.xy[leaving]).T)
-    heir = others[int(np.argmin(distances))]
-    passed = np.maximum(sources.fluxes[leaving], 0) * np.exp(-2 * (distances.min() / fwhm) ** 4)
-    if sources.fluxes[heir].sum() > 0:
-        sources.fluxes[heir] += (
-            passed if sources.variable[heir] else passed.mean()
-        ) * sources.present[heir]
-        share = min(passed.sum() / sources.fluxes[heir].sum(), 1)
-        sources.xy[heir] += share * (sources.xy[leaving] - sources.xy[heir])
-        sources.reach[heir] = LONGEST_MOVE * fwhm
