@@ -59,7 +59,8 @@ def _convert(model: Model, image: Image, label: str) -> Component:
     unlit = np.array([each.role == "amplitude" for each in parameters]) & (values == 0)
     drawn = _draw(brightness, values, image, label)
     if unlit.any():
-        drawn = brightness(*(np.indices(image.shape)[::-1] + _OFF_CUSP), np.where(unlit, 1, values))
+        rows, columns = np.indices(image.shape) + _OFF_CUSP
+        drawn = brightness(columns, rows, np.where(unlit, 1, values))
     centre = _centre(parameters, drawn, image.origin)
     sketch = Sketch(brightness, parameters, values, centre(values), image)
     may_move = any(each.is_free and each.role in ("x", "y") for each in parameters)

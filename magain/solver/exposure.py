@@ -59,6 +59,7 @@ class Exposure:
         self.shape_has_settled = False
         self.psf = PSF(frame, self.parameters[:SHAPE_SIZE])
         self.core_radius = self.psf.centre.core_radius
+        self.blur: Blur
         self.update_blur()
         #: The two parts of the model, on this frame's pixels.
         self.points = np.zeros(self.shape)

@@ -81,8 +81,8 @@ class BackgroundSystem:
         """Run preconditioned conjugate gradients.
 
         They stop when the fall in the objective still to be had is below ``absolute``, or below
-        the share ``relative`` of what there was at the start. With many frames, a ``rough`` solution
-        takes nearly all its curvature from the deputies, which is enough for an error bar.
+        the share ``relative`` of what there was at the start. With many frames, a ``rough``
+        solution takes nearly all its curvature from the deputies, which is enough for an error bar.
         """
         residual = right.astype(np.complex64)
         solution = np.zeros_like(residual)
