@@ -3,6 +3,7 @@
 from __future__ import annotations  # `|` between models would build a compound model
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,8 @@ from magain.exceptions import InputError
 if TYPE_CHECKING:
     from astropy.modeling import Model
     from astropy.timeseries import TimeSeries
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from scipy.sparse import csr_array
 
     from magain._draws import PosteriorDraws
@@ -240,6 +243,73 @@ class MCSResult:
         rows["time"] = rows["time"].unmasked
         rows.sort("time", kind="stable")
         return TimeSeries(rows)
+
+    def plot(
+        self, *, figure: Figure | None = None, frame: int | None = None, labels: int = 20
+    ) -> Figure:
+        """Draw the data, the deconvolved image, the background and the residuals.
+
+        Parameters
+        ----------
+        figure : `~matplotlib.figure.Figure`, optional
+            An empty figure to draw on. By default pyplot makes one.
+        frame : int, optional
+            Of several frames, the one whose data and residuals are shown, from 0. The default is
+            the reference frame.
+        labels : int, optional
+            The most sources to label, from the brightest. 0 also leaves out the markers.
+
+        Returns
+        -------
+        `~matplotlib.figure.Figure`
+            Its ``axes`` are the four panels, in the order above.
+
+        Raises
+        ------
+        InputError
+            If the frame does not exist or was skipped, or the figure is not empty.
+        ImportError
+            If matplotlib is not installed.
+        """
+        from magain.visualization.overview import plot_overview
+
+        return plot_overview(self, figure, frame, labels)
+
+    def plot_light_curves(
+        self, *, ax: Axes | None = None, sources: int | str | Iterable[int | str] | None = None
+    ) -> Axes:
+        """Draw fluxes against time, or against the frames' numbers if a time is unknown.
+
+        The error bars are ``flux_err``, and flagged points are hollow.
+
+        Parameters
+        ----------
+        ax : `~matplotlib.axes.Axes`, optional
+            The axes to draw on. By default pyplot makes a figure.
+        sources : int, str or list of them, optional
+            A number is the catalogue's ``id``, and text its ``name``. The default is the ten
+            brightest, with those whose flux varies taken first.
+
+        Returns
+        -------
+        `~matplotlib.axes.Axes`
+            The axes drawn on.
+
+        Raises
+        ------
+        InputError
+            If there are no light curves, or a source is not in the catalogue.
+        ImportError
+            If matplotlib is not installed.
+        """
+        from magain.visualization.light_curves import plot_light_curves
+
+        curves = self._required_light_curves()
+        if sources is None:
+            return plot_light_curves(curves, None, ax)
+        if isinstance(sources, str) or not isinstance(sources, Iterable):
+            sources = [sources]
+        return plot_light_curves(curves, [self._source_id(source) for source in sources], ax)
 
     def _required_light_curves(self) -> QTable:
         if self.light_curves is None:

@@ -4,6 +4,7 @@ from __future__ import annotations  # `|` between models would build a compound 
 
 import os
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 from astropy.io import registry
@@ -12,6 +13,9 @@ from photutils.psf import GriddedPSFModel, ImagePSF
 
 from magain._unified_io import FileMethod, WriteMethod
 from magain.solver.problem import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 __all__ = ["MCSPSFResult"]
 
@@ -102,6 +106,30 @@ class MCSPSFResult:
 
     read = registry.UnifiedReadWriteMethod(_PSFRead)
     write = registry.UnifiedReadWriteMethod(_PSFWrite)
+
+    def plot(self, *, figure: Figure | None = None) -> Figure:
+        """Draw the PSF, its radial profile, the candidate stars and the used stars' residuals.
+
+        Parameters
+        ----------
+        figure : `~matplotlib.figure.Figure`, optional
+            An empty figure to draw on. By default pyplot makes one.
+
+        Returns
+        -------
+        `~matplotlib.figure.Figure`
+            Its ``axes`` are the four panels, in the order above.
+
+        Raises
+        ------
+        InputError
+            If the figure is not empty.
+        ImportError
+            If matplotlib is not installed.
+        """
+        from magain.visualization.psf import plot_psf
+
+        return plot_psf(self, figure)
 
     def __repr__(self) -> str:
         used = int((self.stars["status"] == "used").sum())

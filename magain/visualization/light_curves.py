@@ -1,0 +1,77 @@
+"""Fluxes against time."""
+
+import numpy as np
+from astropy.table import QTable
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from magain.solver.problem import Array
+from magain.visualization.canvas import LITERAL, given_or_new_axes, source_label
+
+LIGHT_CURVES_SIZE = (9.0, 5.0)
+_MOST_CURVES = 10  # as many as there are default colours
+_LINEAR_RANGE = 30
+
+
+def plot_light_curves(curves: QTable, ids: list[int] | None, ax: Axes | None) -> Axes:
+    """Draw what `MCSResult.plot_light_curves` describes."""
+    ax = given_or_new_axes(ax, LIGHT_CURVES_SIZE)
+    curves = curves[np.isfinite(np.asarray(curves["flux"]))]
+    ranked = _by_interest(curves) if ids is None else ids
+    shown = ranked[:_MOST_CURVES] if ids is None else ids
+    curves = curves[np.isin(curves["id"], shown)]
+    when = _epochs(ax, curves)
+    flux, error = np.asarray(curves["flux"]), np.asarray(curves["flux_err"])
+    flagged = np.asarray(curves["flags"]) != 0
+    names = curves["name"].tolist() if "name" in curves.colnames else [None] * len(curves)
+
+    handles, texts, levels = [], [], []
+    for number in shown:
+        rows = np.flatnonzero(curves["id"] == number)
+        if not rows.size:
+            continue
+        rows = rows[np.argsort(when[rows], kind="stable")]
+        bars = np.where(np.isfinite(error[rows]), error[rows], np.nan)
+        curve = ax.errorbar(when[rows], flux[rows], bars, fmt="o", markersize=4, elinewidth=0.8)
+        if (hollow := rows[flagged[rows]]).size:
+            colour = curve.lines[0].get_color()
+            ax.plot(when[hollow], flux[hollow], "o", ms=4, color=colour, mfc="white", zorder=3)
+        handles.append(curve)
+        texts.append(source_label(names[rows[0]], number))
+        levels.append(np.median(flux[rows]))
+
+    if levels and flux.min() > 0 and max(levels) > _LINEAR_RANGE * min(levels):
+        ax.set_yscale("log")
+    unit = str(curves["flux"].unit or "")
+    ax.set_ylabel(f"Flux ({unit})" if unit else "Flux", **LITERAL)
+    if handles:
+        title = f"{len(shown)} of {len(ranked)}" if len(shown) < len(ranked) else None
+        # The names go in afterwards, since a legend drops those that start with an underscore.
+        legend = ax.legend(
+            handles, ["."] * len(handles), title=title, loc="upper left", bbox_to_anchor=(1, 1)
+        )
+        for entry, text in zip(legend.get_texts(), texts, strict=True):
+            entry.set(text=text, **LITERAL)
+    return ax
+
+
+def _by_interest(curves: QTable) -> list[int]:
+    """Return the ids: sources that vary by over three sigma rms first, then the brightest."""
+    ids, source, count = np.unique(curves["id"].value, return_inverse=True, return_counts=True)
+    flux, error = np.asarray(curves["flux"]), np.asarray(curves["flux_err"])
+    mean = np.bincount(source, flux) / count
+    pull = (flux - mean[source]) / np.where(error > 0, error, np.inf)
+    steady = np.bincount(source, pull**2) <= 9 * count
+    return [int(number) for number in ids[np.lexsort((-mean, steady))]]
+
+
+def _epochs(ax: Axes, curves: QTable) -> Array:
+    """Return each row's place on the x axis, and label the axis."""
+    time = curves["time"]
+    if len(curves) and not np.any(time.mask):
+        ax.set_xlabel(f"MJD ({time.scale.upper()})")
+        ax.ticklabel_format(axis="x", useOffset=False)
+        return np.asarray(time.unmasked.mjd)
+    ax.set_xlabel("Frame")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return np.asarray(curves["frame"])
