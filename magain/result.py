@@ -271,7 +271,7 @@ class MCSResult:
         ImportError
             If matplotlib is not installed.
         """
-        from magain.visualization.overview import plot_overview
+        from magain.visualization.plots.overview import plot_overview
 
         return plot_overview(self, figure, frame, labels)
 
@@ -302,7 +302,7 @@ class MCSResult:
         ImportError
             If matplotlib is not installed.
         """
-        from magain.visualization.light_curves import plot_light_curves
+        from magain.visualization.plots.light_curves import plot_light_curves
 
         curves = self._required_light_curves()
         if sources is None:
@@ -334,6 +334,16 @@ class MCSResult:
                 f"Give an id from `catalog`, which has {len(self.catalog)} sources."
             )
         return ids[0]
+
+    def __str__(self) -> str:
+        from magain.visualization import layout, summary
+
+        return layout.as_text(summary.summarise(self, brief=True))
+
+    def _repr_html_(self) -> str:
+        from magain.visualization import layout, summary
+
+        return layout.as_html(summary.summarise(self, brief=True))
 
     def __repr__(self) -> str:
         return (

@@ -12,7 +12,8 @@ from typing import NoReturn
 
 import magain
 from magain.cli import deconvolve, demo, psf
-from magain.cli.messages import printable, report
+from magain.cli.messages import report
+from magain.visualization.printable import printable
 
 __all__ = ["main"]
 

@@ -17,9 +17,11 @@ from magain.cli.output import (
     protect_inputs,
     write_products,
 )
+from magain.cli.pictures import LIGHT_CURVES_PICTURE, OVERVIEW, write_pictures
 from magain.cli.progress import ProgressBar
 from magain.cli.resume import TILES, fit_or_resume, remove_tiles
-from magain.cli.summary import summarise
+from magain.cli.summary import with_files
+from magain.visualization.summary import summarise
 
 if TYPE_CHECKING:
     from magain import MCSResult
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 
 _DEFAULT_SIZE = "64"
 _PRODUCTS = ("result.fits", "catalog.ecsv", "catalog.vot", "sources.reg")
+_SERIES_FILES = (*LIGHT_CURVES, LIGHT_CURVES_PICTURE)
 _CALL_FLAGS = (
     {
         name: f"--{name.replace('_', '-')}"
@@ -46,8 +49,8 @@ _CALL_FLAGS = (
 )
 _DESCRIPTION = f"""\
 Split an image into point sources and a background, at a finer resolution.
-Writes {", ".join(_PRODUCTS)} into FOLDER.
-Several images are fitted with one scene, and add {" and ".join(LIGHT_CURVES)}.
+Writes {", ".join(_PRODUCTS)} and {OVERVIEW} into FOLDER.
+Several images are fitted with one scene, and add light_curves.ecsv, .vot and .png.
 A large image is fitted in tiles; after an interruption, the same command resumes."""
 _EXAMPLES = """\
 examples:
@@ -147,7 +150,9 @@ def run(args: argparse.Namespace) -> None:
     is_series = len(args.images) > 1 or args.variable
     names = [*_PRODUCTS, *LIGHT_CURVES] if is_series else _PRODUCTS
     paths = prepare_output(args.output, names, overwrite=args.overwrite)
-    protect_inputs(vars(args).values(), paths)
+    names = [OVERVIEW, LIGHT_CURVES_PICTURE] if is_series else [OVERVIEW]
+    pictures = prepare_output(args.output, names, overwrite=args.overwrite)
+    protect_inputs(vars(args).values(), paths + pictures)
     tiles = args.output / TILES
 
     with workers.chosen_workers(args) as chosen, ProgressBar(sys.stderr) as bar:
@@ -182,10 +187,11 @@ def run(args: argparse.Namespace) -> None:
             bar(1, "writing")
             write_products(result, paths, overwrite=args.overwrite)
     remove_tiles(tiles, result)
-    for name in LIGHT_CURVES:
+    paths += write_pictures(result, pictures, overwrite=args.overwrite)
+    for name in _SERIES_FILES:
         if not is_series and (args.output / name).exists():
             report("warning", f"{args.output / name} is left from an earlier run.")
-    say(summarise(result, paths, psf_was_given=bool(args.psf)))
+    say(with_files(summarise(result, psf_was_given=bool(args.psf)), paths))
 
 
 def _check_combinations(args: argparse.Namespace) -> None:

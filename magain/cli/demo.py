@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from magain.cli.messages import say
 from magain.cli.output import add_output_arguments, prepare_output, write_products
+from magain.cli.pictures import OVERVIEW, write_pictures
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -18,7 +19,8 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
         "demo",
         help="deconvolve a simulated field and compare it with the truth",
         description="Simulate close pairs of stars on a galaxy, deconvolve them with no starting "
-        f"positions, print the catalogue beside the truth, and write {' and '.join(_PRODUCTS)}.",
+        f"positions, print the catalogue beside the truth, and write {', '.join(_PRODUCTS)} "
+        f"and {OVERVIEW}.",
         epilog="example: magain demo -o out",
     )
     add_output_arguments(parser)
@@ -28,6 +30,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
 def run(args: argparse.Namespace) -> None:
     """Simulate, deconvolve, write and report."""
     paths = prepare_output(args.output, _PRODUCTS, overwrite=args.overwrite)
+    pictures = prepare_output(args.output, [OVERVIEW], overwrite=args.overwrite)
 
     from magain import MCSDeconvolver
     from magain.datasets import make_blended_field
@@ -49,7 +52,8 @@ def run(args: argparse.Namespace) -> None:
     )
     if not result.converged:
         say("The fit did not converge.")
-    say(f"Wrote {' and '.join(map(str, paths))}.")
+    paths += write_pictures(result, pictures, overwrite=args.overwrite)
+    say(f"Wrote {', '.join(map(str, paths[:-1]))} and {paths[-1]}.")
 
 
 def _format_table(comparison: "Table") -> str:

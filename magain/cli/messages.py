@@ -9,13 +9,9 @@ from contextlib import contextmanager
 from typing import Any, TextIO
 
 import magain
+from magain.visualization.printable import printable
 
 _ARGUMENT = re.compile(r"`(\w+)(?:=([^`]*))?`|(?<![^\s(])(\w+)=(\.\.\.)?|^(\w+)(?= must )")
-
-
-def printable(text: object) -> str:
-    """Return text as one line, without control codes that a file could send to the terminal."""
-    return "".join(c if c.isprintable() else "?" for c in " ".join(str(text).split()))
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
@@ -31,7 +27,7 @@ def say(text: str, stream: TextIO | None = None) -> None:
 
 
 def report(kind: str, message: object) -> None:
-    """Print an error or a warning."""
+    """Print an error, a warning or a note."""
     say(f"magain: {kind}: {printable(message)}", sys.stderr)
 
 

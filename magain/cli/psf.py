@@ -8,14 +8,17 @@ from magain.cli import values
 from magain.cli.arguments import BUILDER, FRAME, STARS
 from magain.cli.messages import command_line_messages, say
 from magain.cli.output import add_output_arguments, prepare_output, protect_inputs, write_products
+from magain.cli.pictures import PSF_PICTURE, write_pictures
 from magain.cli.progress import ProgressBar
-from magain.cli.summary import summarise_psf
+from magain.cli.summary import with_files
+from magain.visualization.summary import summarise_psf
 
 _PRODUCT = "psf.fits"
 _CALL_FLAGS = {name: f"--{name}" for name in ("stars", "region")}
 _DESCRIPTION = f"""\
 Measure an image's PSF from its own stars.
-Writes {_PRODUCT} into FOLDER: the PSF, the stars used or rejected, and their residuals."""
+Writes {_PRODUCT} into FOLDER: the PSF, the stars used or rejected, and their residuals.
+{PSF_PICTURE} shows them."""
 _EXAMPLES = """\
 examples:
   Measure a PSF, and deconvolve a part of the image with it:
@@ -55,7 +58,8 @@ def run(args: argparse.Namespace) -> None:
     """Read, measure, write and report."""
     STARS.refuse_without("stars", args)
     paths = prepare_output(args.output, [_PRODUCT], overwrite=args.overwrite)
-    protect_inputs(vars(args).values(), paths)
+    pictures = prepare_output(args.output, [PSF_PICTURE], overwrite=args.overwrite)
+    protect_inputs(vars(args).values(), paths + pictures)
     settings = BUILDER.given(args)
     if "gain" in settings:
         settings["gain"] = values.quantity(settings["gain"], "--gain")
@@ -72,4 +76,5 @@ def run(args: argparse.Namespace) -> None:
             bar(0, "starting (a first run also compiles)")
             result = builder(frame, stars=stars, region=args.region, progress=bar)
             write_products(result, paths, overwrite=args.overwrite)
-    say(summarise_psf(result, paths))
+    paths += write_pictures(result, pictures, overwrite=args.overwrite)
+    say(with_files(summarise_psf(result), paths))

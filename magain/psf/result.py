@@ -127,9 +127,19 @@ class MCSPSFResult:
         ImportError
             If matplotlib is not installed.
         """
-        from magain.visualization.psf import plot_psf
+        from magain.visualization.plots.psf import plot_psf
 
         return plot_psf(self, figure)
+
+    def __str__(self) -> str:
+        from magain.visualization import layout, summary
+
+        return layout.as_text(summary.summarise_psf(self))
+
+    def _repr_html_(self) -> str:
+        from magain.visualization import layout, summary
+
+        return layout.as_html(summary.summarise_psf(self))
 
     def __repr__(self) -> str:
         used = int((self.stars["status"] == "used").sum())

@@ -1,9 +1,1 @@
-"""Pictures of results, reached through their ``plot`` methods. Only this needs matplotlib."""
-
-try:
-    import matplotlib  # noqa: F401
-except ImportError as error:
-    raise ImportError(
-        "Plots need matplotlib, which cannot be imported. Install it: pip install matplotlib",
-        name="matplotlib",
-    ) from error
+"""Results shown to people: summaries in words, and plots, which alone need matplotlib."""

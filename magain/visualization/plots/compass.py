@@ -38,7 +38,13 @@ def draw_scale_and_compass(ax: Axes, wcs: Any, shape: tuple[int, int]) -> None:
             color="white",
             fontsize="small",
             path_effects=OUTLINE,
-            arrowprops={"arrowstyle": "<-", "color": "white", "shrinkA": 0, "shrinkB": 0},
+            arrowprops={
+                "arrowstyle": "<-",
+                "color": "white",
+                "shrinkA": 0,
+                "shrinkB": 0,
+                "path_effects": OUTLINE,
+            },
         )
 
 

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from magain.exceptions import InputError
-from magain.visualization.canvas import blank_figure
-from magain.visualization.compass import draw_scale_and_compass
-from magain.visualization.markers import mark_sources
-from magain.visualization.panels import binned, show_brightness, show_residuals
+from magain.visualization.plots.canvas import blank_figure
+from magain.visualization.plots.compass import draw_scale_and_compass
+from magain.visualization.plots.markers import mark_sources
+from magain.visualization.plots.panels import binned, show_brightness, show_residuals
 
 if TYPE_CHECKING:
     from magain.result import MCSResult
@@ -49,15 +49,16 @@ def plot_overview(
             ax.sharey(leader)
 
     which = f", frame {frame}" if isinstance(result.model, list) else ""
-    shape, scene_shape = model.data.shape, _of_frame(result.model, reference).data.shape
+    scene = _of_frame(result.model, reference)
+    shape, scene_shape = model.data.shape, scene.data.shape
     title, shown = ("Model", model) if data is None else ("Data", data)
     _draw(on_data, shown, title + which, origin, shape)
     _draw(on_deconvolved, result.deconvolved, "Deconvolved", result.origin, scene_shape)
     _draw(on_background, result.background, "Background", result.origin, scene_shape)
     _draw(on_residual, residual, "Residuals" + which, origin, shape, in_sigma=True)
-    draw_scale_and_compass(on_data, shown.wcs, shape)
+    draw_scale_and_compass(on_background, scene.wcs, scene_shape)  # where it hides no star
     if frame != reference:
-        draw_scale_and_compass(on_background, _of_frame(result.model, reference).wcs, scene_shape)
+        draw_scale_and_compass(on_data, shown.wcs, shape)
     for ax in on_background, on_residual:
         ax.set_xlabel("x (pixels)")
     for ax in on_data, on_background:

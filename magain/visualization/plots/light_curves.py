@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from magain.solver.problem import Array
-from magain.visualization.canvas import LITERAL, given_or_new_axes, source_label
+from magain.visualization.plots.canvas import LITERAL, given_or_new_axes, source_label
 
 LIGHT_CURVES_SIZE = (9.0, 5.0)
 _MOST_CURVES = 10  # as many as there are default colours

@@ -5,13 +5,14 @@ from astropy.table import QTable
 from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
-from magain.visualization.canvas import LITERAL, source_label
-from magain.visualization.compass import OUTLINE
+from magain.visualization.plots.canvas import LITERAL, source_label
+from magain.visualization.plots.compass import OUTLINE
 
-_MOST_MARKERS = 200
+_MOST_MARKERS = 100
 _CLEAN, _FLAGGED = "cyan", "lime"
 # A label's size, as a fraction of the panel's longer side.
 _LETTER_WIDTH, _LINE_HEIGHT, _GAP = 0.022, 0.045, 0.015
+_CORNERS = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1)])
 
 
 def mark_sources(ax: Axes, catalog: QTable, labels: int) -> int:
@@ -30,10 +31,14 @@ def mark_sources(ax: Axes, catalog: QTable, labels: int) -> int:
 
 
 def _label(ax: Axes, catalog: QTable, most: int) -> None:
-    """Put each label at the first corner of its source where it is in view and covers no other."""
+    """Put each label at the first corner of its source where it is in view and covers no other.
+
+    Corners that cover fewer markers come first.
+    """
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     span = max(right - left, top - bottom)
     names = catalog["name"].tolist() if "name" in catalog.colnames else [None] * len(catalog)
+    markers = np.column_stack([catalog["x_fit"], catalog["y_fit"]])
     taken: list[Bbox] = []
     for row, name in zip(catalog, names, strict=True):
         if len(taken) == most:
@@ -41,9 +46,13 @@ def _label(ax: Axes, catalog: QTable, most: int) -> None:
         text = source_label(name, row["id"])
         position = np.array([row["x_fit"], row["y_fit"]])
         size = span * np.array([_LETTER_WIDTH * len(text), _LINE_HEIGHT])
-        for corner in np.array([(1, 1), (-1, 1), (1, -1), (-1, -1)]):
-            near = position + corner * _GAP * span
-            box = Bbox(np.sort([near, near + corner * size], axis=0))
+        boxes = [
+            Bbox(np.sort(position + corner * (_GAP * span + np.outer([0, 1], size)), axis=0))
+            for corner in _CORNERS
+        ]
+        covered = [box.padded(0.9 * _GAP * span).count_contains(markers) for box in boxes]
+        for choice in np.argsort(covered, kind="stable"):
+            corner, box = _CORNERS[choice], boxes[choice]
             in_view = left <= box.x0 and box.x1 <= right and bottom <= box.y0 and box.y1 <= top
             if in_view and not box.count_overlaps(taken):
                 taken.append(box)

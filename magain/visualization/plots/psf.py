@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from photutils.psf import GriddedPSFModel
 
 from magain.solver.problem import Array
-from magain.visualization.canvas import blank_figure
-from magain.visualization.compass import OUTLINE
-from magain.visualization.panels import show_brightness, show_residuals
+from magain.visualization.plots.canvas import blank_figure
+from magain.visualization.plots.compass import OUTLINE
+from magain.visualization.plots.panels import show_brightness, show_residuals
 
 if TYPE_CHECKING:
     from magain.psf.result import MCSPSFResult
@@ -36,7 +36,9 @@ def plot_psf(result: "MCSPSFResult", figure: Figure | None) -> Figure:
         title = "PSF at x = {:.0f}, y = {:.0f} (it varies)".format(*nodes[middle])
     samples = samples / samples.max()
     half_y, half_x = np.divide(samples.shape, 2 * psf.oversampling)
-    show_brightness(on_image, samples, (-half_x, half_x, -half_y, half_y), title, "of the peak")
+    show_brightness(
+        on_image, samples, (-half_x, half_x, -half_y, half_y), title, "Fraction of the peak"
+    )
     on_image.set(xlabel="x (pixels)", ylabel="y (pixels)")
     _draw_profile(on_profile, samples, psf.oversampling, result.fwhm)
     _draw_stars(on_stars, result.stars)

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from magain.exceptions import InputError
+from magain.visualization.printable import printable
 
 #: Keeps matplotlib from reading users' text, such as a name with a ``$``, as mathematics.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -38,6 +39,5 @@ def given_or_new_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
 
 def source_label(name: object, number: int) -> str:
     """Return a source's name, on one short line, or its id if it has none."""
-    text = "" if name is None else " ".join(str(name).split())
-    text = "".join(c if c.isprintable() else "?" for c in text) or str(number)
+    text = ("" if name is None else printable(name)) or str(number)
     return text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 1]}…"

@@ -12,11 +12,11 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
 from magain.solver.problem import Array
-from magain.visualization.canvas import LITERAL
+from magain.visualization.plots.canvas import LITERAL
 
 Extent = tuple[float, float, float, float]
 
-_LONGEST_SIDE = 800  # no panel has many more pixels on a screen
+_LONGEST_SIDE = 400  # about a panel on a screen, which would blur finer pixels
 _MASKED = "0.6"
 _SIGMAS = 5
 

@@ -1,0 +1,154 @@
+"""What a summary says of a result, on the command line and when the result is printed."""
+
+import math
+import re
+import statistics
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, cast
+
+from magain.flags import SourceFlag
+from magain.visualization.layout import Entry
+
+if TYPE_CHECKING:
+    from astropy.table import QTable
+
+    from magain.psf.result import MCSPSFResult
+    from magain.result import MCSResult
+
+_LISTED_SOURCES = 5
+_LISTED_FRAMES = 20
+_BRIEF_ITEMS = 4
+#: A night is bad if one of these lies outside such multiples of the median night's.
+_USUAL_RANGES = {
+    "reduced_chi2": ("reduced chi-squared", 0, 2),
+    "fwhm": ("FWHM", 0, 1.5),
+    "flux_scale": ("flux scale", 0.5, math.inf),
+}
+_SKIPPED = re.compile(r"Frame \d+ is skipped")  # listed with the bad nights
+_FORMATS = {
+    "id": "d",
+    "x_fit": ".2f",
+    "y_fit": ".2f",
+    "flux_fit": ".4g",
+    "flux_err": ".2g",
+    "mag": ".3f",
+    "mag_err": ".3f",
+    "flags": "d",
+}
+
+
+def summarise(
+    result: "MCSResult", *, psf_was_given: bool | None = None, brief: bool = False
+) -> list[Entry]:
+    """Say what was found and how far to trust it. ``brief`` shortens the notes and bad frames."""
+    catalog, frames = result.catalog, result.frames
+    ending = "converged" if result.converged else "DID NOT CONVERGE"
+    notes = [note for note in result.notes if not _SKIPPED.match(note)]
+    bad = [] if frames is None else _bad_nights(frames)
+    if brief:
+        notes, bad = _first(notes, _BRIEF_ITEMS, "`notes`"), _first(bad, _BRIEF_ITEMS, "`frames`")
+    return [
+        Entry("Frame" if frames is None else "Frames", [_frame(result)]),
+        Entry("Bad", _first(bad, _LISTED_FRAMES, "the table FRAMES in result.fits")),
+        Entry("Sources", [_counts(catalog)]),
+        Entry("Fit", [f"{ending}, reduced chi-squared {result.reduced_chi2:.2f}"]),
+        Entry("PSF", [_psf(result, psf_was_given)]),
+        Entry("Flags", _flags(catalog)),
+        Entry("Notes", notes),
+        Entry("Brightest", _brightest(catalog), verbatim=True),
+    ]
+
+
+def summarise_psf(result: "MCSPSFResult") -> list[Entry]:
+    """Say what the PSF is like, and which stars gave it."""
+    shape = (
+        f"FWHM {result.fwhm:.2f} +- {result.fwhm_error:.2g} pixels, ellipticity "
+        f"{result.ellipticity:.2f} at {result.angle.value:.0f} degrees from the x axis"
+    )
+    counts = Counter(result.stars["status"].tolist())
+    stars = f"{counts.pop('used', 0)} used"
+    if counts:
+        stars += "; not used: " + ", ".join(f"{n} {why}" for why, n in counts.most_common())
+    return [Entry("PSF", [shape]), Entry("Stars", [stars]), Entry("Notes", result.notes)]
+
+
+def _first(items: Sequence[str], count: int, where: str) -> list[str]:
+    more = len(items) - count
+    return [*items[:count], f"and {more} more; see {where}"] if more > 0 else list(items)
+
+
+def _frame_name(row: Any) -> str:
+    number = f"frame {row['frame']}"
+    return f"{row['file']} ({number})" if "file" in row.colnames else number
+
+
+def _frame(result: "MCSResult") -> str:
+    model: Any = result.model
+    text = ""
+    if (frames := result.frames) is not None:
+        index = result.settings["reference"]
+        model = model[index]
+        text = f"{frames['used'].sum()} of {len(frames)} used; the reference is "
+        text += f"{frames['file'][index]}: " if "file" in frames.colnames else f"frame {index}: "
+    ny, nx = model.data.shape
+    unit = str(model.unit or "")
+    text += f"{nx} x {ny} pixels" + (f" in {unit}" if unit else "")
+    x, y = result.origin
+    return f"{text}, cut out from x = {x}, y = {y} (0-based)" if x or y else text
+
+
+def _bad_nights(frames: "QTable") -> list[str]:
+    used = frames[frames["used"]]
+    medians = {name: statistics.median(used[name]) for name in _USUAL_RANGES}
+    lines = []
+    for row in frames:
+        faults = [
+            f"{label} {row[name]:.2f} (median {medians[name]:.2f})"
+            for name, (label, low, high) in _USUAL_RANGES.items()
+            if not low * medians[name] <= row[name] <= high * medians[name]
+        ]
+        if faults:
+            why = ", ".join(faults) if row["used"] else f"skipped. {row['note']}"
+            lines.append(f"{_frame_name(row)}: {why}")
+    return lines
+
+
+def _counts(catalog: "QTable") -> str:
+    if not len(catalog):
+        return "none"
+    flagged = int((catalog["flags"] != 0).sum())
+    return f"{len(catalog)}: {len(catalog) - flagged} clean, {flagged} flagged"
+
+
+def _psf(result: "MCSResult", was_given: bool | None) -> str:
+    """``was_given`` is `None` where the PSF's origin is unknown; the notes tell it then."""
+    if result.frames is not None:
+        widths = result.frames["fwhm"][result.frames["used"]]
+        origin = {True: "given; ", False: "measured from each image; ", None: ""}[was_given]
+        return f"{origin}FWHM from {widths.min():.2f} to {widths.max():.2f} pixels"
+    x, y, shear = cast("tuple[float, float, float]", result.psf_stretch)
+    text = "not stretched"
+    if was_given is False:
+        text = "measured from the image"
+    elif x or y or shear:
+        text = f"stretched by {x:+.1%} in x and {y:+.1%} in y, sheared by {shear:+.1%}"
+    return f"{text}; remaining error {result.psf_error:.1%} a pixel" if result.psf_error else text
+
+
+def _flags(catalog: "QTable") -> list[str]:
+    counts = {flag: int((catalog["flags"] & flag.value != 0).sum()) for flag in SourceFlag}
+    return [
+        f"{n} {flag.name} ({flag.value}): {flag.description}" for flag, n in counts.items() if n
+    ]
+
+
+def _brightest(catalog: "QTable") -> list[str]:
+    flux = catalog["flux_fit"].value
+    rows = [row for row in (-flux).argsort()[:_LISTED_SOURCES] if math.isfinite(flux[row])]
+    if not rows:
+        return []
+    table = catalog[[name for name in _FORMATS if name in catalog.colnames]][rows]
+    for name in table.colnames:
+        table[name].info.format = _FORMATS[name]
+    return list(table.pformat(max_lines=-1, max_width=-1))
