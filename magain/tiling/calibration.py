@@ -12,7 +12,7 @@ from magain.exceptions import InputError
 from magain.inputs.noise import guess_variance
 from magain.solver.problem import Array, Frame, FrameSolution, Profile, ProfileGrid, Solution
 from magain.tiling.pieces import Problem, solve_piece
-from magain.tiling.samples import star_patchwork, typical_window
+from magain.tiling.samples import star_patchwork, typical_window, without_blanks
 from magain.tiling.workers import Workers
 
 
@@ -57,6 +57,7 @@ def calibrate(
         group = sorted({0, *waiting})
         part = _of_frames(replace(problem, frames=frames, settings=settings), group)
         piece, cut = part.cut(typical_window(part))
+        piece = replace(piece, frames=[without_blanks(each) for each in piece.frames])
         shown = [group[each] for each in cut.frames]
         if not set(shown) & set(waiting):
             break

@@ -45,7 +45,7 @@ def typical_window(problem: Problem) -> Box:
         return sums[:, sides[1] :] - sums[:, : -sides[1]]
 
     covered, merit = in_windows(cover), in_windows(np.log(np.maximum(height / 5, 1)))
-    fair = covered >= 0.9 * covered.max()
+    fair = covered >= 0.97 * covered.max()
     rich = fair & (in_windows(height > _BRIGHT) >= _ENOUGH_BRIGHT)
     wanted = np.median(merit[rich]) if rich.any() else merit[fair].max()
     miss = np.where(rich if rich.any() else fair, np.abs(merit - wanted), np.inf)
@@ -71,6 +71,15 @@ def _survey(frame: Frame, block: int) -> tuple[Array, Array]:
         rise = ranked[:, -2] - ranked[:, block**2 // 2]
         height[row] = rise / np.sqrt(variance.min(axis=(0, 2)))
     return height, cover
+
+
+def without_blanks(frame: Frame) -> Frame:
+    """Mask a mosaic's constant areas, whose silence and edges would pass for noise and PSF."""
+    if not frame.variance_is_guess:
+        return frame
+    top, bottom = ndimage.maximum_filter(frame.data, 9), ndimage.minimum_filter(frame.data, 9)
+    variance = np.where(ndimage.maximum_filter(top == bottom, 9), np.inf, frame.variance)
+    return replace(frame, variance=variance) if np.isfinite(variance).mean() > 0.1 else frame
 
 
 def _holds_source(problem: Problem, block: int, shape: tuple[int, ...]) -> Array:

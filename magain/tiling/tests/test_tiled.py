@@ -15,12 +15,17 @@ from magain import (
     MultiFrameMCSDeconvolver,
     SourceFlag,
 )
+from magain.inputs.noise import guess_variance
 from magain.inputs.psf import parse_psf
-from magain.solver.problem import Frame, Settings
+from magain.inputs.resolution import gaussian_resolution
+from magain.solver.problem import Frame, Settings, Start
 from magain.tests.scenes import PSF, as_frame, as_table, draw, measured, tangent_wcs
 from magain.tiling import solve
+from magain.tiling.calibration import calibrate
 from magain.tiling.layout import Layout
+from magain.tiling.pieces import Problem
 from magain.tiling.samples import star_patchwork
+from magain.tiling.workers import SERIAL
 
 #: With this size the cores meet at x = 31.5 and 63.5, and y = 31.5.
 SHAPE, TILE = (64, 96), 32
@@ -169,6 +174,19 @@ def test_a_tile_that_is_all_masked_is_passed_over():
     assert np.all(result.catalog["flags"][STARS[:, 0] > 60] == SourceFlag.FULLY_MASKED)
     assert np.isfinite(result.background.data).all()
     assert result.background.mask[:, 98:].all()
+
+
+def test_a_blank_part_of_a_mosaic_stays_out_of_the_calibration():
+    image = np.where(X > 72, 0, FRAME.data)
+    frame = Frame(
+        image, guess_variance(image, X < 0), parse_psf(PSF, SHAPE).profile, variance_is_guess=True
+    )
+    problem = Problem(
+        [frame], Settings(2, gaussian_resolution(2.0)), Start(STARS[STARS[:, 0] < 72, :2])
+    )
+    (found,) = calibrate(problem, SERIAL, lambda: None)
+    assert found.sky_variance == pytest.approx(1, abs=0.15)
+    assert not found.psf_stretch.any()
 
 
 def test_a_gridded_psf_is_followed_in_each_tile():
