@@ -1,7 +1,10 @@
 """Sphinx settings, on top of sphinx-astropy's."""
 
+import sys
+from pathlib import Path
+
 from sphinx_astropy.conf.v2 import *  # noqa: F403
-from sphinx_astropy.conf.v2 import intersphinx_mapping
+from sphinx_astropy.conf.v2 import extensions, intersphinx_mapping
 
 import magain
 
@@ -13,6 +16,9 @@ html_title = f"{project} {release}"
 
 intersphinx_mapping["photutils"] = ("https://photutils.readthedocs.io/en/stable/", None)
 intersphinx_mapping["regions"] = ("https://astropy-regions.readthedocs.io/en/stable/", None)
+
+sys.path.insert(0, str(Path(__file__).parent / "_ext"))
+extensions.append("plot_with_data")
 
 # sphinx-astropy loads matplotlib's `plot` directive. An example that raises gives a warning, which
 # fails the build. Pages share a process, so one that uses `:context:` starts with `reset`.
