@@ -75,12 +75,14 @@ def _explore(scene: Scene, start: Start) -> Fit:
     if start.search and unbalance_twins(fit.scene):
         fit.descend(2)
     settle(fit, False, FINAL_WINDOW, 5)
-    finds_galaxies = adaptive and start.search and not scene.exposures[0].frame.psf_is_guess
+    # Against a PSF that is only a guess, no galaxy can be told from a star.
+    knows_psf = not scene.exposures[0].frame.psf_is_guess
+    finds_galaxies = adaptive and start.search and knows_psf
     if settings.chooses_prior:
         fit = try_host(fit, start.search)
     if finds_galaxies:
         fit = rivals.try_galaxies(rivals.try_no_stars(fit))
-    if settings.chooses_prior:
+    if settings.chooses_prior and knows_psf:
         fit = try_cusps(fit, start.search)
         if finds_galaxies and _may_have_ridges(fit.scene):
             fit = rivals.try_galaxies(try_ridges(fit))
