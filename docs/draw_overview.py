@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from PIL import Image
 
 from magain import MCSDeconvolver
 from magain.datasets import make_blended_field
@@ -12,5 +11,4 @@ if __name__ == "__main__":
     path = Path(__file__).parent / "_static" / "overview.png"
     field = make_blended_field()
     result = MCSDeconvolver(field.psf)(field.frame)
-    result.plot(figure=Figure((9, 6.4))).savefig(path, dpi=80)
-    Image.open(path).convert("RGB").quantize().save(path, optimize=True)  # a palette is smaller
+    result.plot(figure=Figure((9, 6.4))).savefig(path, dpi=90)
