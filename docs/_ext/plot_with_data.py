@@ -1,22 +1,28 @@
 """``plot-with-data``: a ``plot`` that shows its code alone where its files cannot be had.
 
 The files come from Astropy's download cache, from the folder that ``MAGAIN_DOCS_DATA`` names, or
-from the Astropy data server. An offline build (``-D disable_intersphinx=1``) leaves the server alone.
+from the Astropy data server. An offline build (``-D disable_intersphinx=1``) downloads nothing.
 """
 
 import os
+import warnings
 from functools import cache
 from http.client import HTTPException
 from pathlib import Path
 
-from astropy.utils.data import download_file, import_file_to_cache, is_url_in_cache
+from astropy.utils.data import (
+    CacheMissingWarning,
+    download_file,
+    import_file_to_cache,
+    is_url_in_cache,
+)
 from docutils import nodes
 from matplotlib.sphinxext.plot_directive import PlotDirective
 from sphinx.application import Sphinx
 from sphinx.util import logging
 
 SERVER = "http://data.astropy.org/photometry/"
-FILES = ["spitzer_example_image.fits", "irac_ch2_flight.fits", "spitzer_example_catalog.xml"]
+FILES = ["spitzer_example_image.fits", "spitzer_example_catalog.xml"]
 TIMEOUT = 3  # seconds
 
 
@@ -26,8 +32,9 @@ def fill_cache(offline: bool) -> bool:
     copies = os.environ.get("MAGAIN_DOCS_DATA")
     for name in FILES:
         url = SERVER + name
-        if is_url_in_cache(url):
-            continue
+        with warnings.catch_warnings(action="ignore", category=CacheMissingWarning):
+            if is_url_in_cache(url):
+                continue
         if copies and Path(copies, name).is_file():
             import_file_to_cache(url, str(Path(copies, name)))
         elif offline or not download(url):
