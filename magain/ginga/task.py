@@ -97,5 +97,5 @@ class Task:
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", ours)
-            warnings.showwarning = show  # type: ignore[assignment]
+            warnings.showwarning = show
             yield
