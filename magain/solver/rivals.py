@@ -141,7 +141,7 @@ def try_no_stars(fit: Fit) -> Fit:
 def flag_doubtful_stars(scene: Scene) -> None:
     """Flag the found sources that may be galaxies, though no rival could show it."""
     sources = scene.sources
-    if scene.crowding > CROWDED:  # too many to try each
+    if not scene.is_sparse:  # too many to try each
         sources.ambiguous |= looks_wide(scene) & ~sources.given
     # With next to no stars to check it against, a wider PSF and a compact galaxy look alike.
     is_guess = scene.exposures[0].frame.psf_is_guess
@@ -176,7 +176,7 @@ def try_galaxies(fit: Fit) -> Fit:
         if scene.crowding > CROWDED and max(e.psf_error for e in scene.exposures) < _GALAXY_MISFIT:
             break
         suspects = on_peaks(scene) | in_halos(scene)
-        if scene.crowding <= CROWDED:
+        if scene.is_sparse:  # among many stars, a rough background is only fainter ones
             suspects |= in_clumps(fit)
         if not dissolve_extended(fit, suspects):
             break

@@ -16,6 +16,7 @@ from .problem import Array, Frame, Priors, Settings
 from .sources import Sources
 
 CROWDED = 0.07  # see `Scene.crowding`
+_SPARSE = 0.02
 LONGEST_MOVE = 0.25  # of a source in one step, in FWHM
 _POSITION_PRIOR = 0.5  # in FWHM; it keeps a faint given source from roaming the noise
 _OFFSET_PRIOR = 3.0  # in FWHM
@@ -211,6 +212,11 @@ class Scene:
     def crowding(self) -> float:
         """The number of sources in a square one FWHM a side."""
         return float(len(self.sources) * self.grid.fwhm**2 / np.prod(self.grid.frame_shape))
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether sources are so rare that a few side by side are no accident."""
+        return self.crowding < _SPARSE or len(self.sources) <= 8
 
     @property
     def widening(self) -> float:

@@ -107,7 +107,7 @@ def _explore_many(scene: Scene, start: Start) -> Fit:
 
 def _may_have_ridges(scene: Scene) -> bool:
     has_galaxies = len(scene.dissolved) or not all(each.given for each in scene.components)
-    return bool(has_galaxies and scene.crowding <= CROWDED)
+    return bool(has_galaxies and scene.is_sparse)
 
 
 def _begin(scene: Scene, start: Start) -> Fit:
