@@ -160,10 +160,14 @@ def try_bright_galaxies(fit: Fit) -> Fit:
         KDTree(scene.sources.xy[suspects]).query(scene.sources.xy)[0].max(initial=0)
         < 4 * scene.grid.fwhm
     )
-    if not alone and dissolve_extended(fit, suspects, _EARLY_MARGIN):
-        scene.knots = scene.dissolved
-        one_round(fit, False, SEARCH_WINDOW)
-    return fit
+    if alone or not suspects.any():
+        return fit
+    trial = Fit(scene.copy())
+    if not dissolve_extended(trial, suspects, _EARLY_MARGIN):
+        return fit
+    trial.scene.knots = trial.scene.dissolved
+    one_round(trial, False, SEARCH_WINDOW)
+    return trial
 
 
 def try_galaxies(fit: Fit) -> Fit:

@@ -8,6 +8,7 @@ from . import calibration, noise, rivals, smoothing
 from .components import Analytic
 from .cusps import try_cusps, try_host
 from .deputies import MANY_FRAMES
+from .evidence import total_cost
 from .fit import Fit
 from .galaxies import search_again
 from .grid import rescale_map
@@ -62,19 +63,11 @@ def _explore(scene: Scene, start: Start) -> Fit:
     # A free PSF would stretch to make up for missing sources and for a background still stiff.
     one_round(fit, False, np.inf)
     one_round(fit, start.search, SEARCH_WINDOW)
-    if adaptive and start.search:
-        fit = rivals.try_bright_galaxies(fit)
-    fit.scene.refine_psf = settings.refine_psf
-    settle(fit, start.search, SEARCH_WINDOW)
-    fit = rivals.try_plain_psf(fit)
-    if start.search:
-        fit = rivals.try_wrong_psf(rivals.try_tight_blend(fit))
-    if adaptive or scene.components or not scene.background_is_free:
-        fit = rivals.try_right_psf(fit)
+    # So early, a knot of stars can pass for a galaxy. Both are followed up.
+    early = rivals.try_bright_galaxies(fit) if adaptive and start.search else fit
+    paths = [fit] if early is fit else [early, fit]
+    fit = min((_settle_scene(each, start.search) for each in paths), key=total_cost)
     scene.meter.begin("fitting the background", until=0.85)
-    if start.search and unbalance_twins(fit.scene):
-        fit.descend(2)
-    settle(fit, False, FINAL_WINDOW, 5)
     # Against a PSF that is only a guess, no galaxy can be told from a star.
     knows_psf = not scene.exposures[0].frame.psf_is_guess
     finds_galaxies = adaptive and start.search and knows_psf
@@ -86,6 +79,22 @@ def _explore(scene: Scene, start: Start) -> Fit:
         fit = try_cusps(fit, start.search)
         if finds_galaxies and _may_have_ridges(fit.scene):
             fit = rivals.try_galaxies(try_ridges(fit))
+    return fit
+
+
+def _settle_scene(fit: Fit, search: bool) -> Fit:
+    """Free the PSF, finish the search, and let lambda vary on ever smaller scales."""
+    settings = fit.settings
+    fit.scene.refine_psf = settings.refine_psf
+    settle(fit, search, SEARCH_WINDOW)
+    fit = rivals.try_plain_psf(fit)
+    if search:
+        fit = rivals.try_wrong_psf(rivals.try_tight_blend(fit))
+    if settings.is_adaptive or fit.scene.components or not settings.background_is_free:
+        fit = rivals.try_right_psf(fit)
+    if search and unbalance_twins(fit.scene):
+        fit.descend(2)
+    settle(fit, False, FINAL_WINDOW, 5)
     return fit
 
 
