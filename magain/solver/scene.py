@@ -17,6 +17,7 @@ from .sources import Sources
 
 CROWDED = 0.07  # see `Scene.crowding`
 _SPARSE = 0.02
+_LARGE_GRID, _MANY_SOURCES = 60_000, 150
 LONGEST_MOVE = 0.25  # of a source in one step, in FWHM
 _POSITION_PRIOR = 0.5  # in FWHM; it keeps a faint given source from roaming the noise
 _OFFSET_PRIOR = 3.0  # in FWHM
@@ -217,6 +218,11 @@ class Scene:
     def is_sparse(self) -> bool:
         """Whether sources are so rare that a few side by side are no accident."""
         return self.crowding < _SPARSE or len(self.sources) <= 8
+
+    @property
+    def is_large_field(self) -> bool:
+        """Whether it is too large to be refitted for the sake of one object."""
+        return self.grid.size > _LARGE_GRID and len(self.sources) > _MANY_SOURCES
 
     @property
     def widening(self) -> float:

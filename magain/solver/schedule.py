@@ -65,17 +65,20 @@ def _explore(scene: Scene, start: Start) -> Fit:
     one_round(fit, start.search, SEARCH_WINDOW)
     # So early, a knot of stars can pass for a galaxy. Both are followed up.
     early = rivals.try_bright_galaxies(fit) if adaptive and start.search else fit
-    paths = [fit] if early is fit else [early, fit]
+    paths = [early] if early is fit or fit.scene.is_large_field else [early, fit]
     fit = min((_settle_scene(each, start.search) for each in paths), key=total_cost)
     scene.meter.begin("fitting the background", until=0.85)
     # Against a PSF that is only a guess, no galaxy can be told from a star.
-    knows_psf = not scene.exposures[0].frame.psf_is_guess
-    finds_galaxies = adaptive and start.search and knows_psf
+    can_judge = not scene.exposures[0].frame.psf_is_guess
+    # A large field of stars with a wrong PSF is full of false suspects, each dear to try.
+    is_star_field = fit.scene.is_large_field and not fit.scene.is_sparse
+    can_judge &= not (is_star_field and any(each.psf_error for each in fit.scene.exposures))
+    finds_galaxies = adaptive and start.search and can_judge
     if settings.chooses_prior:
         fit = try_host(fit, start.search)
     if finds_galaxies:
         fit = rivals.try_galaxies(rivals.try_no_stars(fit))
-    if settings.chooses_prior and knows_psf:
+    if settings.chooses_prior and can_judge:
         fit = try_cusps(fit, start.search)
         if finds_galaxies and _may_have_ridges(fit.scene):
             fit = rivals.try_galaxies(try_ridges(fit))

@@ -12,6 +12,8 @@ from .problem import Array
 from .scene import Scene
 
 _MOST_ITERATIONS = 150
+# In a large field the last iterations of a rough solve only mend a few places.
+_MOST_IN_LARGE_FIELD = 40
 _MOST_DEPUTY_SOLVES, _DEPUTY_TOLERANCE = 20, 1e-2
 _BATCH_NODES = 95_000
 
@@ -38,6 +40,7 @@ class BackgroundSystem:
         self._floor = None
         if scene.floor is not None:
             self._floor = np.float32(scene.floor_weight) * (scene.depth() > 0)
+        self._is_large_field = scene.is_large_field
         self._deputy = None
         if len(scene.exposures) >= MANY_FRAMES:
             few = deputy_scene(scene)
@@ -91,7 +94,8 @@ class BackgroundSystem:
         enough = max(absolute, relative * left)
         if self._deputy:
             return self._solve_by_deputy(self._deputy, residual, left, enough, rough)
-        for _ in range(_MOST_ITERATIONS):
+        is_hurried = self._is_large_field and (rough or relative > 0.01)
+        for _ in range(_MOST_IN_LARGE_FIELD if is_hurried else _MOST_ITERATIONS):
             if left <= enough:
                 break
             product = self(direction)
