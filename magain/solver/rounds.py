@@ -5,6 +5,7 @@ from .fit import Fit
 from .smoothing import FINAL_WINDOW
 
 MOST_ROUNDS = 20
+_MOST_IN_LARGE_FIELD = 8  # where confusion, not noise, sets the limit, more only add doubtful stars
 
 
 def one_round(fit: Fit, search: bool, window: float) -> float:
@@ -34,6 +35,8 @@ def settle(fit: Fit, search: bool, window: float, most_rounds: int = MOST_ROUNDS
         change, count = one_round(fit, search, window), len(fit.scene.sources)
         # Sources at the threshold come and go for ever.
         if change < 0.3 and 0.98 * counts[-1] <= count <= 1.01 * max(counts[-3:]):
+            break
+        if len(counts) >= _MOST_IN_LARGE_FIELD and fit.scene.is_large_field:
             break
         counts.append(count)
 
