@@ -16,7 +16,7 @@ from .problem import Array, Frame, Priors, Settings
 from .sources import Sources
 
 CROWDED = 0.07  # see `Scene.crowding`
-_SPARSE = 0.02
+_SPARSE, _FEW_SOURCES = 0.02, 16
 _LARGE_GRID, _MANY_SOURCES = 60_000, 150
 LONGEST_MOVE = 0.25  # of a source in one step, in FWHM
 _POSITION_PRIOR = 0.5  # in FWHM; it keeps a faint given source from roaming the noise
@@ -217,7 +217,7 @@ class Scene:
     @property
     def is_sparse(self) -> bool:
         """Whether sources are so rare that a few side by side are no accident."""
-        return self.crowding < _SPARSE or len(self.sources) <= 8
+        return self.crowding < _SPARSE or len(self.sources) <= _FEW_SOURCES
 
     @property
     def is_large_field(self) -> bool:

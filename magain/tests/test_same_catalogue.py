@@ -203,6 +203,7 @@ def expected():
 @pytest.mark.parametrize(("part", "way"), [(part, way) for part in WAYS for way in WAYS[part]])
 def test_same_catalogue(part, way, expected, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("magain.cli.deconvolve.write_pictures", lambda *_, **__: [])  # slow
     given = WAYS[part][way]()
     catalog = (from_command_line if isinstance(given, list) else from_python)(**{part: given})
 
