@@ -45,6 +45,8 @@ def solve(
     converged = fit.converge()
     while fit.prune_sources():
         converged = fit.converge()
+        if fit.scene.is_large_field:  # there is always one more at the threshold
+            break
     if settings.is_adaptive and settings.smoothing != "evidence":
         converged = _follow_chi2_rule(fit, local=settings.smoothing == "local_chi2")
     if settings.positive and fit.scene.held_background is None:

@@ -12,7 +12,7 @@ from .problem import Array
 from .scene import Scene
 
 _MOST_ITERATIONS = 150
-# In a large field the last iterations of a rough solve only mend a few places.
+# In a large field the last iterations only mend a few places.
 _MOST_IN_LARGE_FIELD = 40
 _MOST_DEPUTY_SOLVES, _DEPUTY_TOLERANCE = 20, 1e-2
 _BATCH_NODES = 95_000
@@ -94,8 +94,7 @@ class BackgroundSystem:
         enough = max(absolute, relative * left)
         if self._deputy:
             return self._solve_by_deputy(self._deputy, residual, left, enough, rough)
-        is_hurried = self._is_large_field and (rough or relative > 0.01)
-        for _ in range(_MOST_IN_LARGE_FIELD if is_hurried else _MOST_ITERATIONS):
+        for _ in range(_MOST_IN_LARGE_FIELD if self._is_large_field else _MOST_ITERATIONS):
             if left <= enough:
                 break
             product = self(direction)
