@@ -217,7 +217,7 @@ def test_a_gridded_psf_is_taken_where_the_cut_out_lies(from_file):
 
 @pytest.fixture
 def nircam():
-    pytest.importorskip("gwcs")
+    pytest.importorskip("gwcs", "0.22", "the file is from a newer gwcs")
     with pytest.importorskip("asdf").open(real_data("formats/nircamwcs.asdf")) as file:
         yield file["wcs"]
 

@@ -79,7 +79,7 @@ def test_a_gwcs_is_fitted(centre, tmp_path):
 
 def test_a_real_gwcs_is_fitted(tmp_path):
     asdf = pytest.importorskip("asdf")
-    pytest.importorskip("gwcs")
+    pytest.importorskip("gwcs", "0.22", "the file is from a newer gwcs")
     with asdf.open(real_data("formats/nircamwcs.asdf"), lazy_load=False, memmap=False) as file:
         wcs = file["wcs"]
     scale = wcs.pixel_to_world(0, 0).separation(wcs.pixel_to_world(1, 0)).deg
