@@ -1,5 +1,6 @@
 """Where a search begins: photutils' background and its brightest detections."""
 
+import threading
 import warnings
 
 import numpy as np
@@ -14,6 +15,7 @@ from magain.solver.problem import Array, Frame, Start
 
 #: Only sure detections help: the solver's own search finds the faint and the blended ones.
 _THRESHOLD = 8.0
+_ONE_AT_A_TIME = threading.Lock()  # photutils silences warnings in a way that threads would undo
 _BOX_SIDE = 6  # in FWHM
 
 
@@ -59,15 +61,26 @@ def rough_background(data: Array, masked: Array, fwhm: float) -> Array | None:
     boxes = np.array(data.shape) // side
     if boxes.min() < 2 or masked.mean() > 0.75:
         return None
-    return Background2D(
-        data,
-        tuple(-(-np.array(data.shape) // boxes)),  # nearly equal boxes leave no sliver at the edge
-        mask=masked,
-        exclude_percentile=95,
-        filter_size=1,
-        sigma_clip=SigmaClip(sigma=3, maxiters=3),
-        bkg_estimator=MedianBackground(),
-    ).background
+    box = -(-np.array(data.shape) // boxes)  # nearly equal boxes leave no sliver at the edge
+    with _ONE_AT_A_TIME:
+        return Background2D(
+            data,
+            tuple(box),
+            mask=_with_no_empty_box(masked, box),
+            exclude_percentile=95,
+            filter_size=1,
+            sigma_clip=SigmaClip(sigma=3, maxiters=3),
+            bkg_estimator=MedianBackground(),
+        ).background
+
+
+def _with_no_empty_box(masked: Array, box: Array) -> Array:
+    """Unmask one pixel of each empty box. It is still left out, but raises no warning."""
+    rows, columns = (np.arange(0, side, step) for side, step in zip(masked.shape, box, strict=True))
+    empty = np.logical_and.reduceat(np.logical_and.reduceat(masked, rows), columns, axis=1)
+    masked = masked.copy()
+    masked[np.ix_(rows, columns)] &= ~empty
+    return masked
 
 
 def _detections(significance: Array, masked: Array, fwhm: float) -> Array:
@@ -77,7 +90,7 @@ def _detections(significance: Array, masked: Array, fwhm: float) -> Array:
     finder = DAOStarFinder(
         _THRESHOLD, max(fwhm, 1.5), min_separation=max(1, int(fwhm / 2)), roundness_range=None
     )
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    with _ONE_AT_A_TIME, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", NoDetectionsWarning)
         table = finder(significance, mask=masked)
     if table is None:
