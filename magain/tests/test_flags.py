@@ -1,8 +1,10 @@
+import pytest
 from photutils.psf import PSF_FLAGS
 
 from magain import SourceFlag
 
 
+@pytest.mark.filterwarnings("ignore:The .* attribute was deprecated in version 3.1")
 def test_low_bits_are_those_of_photutils():
     assert {flag: flag.value for flag in SourceFlag if flag < 1 << 16} == {
         SourceFlag.INCOMPLETE_CORE: PSF_FLAGS.N_PIXELS_FIT_PARTIAL,

@@ -1,6 +1,5 @@
 """A part of the problem, cut out so that it can be solved by itself, anywhere."""
 
-import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,8 +18,6 @@ from magain.tiling.workers import stop_if_abandoned
 
 _FEWEST_PIXELS, _NARROWEST = 25, 5
 _STAND_IN_WEIGHT = 0.01
-#: The first guess changes the warnings' filters for a moment, and threads share those.
-_GUESSING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -81,8 +78,7 @@ def solve_piece(piece: Problem, progress: Progress = stop_if_abandoned) -> Solut
 
     start, first = piece.start, piece.frames[0]
     if start.search:
-        with _GUESSING:
-            guess = first_guess(first, first.psf.fwhm, start.given)
+        guess = first_guess(first, first.psf.fwhm, start.given)
         start = replace(start, candidates=guess.candidates, background=guess.background)
     return solve(piece.frames, replace(piece.settings, threads=1), start, progress)
 

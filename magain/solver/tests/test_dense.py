@@ -31,7 +31,9 @@ class DenseFit:
         self.frames, self.psfs = frames, psfs
         inside = np.multiply(frames[0].data.shape, fine)
         r_y, r_x = map(self._resolution, padded)
-        rough = sparse.eye_array(np.prod(padded)) - sparse.kron(r_y, r_x, format="csr")
+        rough = sparse.eye_array(np.prod(padded)) - sparse.kron(
+            sparse.csr_array(r_y), sparse.csr_array(r_x), format="csr"
+        )
         before = (padded - inside + 1) // 2
         widths = np.column_stack([before, padded - inside - before])
         smoothing = np.pad(np.broadcast_to(smoothing, inside), widths, mode="edge")
