@@ -70,7 +70,7 @@ def assert_identical(one, other):
 
 @pytest.fixture(scope="module")
 def searched():
-    deconvolver = MCSDeconvolver(PSF, covariance=True)
+    deconvolver = MCSDeconvolver(PSF, covariance=True, threshold=5)  # the noise has a 4-sigma peak
     return deconvolver(FRAME, tile_size=TILE), deconvolver(FRAME)
 
 
