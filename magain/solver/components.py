@@ -196,6 +196,11 @@ class Analytic:
         xy = np.column_stack(_core_points()[:2]) + fine * (self.centre + 0.5) - 0.5
         return Stamps(resolution).draw(xy, core, _blurred(outer, resolution))
 
+    def fine_slopes(self) -> list[Array]:
+        """Give the derivatives of `fine_image` by the free parameters."""
+        image = self.fine_image()
+        return [(self.fine_image(at) - image) / at.sum() for at in self._nudges]
+
     def total_flux(self) -> tuple[float, Array]:
         """Integrate it over the whole plane; also give the slopes by the free parameters."""
         flux = self._integral()

@@ -5,12 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from .components import Analytic
 from .posterior import Deviation, Posterior
 from .problem import Array
 from .scene import Scene
-
-_NUDGE = 1e-4  # of a parameter's scale, for a derivative
 
 
 def fine_background(scene: Scene) -> Array:
@@ -59,14 +56,8 @@ class BackgroundChanges:
             pair
             for component, own in self._parts
             if component.given
-            for pair in zip(own, _slopes_of(component), strict=True)
+            for pair in zip(own, component.fine_slopes(), strict=True)
         ]
-
-
-def _slopes_of(component: Analytic) -> list[Array]:
-    nudges, image = _NUDGE * component.component.scales[component.free], component.fine_image()
-    steps = np.diag(np.where(nudges < component.room[1], nudges, -nudges))
-    return [(component.fine_image(step) - image) / step.sum() for step in steps]
 
 
 def finest_waves(scene: Scene, shape: tuple[int, ...]) -> Array:
