@@ -17,6 +17,7 @@ from magain.solver.problem import Array, Frame, Start
 _THRESHOLD = 8.0
 _ONE_AT_A_TIME = threading.Lock()  # photutils silences warnings in a way that threads would undo
 _BOX_SIDE = 6  # in FWHM
+_NARROWEST = 1.5  # pixels: a narrower star is as sharp to the finder as a hot pixel
 
 
 def first_guess(
@@ -88,7 +89,11 @@ def _detections(significance: Array, masked: Array, fwhm: float) -> Array:
         return np.empty((0, 2))
     # The default separation and the cut on roundness would both drop close pairs.
     finder = DAOStarFinder(
-        _THRESHOLD, max(fwhm, 1.5), min_separation=max(1, int(fwhm / 2)), roundness_range=None
+        _THRESHOLD,
+        max(fwhm, _NARROWEST),
+        min_separation=max(1, int(fwhm / 2)),
+        roundness_range=None,
+        sharpness_range=(0.2, 1.0 if fwhm > _NARROWEST else np.inf),
     )
     with _ONE_AT_A_TIME, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", NoDetectionsWarning)

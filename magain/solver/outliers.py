@@ -27,7 +27,7 @@ def find_outliers(exposure: Exposure) -> Array:
     def around(steps: Array) -> Array:
         return padded[3 + y + steps[:, :1], 3 + x + steps[:, 1:]]
 
-    floor = np.percentile(around(_RING), 25, axis=0)
+    lowest, floor = np.percentile(around(_RING), [12.5, 25], axis=0)
     flanks = (around(_STEPS) + around(-_STEPS)) / 2
     # No star falls off faster than the PSF; half its flanks leaves room for a wrong one.
     samples, step = exposure.psf.profile.samples, exposure.psf.profile.oversampling
@@ -42,7 +42,8 @@ def find_outliers(exposure: Exposure) -> Array:
         height > 6 * noise
     )
     hole = np.minimum(around(_STEPS), around(-_STEPS)).max(axis=0) - filled[y, x]
-    dead = (hole > 6 * noise) & (misfit[y, x] < -5) & (height < -3 * noise)
+    # In a crowd of undersampled stars, the gaps between them are as deep as the ring is uneven.
+    dead = (hole > 6 * noise) & (misfit[y, x] < -5) & (height < -3 * noise + 4 * (lowest - floor))
     outliers[y, x] = np.where(misfit[y, x] > 0, hot, dead)
     # Charge spills into the pixels next to a hit.
     spill = ndimage.binary_dilation(outliers & (misfit > 0), _NEXT_TO) & (misfit > 3)

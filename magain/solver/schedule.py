@@ -154,14 +154,21 @@ def _begin(scene: Scene, start: Start) -> Fit:
     fit.weigh()
     if settings.refine_psf and scene.exposures[0].frame.places is not None:
         _prime_psf(fit)
+    if scene.is_large_field:  # some of its many stars are so bright that their misfit rules lambda
+        _allow_for_psf_error(fit)
+        fit.descend(2)
     fit.update_smoothing(np.inf)
     # In a crowd, a background that relaxed now would swallow the stars not yet found.
     relax_background(fit, np.inf, 0 if scene.crowding > CROWDED else 2, enough=1.0)
-    for exposure in scene.exposures:
+    _allow_for_psf_error(fit)
+    return fit
+
+
+def _allow_for_psf_error(fit: Fit) -> None:
+    for exposure in fit.scene.exposures:
         first = exposure.psf_error or noise.FIRST_PSF_ERROR
         exposure.psf_error = first if exposure.fits_psf_error else exposure.known_psf_error
     fit.weigh()
-    return fit
 
 
 def _prime_psf(fit: Fit) -> None:

@@ -1,5 +1,7 @@
 """Where the residuals ask for another source: at a peak, or as one half of a pair."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
@@ -15,18 +17,24 @@ _TWIN_GAP = 0.3  # in FWHM
 FWHM_TO_SIGMA = 1 / 2.3548
 
 
-def _correlate(scene: Scene, back_projected: Array) -> Array:
-    """Turn ``S^T W`` of the residuals into their correlation with the whole PSF, at every node."""
-    return scene.grid.image(back_projected * scene.grid.resolution.conj()) * scene.grid.sampling**2
+def _correlate(exposures: Sequence[Exposure], image_of: Callable[[Exposure], Array]) -> Array:
+    """Correlate a weighted image of each frame with the whole PSF, at the frame's nodes."""
+    grid = exposures[0].grid
+    spectrum = sum(each.blur.adjoint(each.weight * image_of(each)) for each in exposures)
+    return grid.image(spectrum * grid.resolution.conj())[grid.inside] * grid.sampling**2
 
 
 def add_sources(scene: Scene, response: Response, threshold: float, most: int | None = None) -> int:
     """Start a source at each significant peak of the residuals, the best first, and count them."""
     grid = scene.grid
-    spectra = [each.blur.adjoint(each.weight * each.residual) for each in scene.exposures]
-    correlation = _correlate(scene, np.sum(spectra, axis=0))[grid.inside]
     precision = response.star_precision(scene.smoothing)[grid.inside] + 1e-30
-    score = correlation / np.sqrt(precision)
+    flux = _correlate(scene.exposures, lambda each: each.residual) / precision
+    # That takes the background to be at its best. Where a loose one is not, it is far too much:
+    # a star cannot have more light than the residuals and the background hold.
+    light = _correlate(scene.exposures, lambda e: e.residual + e.extended - e.extended.min())
+    most_flux = 2 * np.abs(light) / (response.star_precision()[grid.inside] + 1e-30)
+    flux = np.clip(flux, -most_flux, most_flux)
+    score = flux * np.sqrt(precision)
     peaks = (score == ndimage.maximum_filter(score, 3)) & (score > 0.4 * threshold)
     # Deep inside a mask, a source would be seen by its far wings alone, and have any flux.
     peaks &= scene.coverage[grid.inside] > LEAST_COVERAGE
@@ -41,8 +49,7 @@ def add_sources(scene: Scene, response: Response, threshold: float, most: int | 
     for place in scene.dissolved:
         merit[np.hypot(*(xy - place).T) < 1.5 * grid.fwhm] = 0
     keep = np.argsort(-merit)[: np.sum(merit > threshold)][:most]
-    flux = (correlation / precision)[peaks][keep]
-    scene.sources += scene.new_sources(xy[keep], 0.5 * flux[:, None])
+    scene.sources += scene.new_sources(xy[keep], 0.5 * flux[peaks][keep, None])
     scene.draw_points()
     return len(keep)
 
@@ -54,7 +61,7 @@ def add_transients(scene: Scene, threshold: float) -> int:
         return 0
     sums, precisions = np.empty((2, frames, *scene.smoothing[grid.inside].shape))
     for n, each in enumerate(scene.exposures):
-        sums[n] = _correlate(scene, each.blur.adjoint(each.weight * each.residual))[grid.inside]
+        sums[n] = _correlate([each], lambda each: each.residual)
         power = grid.dot(*[each.blur.transfer * grid.resolution] * 2) * grid.sampling**4
         width = 0.3 * each.fwhm_on_grid
         precisions[n] = power * grid.blur(each.blur.locate(each.weight), width)[grid.inside] + 1e-9

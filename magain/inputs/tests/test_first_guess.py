@@ -2,6 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from photutils.psf import CircularGaussianPRF
 
 from magain.inputs.first_guess import first_guess
 from magain.inputs.frame import parse_frame
@@ -20,6 +21,13 @@ def test_finds_bright_stars_a_close_pair_and_the_sky():
     start = guess(as_frame(DATA))
     assert_allclose(start.candidates, STARS[:, :2], atol=0.5)
     assert np.abs(start.background - 100 - SLOPE).mean() < 0.5
+
+
+def test_a_star_within_one_pixel_is_found():
+    star = CircularGaussianPRF(flux=5e3, x_0=20, y_0=20, fwhm=0.9)
+    image = draw([], (40, 40)) + star(*np.indices((40, 40)))
+    start = first_guess(parse_frame(as_frame(image)), 1.1, np.empty((0, 2)))
+    assert_allclose(start.candidates, [[20, 20]], atol=0.1)
 
 
 def test_given_sources_are_not_found_again():
