@@ -26,8 +26,7 @@ class Preconditioner:
         ratio = np.log(smoothing / weight).astype(np.float32)
         count = 2 + int(np.ptp(ratio) / _LEVEL_SPACING)
         levels = np.linspace(ratio.min(), ratio.max() + 1e-3, count, dtype=np.float32)
-        distance = np.abs(ratio - levels[:, None, None]) / (levels[1] - levels[0])
-        self._shares = np.maximum(0, 1 - distance) / weight.astype(np.float32)
+        self._shares = _shares(ratio, levels) / weight.astype(np.float32)
         symbols = (
             response.power
             + np.exp(levels, dtype=float)[:, None, None] * response.penalty.even_symbol
@@ -41,3 +40,13 @@ class Preconditioner:
         spectra = self._grid.spectrum(images)
         spectra *= self._roots
         return spectra.sum(axis=0)
+
+
+def _shares(ratio: Array, levels: Array) -> Array:
+    """Share each place between its two levels, linearly in ``w / lambda``.
+
+    That is exact both for the waves that the data rule and for those that the penalty rules.
+    """
+    gaps = np.exp(-np.diff(levels))[:, None, None]
+    freer = np.clip((np.exp(levels[:-1, None, None] - ratio) - gaps) / (1 - gaps), 0, 1)
+    return np.diff(freer, axis=0, prepend=np.float32(0), append=np.float32(1))
