@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from .forward import Blur
+from .glare import glare_variance
 from .grid import Grid
 from .problem import Array, Frame, Settings
 from .psf import PSF, SHAPE_SIZE, STRETCH, WINGS
@@ -35,6 +36,9 @@ class Exposure:
 
         self.variance = frame.variance / unit**2
         self.first_variance = float(self.variance.min())
+        self.glare: Array | float = 0.0
+        if not settings.is_plain:
+            self.glare = glare_variance(self.data, self.variance, frame.psf.fwhm)
         self.gain = frame.gain and frame.gain * unit
         self.noise_factor = frame.noise_factor or 1.0
         self.fits_psf_error = frame.psf_error is None and settings.psf_error is None
@@ -83,6 +87,11 @@ class Exposure:
     def used(self) -> Array:
         """The pixels that are neither masked nor outliers."""
         return self.valid & ~self.outliers
+
+    @property
+    def noise(self) -> Array:
+        """Each pixel's variance, but for what a wrong PSF adds; infinite where it is masked."""
+        return self.noise_factor * self.variance + self.glare
 
     @property
     def residual(self) -> Array:
@@ -185,7 +194,7 @@ class Exposure:
         """Divide the data by a factor."""
         self.scale *= factor
         self.subtract(self._plane)
-        self.variance = self.variance / factor**2
+        self.variance, self.glare = self.variance / factor**2, self.glare / factor**2
         self.gain = self.gain and self.gain * factor
         # The sky follows at once, so that the next step starts close.
         level = np.median(self.data[self.valid]) * (1 - factor)

@@ -20,7 +20,7 @@ def pixel_variance(exposure: Exposure, cautious: bool = False) -> Array:
     star. A ``cautious`` variance allows for that. It judges sources and gives the final errors,
     but would hold epsilon up if that were fitted under it.
     """
-    variance = exposure.noise_factor * exposure.variance
+    variance = exposure.noise
     if not exposure.psf_error:
         return variance
     starlight = _starlight_squared(exposure)
@@ -35,8 +35,7 @@ def pixel_variance(exposure: Exposure, cautious: bool = False) -> Array:
 
 def trusted_share(exposure: Exposure) -> Array:
     """Give the share of each pixel's cautious variance that is noise, not the PSF's error."""
-    noise = exposure.noise_factor * np.where(exposure.valid, exposure.variance, 0)
-    return noise / pixel_variance(exposure, cautious=True)
+    return np.where(exposure.valid, exposure.noise, 0) / pixel_variance(exposure, cautious=True)
 
 
 def _starlight_squared(exposure: Exposure) -> Array:
@@ -46,7 +45,7 @@ def _starlight_squared(exposure: Exposure) -> Array:
 def fit_psf_error(exposure: Exposure) -> None:
     """Move epsilon towards its maximum likelihood; it falls slowly, so the fit stays cautious."""
     used = exposure.used
-    variance = (exposure.noise_factor * exposure.variance)[used]
+    variance = exposure.noise[used]
     starlight = _starlight_squared(exposure)[used] / variance
     likeliest = _likeliest_psf_error(starlight, exposure.residual[used] ** 2 / variance)
     exposure.likeliest_psf_error = likeliest
@@ -148,7 +147,7 @@ def _quiet_residual(exposure: Exposure) -> Array:
     sigma = np.sqrt(exposure.variance)
     starlight = np.abs(exposure.points) / sigma
     quiet = exposure.used & (starlight <= max(3, np.median(starlight[exposure.valid])))
-    return np.where(quiet, exposure.residual / sigma, np.nan)
+    return np.where(quiet & (exposure.glare < exposure.variance), exposure.residual / sigma, np.nan)
 
 
 def _scatter(values: Array, clip: float = 3.5) -> float:

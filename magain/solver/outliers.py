@@ -14,7 +14,7 @@ _NEXT_TO = np.ones((3, 3), bool)
 
 def find_outliers(exposure: Exposure) -> Array:
     """Mark the pixels to leave out of the fit. All are judged afresh, so no mistake lasts."""
-    sigma = np.sqrt(exposure.noise_factor * exposure.variance)
+    sigma = np.sqrt(exposure.noise)
     misfit = exposure.residual / np.sqrt(pixel_variance(exposure))
     y, x = np.nonzero((np.abs(misfit) > 3) & (np.abs(exposure.residual) > 5 * sigma))
     outliers = np.zeros(exposure.shape, bool)

@@ -96,7 +96,7 @@ def _without_own_error(scene: Scene) -> Array:
         )
         share[brightest & (share > 0.4)] = 1
         weight = each.weight[y, x]
-        noise = weight * each.noise_factor * np.where(each.valid, each.variance, 0)[y, x]
+        noise = weight * np.where(each.valid, each.noise, 0)[y, x]
         before = before + weight + 1e-30
         after = (
             after + 1e-30 + weight / np.maximum(noise + (1 - noise) * (1 - share**4) ** 2, 1e-12)

@@ -87,7 +87,7 @@ def fit_correction(
     priming: bool,
 ) -> Array:
     """Fit the coefficients, with the sources and the background held; zeros if none are needed."""
-    sigma = np.sqrt(exposure.noise_factor * exposure.variance)
+    sigma = np.sqrt(exposure.noise)
     signal, peak = np.where(exposure.used, exposure.points / sigma, 0), _peak_signal(exposure, flux)
     # Pixels far out in a bright star's wings say more than those on a faint star.
     merit = exposure.used * ndimage.maximum_filter(signal, int(4 * exposure.fwhm) | 1)

@@ -80,7 +80,7 @@ class Response:
         grid = self.grid
         square = grid.image(np.sqrt(self._star_power)) ** 2
         seen = grid.image(grid.spectrum(square / square.sum()) * grid.spectrum(self.weight))
-        return np.maximum(self.weight, 0.5 * seen)
+        return np.maximum(self.weight, 0.1 * seen)
 
     def star_precision(self, smoothing: Array | None = None) -> Array:
         """Map the inverse variance of a lone star's flux; without lambda, with ``h`` held."""
