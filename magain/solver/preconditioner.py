@@ -12,6 +12,8 @@ from .problem import Array
 from .response import Response
 
 _LEVEL_SPACING = 6.0  # in log(lambda / w)
+# Between levels the blend falls up to five times short, and the solves stop by its measure.
+_MIDWAY = 2.0
 _WEIGHT_FLOOR = 0.03  # masked pixels and the padding still feel the data, through the PSF's wings
 
 
@@ -26,7 +28,7 @@ class Preconditioner:
         ratio = np.log(smoothing / weight).astype(np.float32)
         count = 2 + int(np.ptp(ratio) / _LEVEL_SPACING)
         levels = np.linspace(ratio.min(), ratio.max() + 1e-3, count, dtype=np.float32)
-        self._shares = _shares(ratio, levels) / weight.astype(np.float32)
+        self._shares = _MIDWAY * _shares(ratio, levels) / weight.astype(np.float32)
         symbols = (
             response.power
             + np.exp(levels, dtype=float)[:, None, None] * response.penalty.even_symbol

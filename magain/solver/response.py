@@ -74,21 +74,20 @@ class Response:
             _OCCAM @ self._modes(self.grid.frequency > 0), _bin_of(np.log(smoothing / self.weight))
         )
 
-    @cached_property
-    def _star_weight(self) -> Array:
-        """The weight that a star sees: where its core has none, its wings still count."""
-        grid = self.grid
-        square = grid.image(np.sqrt(self._star_power)) ** 2
-        seen = grid.image(grid.spectrum(square / square.sum()) * grid.spectrum(self.weight))
-        return np.maximum(self.weight, 0.1 * seen)
-
     def star_precision(self, smoothing: Array | None = None) -> Array:
         """Map the inverse variance of a lone star's flux; without lambda, with ``h`` held."""
         modes = self._modes(self._star_power)
         if smoothing is None:
-            return self._star_weight * modes.sum()
-        where = _bin_of(np.log(smoothing / self._star_weight))
-        return self._star_weight * _look_up(_LEFT @ modes, where)
+            return self.weight * modes.sum()
+        return self.weight * _look_up(_LEFT @ modes, _bin_of(np.log(smoothing / self.weight)))
+
+    @cached_property
+    def precision_with_wings(self) -> Array:
+        """The same with ``h`` held, where a core may have far less weight than its wings."""
+        grid = self.grid
+        square = grid.image(np.sqrt(self._star_power)) ** 2
+        seen = grid.image(grid.spectrum(square) * grid.spectrum(self.weight))
+        return np.maximum(self.star_precision(), 0.5 * seen)
 
     def visible(self, smoothing: Array, nodes: tuple[Array, Array], moment: int = 0) -> Array:
         """Give the share of a star's power, times frequency**moment, that the background leaves."""

@@ -32,9 +32,12 @@ def add_sources(scene: Scene, response: Response, threshold: float, most: int | 
     # That takes the background to be at its best. Where a loose one is not, it is far too much:
     # a star cannot have more light than the residuals and the background hold.
     light = _correlate(scene.exposures, lambda e: e.residual + e.extended - e.extended.min())
-    most_flux = 2 * np.abs(light) / (response.star_precision()[grid.inside] + 1e-30)
-    flux = np.clip(flux, -most_flux, most_flux)
-    score = flux * np.sqrt(precision)
+    most_flux, most_by_wings = (
+        2 * np.abs(light) / (each[grid.inside] + 1e-30)
+        for each in (response.star_precision(), response.precision_with_wings)
+    )
+    score = np.clip(flux, -most_flux, most_flux) * np.sqrt(precision)
+    flux = np.minimum(flux, most_by_wings)
     peaks = (score == ndimage.maximum_filter(score, 3)) & (score > 0.4 * threshold)
     # Deep inside a mask, a source would be seen by its far wings alone, and have any flux.
     peaks &= scene.coverage[grid.inside] > LEAST_COVERAGE
