@@ -87,9 +87,10 @@ class Fit:
 
     def converge(self) -> bool:
         """Minimise the objective with the weights and lambda held; say whether that succeeded."""
-        enough = 0.02 + 1e-3 * len(self.scene.sources) + 3e-6 * self.scene.objective()
+        by_size = 1e-3 * len(self.scene.sources) + 3e-6 * self.scene.objective()
+        enough = 0.02 + by_size
         for n in range(6 if self.scene.is_large_field else 30):
-            fall = self._step(1e-3, enough / 10, follow_psf=n < 4)
+            fall = self._step(1e-3, 5e-4 + by_size / 10, follow_psf=n < 4)
             if fall < enough:
                 break
         return fall < 15 * enough  # what is left then is still well within the errors

@@ -163,7 +163,7 @@ def _descend(
     background, xy, fluxes = scene.background, sources.xy, sources.fluxes
     components, offset = list(zip(scene.components, layout.of_component, strict=True)), scene.offset
     parameters = np.array([exposure.parameters for exposure in exposures])
-    own_steps = np.zeros_like(parameters)
+    blurs, own_steps = [exposure.blur for exposure in exposures], np.zeros_like(parameters)
     for step, free, own in zip(own_steps, layout.free, layout.of_frame, strict=True):
         step[free] = update[own]
     flux_step, moves = update[layout.of_flux] * sources.present, update[layout.of_xy]
@@ -178,8 +178,11 @@ def _descend(
         scene.components = [each.moved(share * update[own], metric) for each, own in components]
         scene.offset = offset + share * shift
         sources.xy, sources.fluxes = xy + share * moves, fluxes + share * flux_step
-        for exposure, values in zip(exposures, parameters + share * own_steps, strict=True):
+        moved = zip(exposures, parameters + share * own_steps, blurs, strict=True)
+        for exposure, values, blur in moved:
             exposure.set_parameters(values)
+            if not share:  # one that is moved there and back differs by a little
+                exposure.blur = blur
         scene.draw_points()
         scene.draw_background()
         fall = before - scene.objective() - scene.prior_cost()
