@@ -29,17 +29,21 @@ def without_wcs(image: Image) -> Image:
     return replace(image, wcs=None, sky=None)
 
 
-def run_here(steps: Steps[Result], workers: Workers, progress: Progress | None = None) -> Result:
-    """Do one frame's work in this thread."""
-    threads = workers.count if workers.executor is None else None
+def run_one(steps: Steps[Result], workers: Workers, progress: Progress | None = None) -> Result:
+    """Do one frame's work, with its fits on the executor if there is one, or else here."""
     outcome: Any = None
     while True:
         try:
             fit = _resume(steps, outcome)
         except StopIteration as stop:
             return stop.value
+        if workers.executor is not None:
+            if progress:
+                progress(0.0, "measuring the PSF")
+            ((_, outcome),) = workers.run(_fit_alone, [fit])
+            continue
         try:
-            outcome = fit(threads=threads, progress=progress)
+            outcome = fit(threads=workers.count, progress=progress)
         except Exception as error:
             outcome = error
 
@@ -56,7 +60,7 @@ def run_in_order(
     if workers.is_inline or (at_once == 1 and workers.executor is None):
         for done, steps in enumerate(frames):
             progress(done)
-            yield run_here(steps, workers, partial(_report_part, progress, done))
+            yield run_one(steps, workers, partial(_report_part, progress, done))
         return
     waiting, done = iter(frames), 0
     while batch := _begin(waiting, at_once):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from magain._frame_work import Steps, run_here, run_in_order, without_wcs
+from magain._frame_work import Steps, run_in_order, run_one, without_wcs
 from magain._guessed_psf import NOT_STARS, guess_psf
 from magain._measured_psf import own_psf
 from magain.exceptions import InputError, warn_user
@@ -59,7 +59,7 @@ def observe_series(
         wide = parse_surroundings(series.frames[series.reference], region, image)
     own = Placement(image, wide, Affine.shift(), ())
     first = observer.observe(series.reference, own, 1.0, positions, _USUAL_FWHM)
-    observations = [run_here(first, workers, part_of(progress, 0, 1 / series.count))]
+    observations = [run_one(first, workers, part_of(progress, 0, 1 / series.count))]
     if series.count == 1:
         return Campaign(series, observations, {}, ())
 

@@ -28,6 +28,7 @@ from magain.tiling.workers import Workers, parse_workers
 __all__ = ["MCSDeconvolver", "MultiFrameMCSDeconvolver"]
 
 _MEASURING_SHARE = 0.6  # of the progress, when a PSF has to be measured
+_MEASURED_PIXELS = 150_000
 
 
 class _Deconvolver:
@@ -79,7 +80,7 @@ class _Deconvolver:
         options, report = self._options, parse_progress(progress)
         workers = parse_workers(workers)
         checkpoint, tile_size = parse_checkpoint(checkpoint), parse_tile_size(tile_size)
-        share = _MEASURING_SHARE if any(psf is None for psf in series.psfs) else 0.0
+        share = _measuring_share(series, region)
         campaign = observe_series(
             series, options, scene, region, part_of(report, 0, share), workers
         )
@@ -98,6 +99,16 @@ class _Deconvolver:
             job,
             campaign,
         )
+
+
+def _measuring_share(series: Series, region: Any) -> float:
+    """Guess the PSFs' share of the work. Their cost stops growing with the area; the fit's not."""
+    if all(psf is not None for psf in series.psfs):
+        return 0.0
+    frame = series.frames[series.reference]
+    pixels = getattr(frame.data if isinstance(frame, NDData) else frame, "size", 0)
+    is_large = region is None and pixels > _MEASURED_PIXELS
+    return _MEASURING_SHARE * (_MEASURED_PIXELS / pixels if is_large else 1)
 
 
 def _fit_tiles(

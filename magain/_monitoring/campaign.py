@@ -13,7 +13,7 @@ from astropy.nddata import CCDData, NDData
 from astropy.table import Column
 from regions import SkyRegion
 
-from magain._frame_work import Steps, run_here, run_in_order
+from magain._frame_work import Steps, run_in_order, run_one
 from magain._monitoring.cutouts import without_sky
 from magain._monitoring.flux_scale import solve_scales
 from magain._monitoring.nights import Field, Night, labelled
@@ -135,7 +135,7 @@ class Monitoring:
                 if is_angle and not field.image.sky:
                     raise InputError("It has no celestial WCS, so give `resolution` in pixels.")
                 steps = field.observe_reference(frame, psf, f"Frame {index}", by_stars)
-                night = run_here(steps, self.workers)
+                night = run_one(steps, self.workers)
             except InputError as error:
                 failures.append(f"{self.files[index]} cannot be the reference frame. {error}")
             else:

@@ -39,7 +39,8 @@ class Errors:
         layout, sources = self._layout, self._sources
         self._epochs = posterior.jacobian.held_covariance(layout.of_flux[..., None])[..., 0, 0]
         # A frame that does not show a source has no say in its mean.
-        self.seen = sources.present & (self._epochs < _UNCONSTRAINED)
+        is_real = np.array([not each.frame.is_stand_in for each in posterior.scene.exposures])
+        self.seen = sources.present & (self._epochs < _UNCONSTRAINED) & is_real
         self._known = np.asarray(self.seen.any(axis=1))
         # Nor has one that shows only its wings.
         best = np.where(self.seen, self._epochs, np.inf).min(axis=1, keepdims=True, initial=np.inf)

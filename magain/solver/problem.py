@@ -81,6 +81,8 @@ class Frame:
     #: `FrameSolution.psf_error` and `noise_factor`, if they are known and so not fitted.
     psf_error: float | None = None
     noise_factor: float | None = None
+    #: Its pixels are a copy of another frame's, so it is no epoch of a light curve.
+    is_stand_in: bool = False
 
     def place_in_field(self, xy: Array) -> Array:
         """Give ``(2, n)`` places, which run from -1 at the first pixel to 1 at the last."""

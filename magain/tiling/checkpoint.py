@@ -6,6 +6,7 @@ import re
 import secrets
 import zlib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 import magain
-from magain.exceptions import InputError
+from magain.exceptions import InputError, warn_user
 from magain.solver.problem import Array, FrameSolution, Profile, ProfileGrid, Solution
 from magain.tiling.calibration import Calibration
 
@@ -30,7 +31,7 @@ class Checkpoint:
 
     def __init__(self, folder: Path | None, inputs: Any) -> None:
         """Open the folder, and refuse it if it holds results of other ``inputs``."""
-        self._folder = folder
+        self._folder, self._has_warned = folder, False
         if folder is None:
             return
         self._fingerprint = _fingerprint((magain.__version__, inputs))
@@ -57,7 +58,7 @@ class Checkpoint:
         return _read(self._path(name), "value")
 
     def save(self, name: str, value: Any) -> None:
-        """Write a file that appears whole or not at all."""
+        """Write a file that appears whole or not at all. A full disk does not stop the run."""
         if self._folder is None:
             return
         arrays: dict[str, Any] = dict(_flatten(value, "value"), fingerprint=self._fingerprint)
@@ -68,8 +69,16 @@ class Checkpoint:
                 file.flush()
                 os.fsync(file.fileno())
             temporary.replace(self._path(name))
+        except OSError as error:
+            if not self._has_warned:
+                warn_user(
+                    f"Finished tiles cannot be saved in '{self._folder}' ({error.strerror}). The "
+                    "run goes on, but would have to fit them again if interrupted. Make room there."
+                )
+            self._has_warned = True
         finally:
-            temporary.unlink(missing_ok=True)
+            with suppress(OSError):
+                temporary.unlink()
 
     def _path(self, name: str) -> Path:
         assert self._folder is not None

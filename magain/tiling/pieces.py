@@ -18,6 +18,7 @@ from magain.tiling.workers import stop_if_abandoned
 
 _FEWEST_PIXELS, _NARROWEST = 25, 5
 _STAND_IN_WEIGHT = 0.01
+_SKY_PIXELS = 1000
 
 
 @dataclass(frozen=True)
@@ -61,13 +62,16 @@ class Problem:
             for index, (frame, box) in enumerate(zip(self.frames, boxes, strict=True))
             if (part := _cut_frame(frame, box, window, shape)) is not None
         }
+        taken_from = list(parts)
         if parts and 0 not in parts:
-            parts = {0: _stand_in(self.frames[0], window, list(parts.values())), **parts}
+            fullest = max(parts, key=lambda index: np.isfinite(parts[index].variance).sum())
+            parts = {0: _stand_in(self.frames[0], window, self.frames[fullest]), **parts}
+            taken_from.insert(0, fullest)
         shown, rows = list(parts), self.given_near(window, widest_psf(self.frames))
         piece = Problem(
             list(parts.values()),
             _cut_settings(self.settings, window),
-            _cut_start(self.start, rows, shown, window),
+            _cut_start(self.start, rows, taken_from, window),
         )
         return piece, Cut(window, shown, [boxes[index] for index in shown], rows)
 
@@ -111,18 +115,43 @@ def _crop(frame: Frame, box: Box, window: Box) -> Frame:
     )
 
 
-def _stand_in(first: Frame, window: Box, others: list[Frame]) -> Frame:
+def _stand_in(first: Frame, window: Box, other: Frame) -> Frame:
     """Fill a first frame that is masked here with another's pixels, at next to no weight.
 
     The solver takes its unit, sky level and registration from the first frame.
     """
-    other = max(others, key=lambda each: np.count_nonzero(np.isfinite(each.variance)))
-    affine, xy = Affine(other.matrix, other.offset), pixel_centres(window.shape)
-    data = affine.look_up(other.data, xy, np.median(other.data)) * affine.zoom**2
-    variance = affine.look_up(other.variance, xy, np.inf) * affine.zoom**4 / _STAND_IN_WEIGHT
-    sky = np.median(first.data[window.slices()])  # masked pixels hold the frame's median
-    data += sky - np.median(data)
-    return replace(_crop(first, window, window), data=data, variance=variance)
+    data, variance = _as_first(other, pixel_centres(window.shape) + window.first)
+    return replace(
+        _crop(first, window, window),
+        data=data + _sky_difference(first, other, window),
+        variance=variance / _STAND_IN_WEIGHT,
+        is_stand_in=True,
+    )
+
+
+def _as_first(frame: Frame, xy: Array) -> tuple[Array, Array]:
+    """Give a frame's data and variance at, and per, these pixels of the first frame."""
+    affine = Affine(frame.matrix, frame.offset)
+    variance = affine.look_up(frame.variance, xy, np.inf) * affine.zoom**4
+    data = affine.look_up(frame.data, xy, np.nan) * affine.zoom**2
+    return np.nan_to_num(data, nan=np.median(frame.data[::4, ::4]) * affine.zoom**2), variance
+
+
+def _sky_difference(first: Frame, other: Frame, window: Box) -> float:
+    """Measure the first frame's sky less another's, on the nearest pixels that both have."""
+    shape, reach = first.data.shape, max(window.shape) // 4
+    while True:
+        box = window.grown(reach, shape)
+        step = 1 + max(box.shape) // 400
+        own, own_variance = (
+            each[box.slices()][::step, ::step] for each in (first.data, first.variance)
+        )
+        data, variance = _as_first(other, step * pixel_centres(own.shape) + box.first)
+        shared = np.isfinite(own_variance + variance)
+        if shared.sum() >= _SKY_PIXELS or box.shape == shape:
+            break
+        reach *= 2
+    return float(np.median((own - data)[shared] if shared.any() else own - data))
 
 
 def _cut_settings(settings: Settings, window: Box) -> Settings:

@@ -1,6 +1,7 @@
 """A large frame's solution, from independent fits of overlapping tiles."""
 
 from collections.abc import Generator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -149,10 +150,15 @@ class _Whole:
         if self._unconverged:
             places = "; ".join(map(place, sorted(self._unconverged)))
             notes.append(f"The fit did not converge in the tiles at {places}.")
+        by_cause: dict[str, list[int]] = {}
         for tile, error in sorted(self._errors.items()):
+            by_cause.setdefault(f"{type(error).__name__}: {error}", []).append(tile)
+        for cause, tiles in by_cause.items():
+            is_memory = isinstance(self._errors[tiles[0]], MemoryError | BrokenExecutor)
             notes.append(
-                f"The tile at {place(tile)} failed ({type(error).__name__}: {error}). Its area is "
-                "masked, and sources in or near it are flagged TILE_FAILED."
+                f"The {'tiles' if tiles[1:] else 'tile'} at {'; '.join(map(place, tiles))} failed "
+                f"({cause}). That area is masked, and sources in or near it are flagged "
+                "TILE_FAILED." + " Fewer workers or smaller tiles need less memory." * is_memory
             )
             warn_user(notes[-1])
         return tuple(notes)

@@ -4,7 +4,14 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    wait,
+)
 from concurrent.futures import ThreadPoolExecutor as ThreadPool
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -125,6 +132,10 @@ def _cluster_threads(client: Any) -> int:
 def _submit(executor: Executor, call: Callable[[], Result]) -> Future[Result]:
     try:
         return executor.submit(call)
+    except BrokenExecutor as error:  # one of its processes died; what is finished still counts
+        failed: Future[Result] = Future()
+        failed.set_exception(error)
+        return failed
     except RuntimeError as error:
         raise InputError(
             f"The executor takes no more work ({error}). Pass one that is running as `workers`."

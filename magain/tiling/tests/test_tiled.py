@@ -1,3 +1,5 @@
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from astropy.nddata import NDData
@@ -235,6 +237,23 @@ def test_other_frames_fill_a_tile_that_the_reference_lacks():
     np.testing.assert_allclose(result.catalog["flux_fit"], STARS[:, 2], rtol=0.05)
 
 
+def test_a_tile_that_the_reference_lacks_has_the_untiled_background_and_mean_fluxes():
+    sky = SKY + 60 * np.exp(-((X - 80) ** 2 + (Y - 30) ** 2) / 900)
+    frames = [
+        as_frame(draw(STARS * [1, 1, scale], SHAPE, sky=sky + more, seed=n), wcs=tangent_wcs())
+        for n, (scale, more) in enumerate([(1, 0), (1.5, 40), (0.7, -25)])
+    ]
+    frames[0] = NDData(frames[0], mask=X > 45)
+    deconvolver = MultiFrameMCSDeconvolver(PSF, smoothing=100.0, refine_psf=False, variable=True)
+    tiled, whole = (quick(frames, deconvolver, tile_size=size) for size in (TILE, None))
+    np.testing.assert_allclose(tiled.background.data[:, 140:], whole.background.data[:, 140:], 0.02)
+    lacking = STARS[:, 0] > 64
+    for name, tolerance in ("flux_fit", 0.01), ("flux_err", 0.15):
+        np.testing.assert_allclose(
+            tiled.catalog[name][lacking], whole.catalog[name][lacking], rtol=tolerance
+        )
+
+
 class InterruptionError(Exception):
     pass
 
@@ -303,6 +322,37 @@ def test_a_failed_tile_is_flagged_and_the_rest_is_kept(tmp_path, monkeypatch, un
     assert result.reduced_chi2 == pytest.approx(unbroken.reduced_chi2, abs=0.05)
     result.write(tmp_path / "result.fits")
     assert MCSResult.read(tmp_path / "result.fits").notes == result.notes
+
+
+class BreakingPool(ThreadPoolExecutor):
+    """Like a pool of processes, one of which is killed after the calibration and three tiles."""
+
+    taken = 0
+
+    def submit(self, call):
+        self.taken += 1
+        if self.taken > 4:
+            raise BrokenExecutor("a process died")
+        return super().submit(call)
+
+
+def test_a_broken_pool_keeps_its_finished_tiles(unbroken):
+    with BreakingPool(1) as pool, pytest.warns(MagainWarning, match="died.*less memory") as caught:
+        result = quick(workers=pool)
+    assert len(caught) == 1
+    assert result.catalog["flags"][5] & SourceFlag.TILE_FAILED
+    assert result.catalog["flux_fit"][6] == unbroken.catalog["flux_fit"][6]
+
+
+def test_a_full_disk_does_not_stop_the_run(tmp_path, monkeypatch, unbroken):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.warns(MagainWarning, match="cannot be saved in .*No space left") as caught:
+        assert_identical(quick(checkpoint=tmp_path, workers=1), unbroken)
+    assert len(caught) == 1
+    assert not list(tmp_path.iterdir())
 
 
 def test_failure_of_all_tiles_is_an_error(monkeypatch):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from magain import InputError, MagainWarning, MultiFrameMCSDeconvolver
-from magain._frame_work import run_in_order
+from magain._frame_work import run_in_order, run_one
 from magain.exceptions import warn_user
 from magain.tests.scenes import PSF, as_frame, as_table, draw, measured
 from magain.tiling.workers import parse_workers, stop_if_abandoned
@@ -119,6 +119,14 @@ def test_frames_warn_and_fail_in_order(workers):
             next(results)
     expected = [f"{when} {n}" for n in range(6) for when in ("before", "after")]
     assert [str(each.message) for each in caught] == expected[:-1]
+
+
+def test_a_lone_frames_fit_goes_to_the_executor():
+    def steps():
+        return (yield lambda **_: threading.current_thread().name)
+
+    with ThreadPoolExecutor(1, "theirs") as pool:
+        assert run_one(steps(), parse_workers(pool)).startswith("theirs")
 
 
 def test_measured_psfs_do_not_depend_on_the_workers():
