@@ -7,6 +7,8 @@ from .exposure import SHIFT, SKY, TILT, TURN, Exposure
 from .problem import Array
 from .psf import SHAPE_SIZE, WINGS, field_terms
 
+_STRETCHES = np.delete(np.arange(SHAPE_SIZE), WINGS).reshape(6, 3).tolist()
+
 
 def frame_columns(
     exposure: Exposure, free: Array, xy: Array, flux: Array, corners: Array, stamps: Array
@@ -16,21 +18,22 @@ def frame_columns(
     Those by the PSF's shape leave the background out, which would only mimic them.
     """
     images: dict[int, Array | float] = {}
-    stretches = np.delete(np.arange(SHAPE_SIZE), WINGS).reshape(6, 3)
-    terms = field_terms(exposure.frame.place_in_field(xy))
-    for parameters, term in zip(stretches, terms, strict=True):
-        if parameters[0] in free:
+    fitted = set(free.tolist())
+    for n, parameters in enumerate(_STRETCHES):
+        if parameters[0] in fitted:
+            term = field_terms(exposure.frame.place_in_field(xy))[n] if n else 1.0
             sums = np.zeros((3, *exposure.shape), np.float32)
             _add_stretches(stamps, corners, xy, flux * term, sums)
             images.update(zip(parameters, sums, strict=True))
-    if WINGS[0] in free:
+    if WINGS[0] in fitted:
         images[WINGS[0]] = exposure.psf.wings_slope().draw(xy, flux, np.zeros(exposure.shape))
-    if SHIFT[0] in free:
+    if SHIFT[0] in fitted:
         _, by_x, by_y = sum_of_stamps(stamps, corners, flux, exposure.shape)
         slope_y, slope_x = np.gradient(exposure.extended)
         by_x, by_y, (x, y) = by_x - slope_x, by_y - slope_y, exposure.from_middle
-        others = by_x, by_y, x * by_y - y * by_x, x * by_x + y * by_y, 1.0, x, y
-        images.update(zip(np.r_[SHIFT, TURN, SKY, TILT], others, strict=True))
+        images.update(zip((*SHIFT, *SKY, *TILT), (by_x, by_y, 1.0, x, y), strict=True))
+        if TURN[0] in fitted:
+            images.update(zip(TURN, (x * by_y - y * by_x, x * by_x + y * by_y), strict=True))
     columns = np.empty((len(free), *exposure.shape), np.float32)
     for column, parameter in zip(columns, free, strict=True):
         column[:] = images[parameter]

@@ -22,7 +22,7 @@ class FrameJacobian:
         """``by_flux`` is the derivative of each source's flux in this frame by its unknown."""
         index, sources = exposure.index, scene.sources
         self.unknowns = layout.of_sources(index)
-        self.own = np.r_[layout.of_frame[index], layout.shared]
+        self.own = np.concatenate([layout.of_frame[index], layout.shared])
         self.root_weight = np.sqrt(exposure.weight).astype(np.float32)
         xy, flux = exposure.to_pixels(sources.xy), sources.fluxes[:, index].copy()
         affordable = int(np.sqrt(_WHOLE_STAMP_PIXELS / max(len(xy), 1)) / 2)
@@ -51,13 +51,19 @@ class FrameJacobian:
     def normal_entries(self, size: int) -> list[tuple[Array, Array, Array]]:
         """List the rows, columns and values of this frame's share of ``J^T W J``."""
         order = np.argsort(self.corners[:, 1], kind="stable")
-        entries = [_overlaps(self.stamps, self.corners, self.unknowns, order)]
-        for n, (unknown, column) in enumerate(zip(self.own, self.whole, strict=True)):
-            products = np.zeros(size)
-            self.add_transposed(column.reshape(self.root_weight.shape), products)
-            others = np.r_[self.unknowns.ravel(), self.own[: n + 1]]
-            entries.append((np.full(len(others), unknown), others, products[others]))
-        return entries
+        stamps, corners, unknowns, own = self.stamps, self.corners, self.unknowns, self.own
+        products = np.zeros((len(own), size))
+        for n, column in enumerate(self.whole.reshape(-1, *self.root_weight.shape)):
+            _gather(
+                stamps, corners, unknowns, self.whole[: n + 1], own[: n + 1], column, products[n]
+            )
+        others = np.concatenate([unknowns.ravel(), own])
+        rows, columns = np.nonzero(np.tri(len(own), len(others), unknowns.size, bool))
+        columns = others[columns]
+        return [
+            _overlaps(stamps, corners, unknowns, order),
+            (own[rows], columns, products[rows, columns]),
+        ]
 
 
 class Jacobian:

@@ -67,9 +67,11 @@ def _likeliest_psf_error(starlight: Array, misfit: Array) -> float:
     filled = np.flatnonzero(counts)
     light, power = np.exp((np.array(divmod(filled, 64)) - 8) / 2)
     levels = np.geomspace(1, 300, 12)[:, None, None]
-    spread = levels + np.r_[0, _PSF_ERRORS][:, None] ** 2 * light
+    spread = (levels + np.r_[0, _PSF_ERRORS][:, None] ** 2 * light).astype(np.float32)
+    power = power.astype(np.float32)
     # Student's t: a few cosmic rays or saturated stars must not set the error of all the others.
-    cost = np.min((np.log(spread) + 11 * np.log1p(power / spread / 10)) @ counts[filled], axis=0)
+    costs = np.log(spread) + 11 * np.log(1 + power / 10 / spread)
+    cost = np.min(costs @ counts[filled].astype(float), axis=0)
     best = int(np.argmin(cost[1:]))
     return float(_PSF_ERRORS[best]) if cost[0] - cost[1 + best] > 9 else 0.0
 

@@ -28,9 +28,10 @@ class Stamps:
     def __init__(self, profile: Profile) -> None:
         self.profile = profile
         self.radius = profile.radius
-        step = profile.oversampling
-        spline = ndimage.spline_filter(profile.samples, output=np.float64, mode="mirror")
-        self._spline = np.pad(spline, (_BORDER * step, (_BORDER + 1) * step - 1))
+        border, side = _BORDER * profile.oversampling, len(profile.samples)
+        self._spline = np.zeros((side + 2 * border + profile.oversampling - 1,) * 2)
+        inner = self._spline[border : border + side, border : border + side]
+        ndimage.spline_filter(profile.samples, output=inner, mode="mirror")
 
     @cached_property
     def _phases(self) -> Array:

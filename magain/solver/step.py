@@ -104,9 +104,8 @@ def _excess(exposure: Exposure, free: Array, step: Array) -> float:
     """Give the factor, 1 or more, by which a step of a frame's parameters is too long."""
     room = LARGEST_SHAPE - np.sign(step) * exposure.parameters[free]
     of_shape = np.clip(room, 0.1 * _LONGEST_SHAPE_STEP, _LONGEST_SHAPE_STEP)
-    longest = np.select(
-        [free < SHAPE_SIZE, free < SKY[0]], [of_shape, LONGEST_MOVE * exposure.fwhm], np.inf
-    )
+    of_others = np.where(free < SKY[0], LONGEST_MOVE * exposure.fwhm, np.inf)
+    longest = np.where(free < SHAPE_SIZE, of_shape, of_others)
     return float(np.max(np.abs(step) / longest, initial=1))
 
 
