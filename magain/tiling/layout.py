@@ -128,7 +128,8 @@ def _edges(side: int, longest: int, extra: int) -> Array:
         return sum(fft.next_fast_len(int(b - a + extra) // 2, True) for a, b in pairwise(edges))
 
     fewest = -(-side // longest)
-    return cut(1) if fewest == 1 else min(cut(fewest), cut(fewest + 1), key=cost)
+    counts = range(fewest, fewest + 2 + fewest // 5) if fewest > 1 else [1]
+    return min(map(cut, counts), key=cost)
 
 
 def _smooth_step(t: Array) -> Array:
