@@ -5,9 +5,7 @@ import numpy as np
 from .compiled import kernel
 from .exposure import SHIFT, SKY, TILT, TURN, Exposure
 from .problem import Array
-from .psf import SHAPE_SIZE, WINGS, field_terms
-
-_STRETCHES = np.delete(np.arange(SHAPE_SIZE), WINGS).reshape(6, 3).tolist()
+from .psf import STRETCH_TERMS, WINGS, field_terms
 
 
 def frame_columns(
@@ -19,7 +17,7 @@ def frame_columns(
     """
     images: dict[int, Array | float] = {}
     fitted = set(free.tolist())
-    for n, parameters in enumerate(_STRETCHES):
+    for n, parameters in enumerate(STRETCH_TERMS.tolist()):
         if parameters[0] in fitted:
             term = field_terms(exposure.frame.place_in_field(xy))[n] if n else 1.0
             sums = np.zeros((3, *exposure.shape), np.float32)

@@ -13,6 +13,8 @@ from .stamps import Stamps, windows
 # moves a Moffat profile's 1 / beta. The rest are the stretch's terms across the field.
 STRETCH, WINGS, LINEAR, QUADRATIC = np.arange(3), np.array([3]), np.arange(4, 10), np.arange(10, 19)
 SHAPE_SIZE = 19
+#: The stretch that goes with each of `field_terms`.
+STRETCH_TERMS = np.r_[STRETCH, LINEAR, QUADRATIC].reshape(6, 3)
 LARGEST_SHAPE = 0.3
 _WELL_SAMPLED = 2.2  # FWHM in pixels
 _NODES = np.linspace(-1, 1, 5)
@@ -99,7 +101,7 @@ class PSF:
         return self._wings(self.shape[WINGS[0]]) - self._wings(0.0)
 
     def _stretched(self, samples: Array, u: float, v: float) -> Array:
-        x, y, shear = field_terms(np.array([u, v])) @ np.delete(self.shape, WINGS).reshape(6, 3)
+        x, y, shear = field_terms(np.array([u, v])) @ self.shape[STRETCH_TERMS]
         if not (x or y or shear):
             return samples
         step = self.frame.psf.oversampling

@@ -132,9 +132,9 @@ def _stand_in(first: Frame, window: Box, other: Frame) -> Frame:
 def _as_first(frame: Frame, xy: Array) -> tuple[Array, Array]:
     """Give a frame's data and variance at, and per, these pixels of the first frame."""
     affine = Affine(frame.matrix, frame.offset)
-    variance = affine.look_up(frame.variance, xy, np.inf) * affine.zoom**4
-    data = affine.look_up(frame.data, xy, np.nan) * affine.zoom**2
-    return np.nan_to_num(data, nan=np.median(frame.data[::4, ::4]) * affine.zoom**2), variance
+    data = affine.look_up(frame.data, xy, np.median(frame.data[::4, ::4]))
+    variance = affine.look_up(frame.variance, xy, np.inf)
+    return data * affine.zoom**2, variance * affine.zoom**4
 
 
 def _sky_difference(first: Frame, other: Frame, window: Box) -> float:
