@@ -16,9 +16,9 @@ from unittest import mock
 
 import numpy as np
 
-from magain.solver.grid import Grid
-from magain.solver.preconditioner import Preconditioner
-from magain.solver.system import BackgroundSystem
+from magain.solver.inference.preconditioner import Preconditioner
+from magain.solver.inference.system import BackgroundSystem
+from magain.solver.numerics.grid import Grid
 from processes import add_scene_options, drawn_scene
 from programs import run_magain
 from report import machine, number, table

@@ -90,7 +90,7 @@ class _Deconvolver:
             return *_fit_tiles(job, campaign, workers, checkpoint, report), campaign
 
         # Importing numba is slow, and bad input should be refused without that wait.
-        from magain.solver.schedule import solve
+        from magain.solver.search.schedule import solve
 
         frames = [each.frame for each in campaign.observations]
         threads = workers.count if workers.executor is None else None

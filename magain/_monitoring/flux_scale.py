@@ -55,7 +55,7 @@ def fit_stars(
 
     Return the indices of those that the image shows well, which are the solution's first sources.
     """
-    from magain.solver.schedule import solve  # numba is slow to import
+    from magain.solver.search.schedule import solve  # numba is slow to import
 
     rows = np.flatnonzero(distance_outside(stars, image.shape) <= 0)
     if len(rows):

@@ -14,7 +14,7 @@ from magain.inputs.frame import Image
 from magain.inputs.resolution import gaussian_resolution
 from magain.psf import peaks
 from magain.psf.patchwork import Patchwork, most_pixels, patch_side, spread_out
-from magain.solver.moffat import USUAL_BETA, moffat
+from magain.solver.numerics.moffat import USUAL_BETA, moffat
 from magain.solver.problem import Array, Frame, Profile, ProfileGrid, Progress, Settings, Solution
 
 _OVERSAMPLING = 4
@@ -91,7 +91,7 @@ def measure_psf(
     threshold = Settings.threshold if whole else _PATCHWORK_THRESHOLD
 
     def fit(part: Image, psf: Profile, stage: tuple[float, float]) -> Solution:
-        from magain.solver.schedule import solve  # numba is slow to import
+        from magain.solver.search.schedule import solve  # numba is slow to import
 
         def report(done: float, _: str) -> None:
             if progress:

@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from .background_error import BackgroundError
-from .components import Analytic
-from .draws import draw_scenes
-from .errors import Errors
-from .evidence import total_cost
-from .exposure import Exposure
-from .fine_grid import fine_background
-from .fit import Fit
-from .grid import rescale_map
-from .penalty import Penalty
-from .posterior import Posterior
-from .problem import Array, ComponentSolution, FrameSolution, Solution
-from .psf import STRETCH
-from .ridges import change_penalty
-from .stamps import Stamps
+from magain.solver.inference.background_error import BackgroundError
+from magain.solver.inference.draws import draw_scenes
+from magain.solver.inference.errors import Errors
+from magain.solver.inference.evidence import total_cost
+from magain.solver.inference.fine_grid import fine_background
+from magain.solver.inference.fit import Fit
+from magain.solver.inference.posterior import Posterior
+from magain.solver.model.components import Analytic
+from magain.solver.model.exposure import Exposure
+from magain.solver.model.penalty import Penalty
+from magain.solver.model.psf import STRETCH
+from magain.solver.numerics.grid import rescale_map
+from magain.solver.numerics.stamps import Stamps
+from magain.solver.problem import Array, ComponentSolution, FrameSolution, Solution
+from magain.solver.search.ridges import change_penalty
 
 _STILL = 1e-3  # pixels: a step too short to count as moving, however well a position is known
 

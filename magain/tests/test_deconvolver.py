@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from photutils.psf import CircularGaussianPSF, GaussianPSF
 
 from magain import MagainWarning, MCSDeconvolver, SourceFlag
-from magain.solver import schedule
+from magain.solver.search import schedule
 from magain.tests.distortions import assert_same_sky
 from magain.tests.scenes import (
     PSF,

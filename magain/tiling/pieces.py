@@ -78,7 +78,7 @@ class Problem:
 
 def solve_piece(piece: Problem, progress: Progress = stop_if_abandoned) -> Solution:
     """Make the first guess, and fit. One thread does, so that no result depends on their number."""
-    from magain.solver.schedule import solve  # numba is slow to import
+    from magain.solver.search.schedule import solve  # numba is slow to import
 
     start, first = piece.start, piece.frames[0]
     if start.search:

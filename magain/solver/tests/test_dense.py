@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize, sparse
 
-from magain.solver.exposure import Exposure
-from magain.solver.grid import Grid
+from magain.solver.model.exposure import Exposure
+from magain.solver.numerics.grid import Grid
 from magain.solver.problem import Start
-from magain.solver.schedule import solve
+from magain.solver.search.schedule import solve
 
 from .scenes import RESOLUTION_FWHM, SIGMA_PER_FWHM, Lopsided, draw, observe, plain_settings
 

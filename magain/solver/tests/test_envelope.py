@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from magain.solver.envelope import Envelope
+from magain.solver.numerics.envelope import Envelope
 
 
 @pytest.mark.parametrize("size", [1, 2, 40])

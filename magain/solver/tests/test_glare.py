@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from magain.solver.glare import glare_variance
+from magain.solver.model.glare import glare_variance
 
 Y, X = np.indices((80, 80))
 RADIUS = np.hypot(X - 40.3, Y - 38.6)

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from magain.solver.exposure import PARAMETERS
-from magain.solver.fit import Fit
-from magain.solver.jacobian import Jacobian
-from magain.solver.psf import STRETCH, WINGS
-from magain.solver.scene import Scene
-from magain.solver.step import take_step
-from magain.solver.system import BackgroundSystem
+from magain.solver.inference.fit import Fit
+from magain.solver.inference.jacobian import Jacobian
+from magain.solver.inference.step import take_step
+from magain.solver.inference.system import BackgroundSystem
+from magain.solver.model.exposure import PARAMETERS
+from magain.solver.model.psf import STRETCH, WINGS
+from magain.solver.model.scene import Scene
 
 from .scenes import Lopsided, observe, plain_settings
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from magain.solver.grid import Grid
-from magain.solver.moffat import moffat
-from magain.solver.penalty import Penalty, isophote_angles
+from magain.solver.model.penalty import Penalty, isophote_angles
+from magain.solver.numerics.grid import Grid
+from magain.solver.numerics.moffat import moffat
 from magain.solver.problem import Frame, Profile, Settings
 
 

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from magain.solver.fit import Fit
+from magain.solver.inference.fit import Fit
+from magain.solver.model.scene import Scene
 from magain.solver.problem import Frame
-from magain.solver.scene import Scene
+from magain.solver.search.rounds import add_sources
 from magain.solver.tests.scenes import Gaussian, draw, plain_settings
 
 
@@ -15,5 +16,5 @@ def test_no_source_starts_with_more_light_than_there_is(smoothing, core_variance
     frame = Frame(draw(psf, [(16.2, 15.9, flux)], variance.shape), variance, psf.profile())
     fit = Fit(Scene([frame], plain_settings(2, smoothing)))
     fit.set_smoothing(np.full(fit.scene.grid.shape, smoothing))
-    assert fit.add_sources(4.0)
+    assert add_sources(fit, 4.0)
     assert fit.scene.sources.flux.max() < 1.5 * flux

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from magain.solver.stamps import Stamps, windows
+from magain.solver.numerics.stamps import Stamps, windows
 
 from .scenes import Gaussian, Lopsided, draw
 

@@ -1,0 +1,1 @@
+"""Estimation: steps, lambda, the noise and the errors."""

@@ -1,0 +1,54 @@
+"""An approximate inverse of the background's normal matrix, for uneven weights and lambda.
+
+With even ``w`` and lambda the inverse is the filter ``F = 1 / (w |s|**2 + lambda |1 - r|**2)``.
+Otherwise each place takes its share ``m`` of a few such filters, by its ``lambda / w``:
+``sum F^1/2 m F^1/2``. With the maps between the filters, this stays exact at the frequencies that
+the penalty rules, however sharply lambda varies. With them outside it takes five times the steps.
+"""
+
+import numpy as np
+
+from magain.solver.model.response import Response
+from magain.solver.problem import Array
+
+_LEVEL_SPACING = 6.0  # in log(lambda / w)
+# Between levels the blend falls up to five times short, and the solves stop by its measure.
+_MIDWAY = 2.0
+_WEIGHT_FLOOR = 0.03  # masked pixels and the padding still feel the data, through the PSF's wings
+
+
+class Preconditioner:
+    """Maps the spectrum of a residual to that of a correction."""
+
+    def __init__(self, response: Response, smoothing: Array, free_modes: Array) -> None:
+        self._grid = response.grid
+        #: What the data say of each wave of an image at the resolution ``r``, per mode.
+        self.metric = response.power * response.typical_weight * 2 / response.grid.size
+        weight = np.maximum(response.weight, _WEIGHT_FLOOR * response.typical_weight)
+        ratio = np.log(smoothing / weight).astype(np.float32)
+        count = 2 + int(np.ptp(ratio) / _LEVEL_SPACING)
+        levels = np.linspace(ratio.min(), ratio.max() + 1e-3, count, dtype=np.float32)
+        self._shares = _MIDWAY * _shares(ratio, levels) / weight.astype(np.float32)
+        symbols = (
+            response.power
+            + np.exp(levels, dtype=float)[:, None, None] * response.penalty.even_symbol
+        )
+        self._roots = (free_modes / np.sqrt(symbols)).astype(np.float32)
+
+    def __call__(self, spectrum: Array) -> Array:
+        """Apply the approximate inverse."""
+        images = self._grid.image(self._roots * spectrum)
+        images *= self._shares
+        spectra = self._grid.spectrum(images)
+        spectra *= self._roots
+        return spectra.sum(axis=0)
+
+
+def _shares(ratio: Array, levels: Array) -> Array:
+    """Share each place between its two levels, linearly in ``w / lambda``.
+
+    That is exact both for the waves that the data rule and for those that the penalty rules.
+    """
+    gaps = np.exp(-np.diff(levels))[:, None, None]
+    freer = np.clip((np.exp(levels[:-1, None, None] - ratio) - gaps) / (1 - gaps), 0, 1)
+    return np.diff(freer, axis=0, prepend=np.float32(0), append=np.float32(1))

@@ -1,0 +1,1 @@
+"""What is believed: the scene, the PSF, the noise and the priors."""

@@ -1,0 +1,105 @@
+"""How freely the background follows the data, place by place.
+
+Where the weight ``w`` and lambda are locally even, the background takes the share
+``tau = w |s|**2 / (w |s|**2 + lambda |1 - r|**2)`` of each spatial frequency. Sums of ``tau`` give
+its degrees of freedom and what it leaves of a star, as functions of ``lambda / w`` alone.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit
+
+from magain.solver.model.noise import trusted_share
+from magain.solver.model.scene import Scene
+from magain.solver.problem import Array
+
+_STEP = 0.25
+_LEVELS = np.arange(-20, 60 + _STEP, _STEP)  # of log(lambda / w) and of log(|s|**2 / |1 - r|**2)
+_TAKEN = expit(_LEVELS - _LEVELS[:, None])
+_LEFT = _TAKEN.T
+_OCCAM = -np.log(_LEFT)
+
+
+class Response:
+    """The background's response, for the scene's present weights, PSFs and penalty."""
+
+    def __init__(self, scene: Scene) -> None:
+        self.grid = grid = scene.grid
+        self._scene = scene
+        shares = np.array([each.weight.sum() for each in scene.exposures])
+        #: Weight of the data per node, seen through the sharpest PSF squared.
+        self.weight = grid.blur(scene.on_nodes(lambda each: each.weight), 0.3 * grid.fwhm) + 1e-12
+        #: ``|s|**2``, averaged over the frames by their weight.
+        self.power = sum(
+            share * np.abs(each.blur.transfer) ** 2
+            for share, each in zip(shares / shares.sum(), scene.exposures, strict=True)
+        )
+        self.penalty = scene.penalty
+        self.typical_weight = shares.sum() / self.weight[grid.inside].size
+        #: ``log(|s|**2 / |1 - r|**2)``: the ``log(lambda / w)`` at which each mode is half free.
+        self.level = np.log((self.power + 1e-30) / (self.penalty.symbol + 1e-30))
+        self._bins = _bin_of(self.level).round().astype(int).ravel()
+
+    def _modes(self, weights: Array | float) -> Array:
+        each = np.broadcast_to(self.grid.multiplicity * weights, self.level.shape)
+        return np.bincount(self._bins, each.ravel(), len(_LEVELS)) / self.grid.size
+
+    @cached_property
+    def _star_power(self) -> Array:
+        return self.power * np.abs(self.grid.resolution) ** 2 * self.grid.sampling**4
+
+    @cached_property
+    def trusted(self) -> Array:
+        """How little of what each node sees may be a wrong PSF's doing; zero off the frame."""
+        grid = self.grid
+        clean = self._scene.on_nodes(lambda each: each.weight * trusted_share(each))
+        trusted = np.full(grid.shape, 1e-12)
+        trusted[grid.inside] += (grid.blur(clean, 0.3 * grid.fwhm) / self.weight)[grid.inside]
+        return trusted
+
+    def freedom(self, smoothing: Array) -> tuple[Array, Array]:
+        """Map ``sum tau``, the degrees of freedom per node, and ``sum tau**2``."""
+        modes, where = self._modes(1.0), _bin_of(np.log(smoothing / self.weight))
+        return _look_up(_TAKEN @ modes, where), _look_up(_TAKEN**2 @ modes, where)
+
+    def smoothing_for(self, freedom: Array) -> Array:
+        """Invert `freedom`."""
+        table = np.log(_TAKEN @ self._modes(1.0))
+        return self.weight * np.exp(np.interp(-np.log(freedom), -table, _LEVELS))
+
+    def occam(self, smoothing: Array) -> Array:
+        """Map ``-sum log(1 - tau)``, what the background's freedom costs in the evidence."""
+        return _look_up(
+            _OCCAM @ self._modes(self.grid.frequency > 0), _bin_of(np.log(smoothing / self.weight))
+        )
+
+    def star_precision(self, smoothing: Array | None = None) -> Array:
+        """Map the inverse variance of a lone star's flux; without lambda, with ``h`` held."""
+        modes = self._modes(self._star_power)
+        if smoothing is None:
+            return self.weight * modes.sum()
+        return self.weight * _look_up(_LEFT @ modes, _bin_of(np.log(smoothing / self.weight)))
+
+    @cached_property
+    def precision_with_wings(self) -> Array:
+        """The same with ``h`` held, where a core may have far less weight than its wings."""
+        grid = self.grid
+        square = grid.image(np.sqrt(self._star_power)) ** 2
+        seen = grid.image(grid.spectrum(square) * grid.spectrum(self.weight))
+        return np.maximum(self.star_precision(), 0.5 * seen)
+
+    def visible(self, smoothing: Array, nodes: tuple[Array, Array], moment: int = 0) -> Array:
+        """Give the share of a star's power, times frequency**moment, that the background leaves."""
+        modes = self._modes(self._star_power * self.grid.frequency**moment)
+        where = _bin_of(np.log(smoothing[nodes] / self.weight[nodes]))
+        return _look_up(_LEFT @ modes / modes.sum(), where)
+
+
+def _bin_of(level: Array) -> Array:
+    return np.clip((level - _LEVELS[0]) / _STEP, 0, len(_LEVELS) - 1.001)
+
+
+def _look_up(table: Array, where: Array) -> Array:
+    below = where.astype(int)
+    return table[below] + (where - below) * np.diff(table)[below]

@@ -1,0 +1,1 @@
+"""Grids, stamps and linear algebra. Nothing here knows a scene or a statistical constant."""

@@ -1,0 +1,186 @@
+"""The periodic grid on which the background is solved, and the result's PSF ``r`` on it."""
+
+import os
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import fft, ndimage, sparse
+
+from magain.solver.numerics.compiled import kernel
+from magain.solver.problem import Array, Frame, Profile, Settings
+
+_NEGLIGIBLE_TRANSFER = 0.05
+_THREADED_SIZE = 100_000  # below this, starting threads costs an FFT more than they save
+
+
+def available_cores() -> int:
+    """Count the cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Grid:
+    """Nodes ``sampling`` to a pixel of the first frame, padded so that no light wraps around.
+
+    Node ``j`` lies at ``x = (j + 0.5) / sampling - 0.5``, as a fine pixel would. The padding
+    follows the frame, and its far half stands for what lies before the frame's first pixel.
+    Images on the grid are kept as their half spectra, where the operators are products.
+    """
+
+    def __init__(self, frames: Sequence[Frame], settings: Settings) -> None:
+        scales = [np.sqrt(abs(np.linalg.det(frame.matrix))) for frame in frames]
+        widths = [frame.psf.fwhm / scale for frame, scale in zip(frames, scales, strict=True)]
+        sharpest = int(np.argmin(widths))
+        self.fwhm = float(widths[sharpest])
+        self.oversampling = settings.oversampling
+        self.threads = settings.threads or available_cores()
+        self.sampling = _needed_sampling(frames[sharpest].psf, scales[sharpest], self.oversampling)
+        self.frame_shape = frames[0].data.shape
+        padding = max(8, int(4 * max(widths)))
+        self.shape = tuple(
+            self.sampling * 2 * fft.next_fast_len((n + padding + 1) // 2, real=True)
+            for n in self.frame_shape
+        )
+        self.size = self.shape[0] * self.shape[1]
+        self.inside = tuple(slice(self.sampling * n) for n in self.frame_shape)
+        #: Cycles per pixel of the first frame.
+        self.ky = fft.fftfreq(self.shape[0], 1 / self.sampling)
+        self.kx = fft.rfftfreq(self.shape[1], 1 / self.sampling)
+        self.frequency = np.hypot(self.ky[:, None], self.kx)
+        #: How many modes of the whole spectrum each column of the half spectrum stands for.
+        self.multiplicity = np.r_[1.0, np.full(len(self.kx) - 2, 2.0), 1.0]
+        self.result_profile = settings.resolution
+        self.resolution = self._transfer_of(settings.resolution)
+        #: The paper's ``h - r * h``.
+        self.roughness = 1 - self.resolution
+
+    def _transfer_of(self, resolution: Profile) -> Array:
+        samples = resolution.samples[:: resolution.oversampling, :: resolution.oversampling]
+        offsets = np.arange(-resolution.radius, resolution.radius + 1) / self.oversampling
+        along_y, along_x = (
+            np.exp(-2j * np.pi * np.outer(self._without_kink(k), offsets))
+            for k in (self.ky, self.kx)
+        )
+        transfer = along_y @ (samples / samples.sum()) @ along_x.T
+        transfer = self.spectrum(self.image(transfer))  # that of a real image, also at Nyquist
+        transfer[0, 0] = 1
+        return transfer
+
+    def _without_kink(self, k: Array) -> Array:
+        """Bend frequencies as a sixth-order difference does, where the grid cuts ``r`` short.
+
+        A kink at the Nyquist frequency would draw long stripes through every sharp feature.
+        """
+        if self.sampling == self.oversampling:
+            return k
+        s = np.sin(np.pi * k / self.sampling)
+        return self.sampling / np.pi * s * np.sqrt(1 + s**2 / 3 + 8 * s**4 / 45)
+
+    @cached_property
+    def coordinates(self) -> tuple[Array, Array]:
+        """The x of each column of nodes and the y of each row, in the frame's pixels."""
+        axes = []
+        for side, period in zip(self.frame_shape, self.shape, strict=True):
+            index = np.arange(period)
+            index[(self.sampling * side + period) // 2 :] -= period
+            axes.append((index + 0.5) / self.sampling - 0.5)
+        return axes[1], axes[0]
+
+    def spectrum(self, image: Array) -> Array:
+        """Transform one image or a stack of them, keeping the precision."""
+        return fft.rfft2(image, workers=self._workers(image.size))
+
+    def image(self, spectrum: Array) -> Array:
+        """Invert `spectrum`."""
+        return fft.irfft2(spectrum, self.shape, workers=self._workers(2 * spectrum.size))
+
+    def _workers(self, size: int) -> int:
+        return self.threads if size > _THREADED_SIZE else 1
+
+    def dot(self, a: Array, b: Array) -> float:
+        """Sum the product of two images, given their spectra."""
+        return _spectral_dot(a, b) / self.size
+
+    def blur(self, image: Array, sigma: float) -> Array:
+        """Smooth an image with a nearly Gaussian kernel; ``sigma`` is in the frame's pixels."""
+        sigma *= self.sampling
+        if sigma < 2.5:
+            return ndimage.gaussian_filter(image, sigma, mode="wrap", truncate=3)
+        # By way of a coarser grid, a wide kernel costs no more than a narrow one.
+        down_y, down_x = (_gaussian_rows(n, sigma / np.sqrt(2)) for n in self.shape)
+        return down_y.T @ (down_x.T @ (down_x @ (down_y @ image).T)).T
+
+    def extend(self, image: Array) -> Array:
+        """Continue an image of the frame's nodes into the padding, by its nearest values."""
+        return image[np.ix_(*map(self._nearest_inside, image.shape, self.shape))]
+
+    @staticmethod
+    def _nearest_inside(length: int, period: int) -> Array:
+        index = np.arange(period)
+        return np.where(index < (length + period) // 2, np.minimum(index, length - 1), 0)
+
+    def node_of(self, xy: Array) -> tuple[Array, Array]:
+        """Give the row and column of the frame's node nearest to each position."""
+        last = self.sampling * np.array(self.frame_shape[::-1]) - 1
+        x, y = np.clip(np.rint((xy + 0.5) * self.sampling - 0.5), 0, last).astype(int).T
+        return y, x
+
+    def to_fine(self, spectrum: Array) -> Array:
+        """Interpolate an image to the fine grid, and cut the padding off."""
+        image = self.image(spectrum)
+        if self.oversampling != self.sampling:
+            zoom = self.oversampling / self.sampling
+            image = ndimage.zoom(image, zoom, mode="grid-wrap", grid_mode=True)
+        return image[tuple(slice(self.oversampling * n) for n in self.frame_shape)].copy()
+
+    def from_fine(self, image: Array) -> Array:
+        """Give the spectrum of an image on the fine grid, as far as the nodes can hold it."""
+        periods = (side // self.sampling * self.oversampling for side in self.shape)
+        whole = self.spectrum(image[np.ix_(*map(self._nearest_inside, image.shape, periods))])
+        rows = np.rint(self.ky * self.shape[0] / self.sampling).astype(int)
+        shift = 0.5 / self.sampling - 0.5 / self.oversampling
+        phase = np.exp(2j * np.pi * shift * (self.ky[:, None] + self.kx))
+        return whole[rows, : len(self.kx)] * phase * (self.sampling / self.oversampling) ** 2
+
+
+@lru_cache(maxsize=64)
+def _gaussian_rows(period: int, sigma: float) -> sparse.csr_array:
+    """Build ``A``, with a Gaussian in each row, such that ``A.T @ A`` smooths a periodic axis."""
+    count = int(np.ceil(period / (1.2 * sigma)))
+    distance = np.arange(period) - period / count * np.arange(count)[:, None]
+    distance = ((distance + period / 2) % period - period / 2) / sigma
+    rows = np.where(np.abs(distance) < 3.5, np.exp(-(distance**2) / 2), 0)
+    rows /= rows.sum(axis=0)
+    return sparse.csr_array(rows / np.sqrt(rows.sum(axis=1, keepdims=True)))
+
+
+def rescale_map(image: Array, shape: tuple[int, ...]) -> Array:
+    """Carry a positive map, such as lambda, to another grid with the same outer edges."""
+    if image.shape == shape:
+        return image
+    zoom = np.divide(shape, image.shape)
+    return np.exp(ndimage.zoom(np.log(image), zoom, order=1, mode="nearest", grid_mode=True))
+
+
+def _needed_sampling(psf: Profile, scale: float, oversampling: int) -> int:
+    """Find the coarsest grid beyond whose Nyquist frequency the PSF passes next to nothing."""
+    offsets = (np.arange(len(psf.samples)) - len(psf.samples) // 2) / psf.oversampling / scale
+    marginals = np.array([psf.samples.sum(axis=0), psf.samples.sum(axis=1)]) / psf.samples.sum()
+    for sampling in range(1, oversampling):
+        waves = np.exp(-1j * np.pi * sampling * np.outer(offsets, [1, 1.1, 1.25]))
+        if np.abs(marginals @ waves).max() < _NEGLIGIBLE_TRANSFER:
+            return sampling
+    return oversampling
+
+
+@kernel
+def _spectral_dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            total += 2.0 * (a[i, j].real * b[i, j].real + a[i, j].imag * b[i, j].imag)
+        for j in (0, a.shape[1] - 1):
+            total -= a[i, j].real * b[i, j].real + a[i, j].imag * b[i, j].imag
+    return total

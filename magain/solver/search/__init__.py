@@ -1,0 +1,1 @@
+"""Policy: which explanations of the data to try, and in what order."""
