@@ -14,16 +14,16 @@ from astropy.modeling import Model
 from astropy.nddata import NDData
 from numpy.typing import ArrayLike
 
-from magain._assembly import assemble_result, assemble_series_result
-from magain._observing import Campaign, observe_series, part_of
 from magain.flags import SourceFlag
-from magain.inputs.job import Job, Scene, plan_job
 from magain.inputs.series import Series, parse_series
 from magain.inputs.settings import parse_options, parse_progress, parse_switch
 from magain.inputs.tiles import parse_checkpoint, parse_tile_size
+from magain.parallel.workers import Workers, parse_workers
+from magain.pipeline.job import Job, Scene, plan_job
+from magain.pipeline.observing import Campaign, observe_series, part_of
+from magain.report.assembly import assemble_result, assemble_series_result
 from magain.result import MCSResult
 from magain.solver.problem import Progress, Settings, Solution
-from magain.tiling.workers import Workers, parse_workers
 
 __all__ = ["MCSDeconvolver", "MultiFrameMCSDeconvolver"]
 

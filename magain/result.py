@@ -14,8 +14,8 @@ from astropy.nddata import NDData
 from astropy.table import QTable
 from photutils.psf import GriddedPSFModel, ImagePSF
 
-from magain._unified_io import FileMethod, WriteMethod
 from magain.exceptions import InputError
+from magain.io.unified import FileMethod, WriteMethod
 
 if TYPE_CHECKING:
     from astropy.modeling import Model
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from scipy.sparse import csr_array
 
-    from magain._draws import PosteriorDraws
+    from magain._records import PosteriorDraws
 
 __all__ = ["MCSResult"]
 

@@ -25,7 +25,7 @@ from magain.visualization.summary import summarise
 
 if TYPE_CHECKING:
     from magain import MCSResult
-    from magain._monitoring.target import Target
+    from magain.pipeline.monitoring.target import Target
 
 _DEFAULT_SIZE = "64"
 _PRODUCTS = ("result.fits", "catalog.ecsv", "catalog.vot", "sources.reg")
@@ -222,7 +222,7 @@ def _read_psf(args: argparse.Namespace, index: int, bar: ProgressBar) -> Any:
 
 
 def _target(args: argparse.Namespace) -> "Target | None":
-    from magain._monitoring.target import Target
+    from magain.pipeline.monitoring.target import Target
 
     if args.target is None:
         return None
@@ -240,7 +240,7 @@ def _read_single(args: argparse.Namespace) -> tuple[Any, Any]:
             raise magain.InputError(f"{args.images[0]}: {error}") from error
     frame = read(region=args.region)
     if args.region is not None and not args.psf:
-        from magain._monitoring.target import psf_surroundings
+        from magain.pipeline.monitoring.target import psf_surroundings
 
         frame = read(region=psf_surroundings(frame))
     return frame, args.region
@@ -255,8 +255,8 @@ def _fit_series(
     bar: ProgressBar,
     checkpoint: Path,
 ) -> "MCSResult":
-    from magain._monitoring.campaign import Monitoring
-    from magain.tiling.workers import parse_workers
+    from magain.parallel.workers import parse_workers
+    from magain.pipeline.monitoring.campaign import Monitoring
 
     reference = values.reference(args.reference, args.images)
     return Monitoring(

@@ -81,7 +81,7 @@ def _background(args: argparse.Namespace, reference: str) -> Any:
 
 
 def _is_result(path: str) -> bool:
-    from magain.io.frame_file import open_images
+    from magain.io.fits.file import open_images
     from magain.io.products.layout import FORMAT_CARD
 
     with open_images(path) as images:

@@ -11,19 +11,19 @@ from astropy.nddata import CCDData, NDUncertainty
 
 from magain.exceptions import InputError, warn_user
 from magain.inputs.region import bounding_slices
-from magain.io.frame_file import FilePath, HDUKey, StoredImage, open_images, reporting_damage
-from magain.io.frame_flags import flagged_pixels
-from magain.io.frame_header import merged_header, read_wcs, without_geometry
-from magain.io.frame_layout import choose_frame, open_companion, own_companions, plane_of
-from magain.io.frame_noise import (
+from magain.io.fits.file import FilePath, HDUKey, StoredImage, open_images, reporting_damage
+from magain.io.fits.flags import flagged_pixels
+from magain.io.fits.header import merged_header, read_wcs, without_geometry
+from magain.io.fits.layout import choose_frame, open_companion, own_companions, plane_of
+from magain.io.fits.noise import (
     as_uncertainty,
     check_weight_scale,
     is_drizzle_weight,
     own_noise_map,
 )
-from magain.io.frame_notes import Notes
-from magain.io.frame_time import set_mid_exposure
-from magain.io.frame_units import frame_unit, saturated_pixels, trusted_gain
+from magain.io.fits.notes import Notes
+from magain.io.fits.time import set_mid_exposure
+from magain.io.fits.units import frame_unit, saturated_pixels, trusted_gain
 from magain.solver.problem import Array
 
 __all__ = ["read_frame"]

@@ -10,9 +10,9 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.signal import convolve2d
 
 from magain.exceptions import InputError
-from magain.io.frame_file import FilePath, HDUKey, StoredImage, find_image, only_image, open_images
-from magain.io.frame_header import first_positive, merged_header, number
-from magain.io.frame_layout import choose_frame, role_of
+from magain.io.fits.file import FilePath, HDUKey, StoredImage, find_image, only_image, open_images
+from magain.io.fits.header import first_positive, merged_header, number
+from magain.io.fits.layout import choose_frame, role_of
 from magain.io.products.psf_file import is_own_psf, read_own_psf
 from magain.solver.problem import Array
 

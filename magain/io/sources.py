@@ -7,9 +7,9 @@ from astropy.table import QTable
 
 from magain.exceptions import InputError, warn_user
 from magain.inputs.text import decode, one_line, read_bytes
-from magain.io._source_columns import Listing, standardize
-from magain.io._source_formats import from_ascii, from_ds9, from_fits, from_votable
-from magain.io._source_text import split_table
+from magain.io.tables.columns import Listing, standardize
+from magain.io.tables.formats import from_ascii, from_ds9, from_fits, from_votable
+from magain.io.tables.text import split_table
 
 __all__ = ["read_sources"]
 

@@ -12,15 +12,15 @@ from astropy.nddata import NDData
 from astropy.table import QTable
 from numpy.typing import ArrayLike
 
-from magain._psf_models import as_photutils_model
+from magain.calibration import peaks
+from magain.calibration.measure import Measurement, measure_psf
 from magain.exceptions import InputError, warn_user
 from magain.flags import SourceFlag
 from magain.inputs.frame import Image, parse_frame
 from magain.inputs.psf import parse_psf
+from magain.inputs.psf_models import as_photutils_model
 from magain.inputs.settings import parse_options, parse_progress, solver_gain
 from magain.inputs.sources import Sources, parse_sources
-from magain.psf import peaks
-from magain.psf.measure import Measurement, measure_psf
 from magain.psf.result import MCSPSFResult
 from magain.solver.problem import Array, Profile, Settings
 

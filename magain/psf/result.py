@@ -11,7 +11,7 @@ from astropy.io import registry
 from astropy.table import QTable
 from photutils.psf import GriddedPSFModel, ImagePSF
 
-from magain._unified_io import FileMethod, WriteMethod
+from magain.io.unified import FileMethod, WriteMethod
 from magain.solver.problem import Array
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@ import pytest
 from astropy.wcs.wcsapi import HighLevelWCSWrapper, SlicedLowLevelWCS
 from numpy.testing import assert_allclose
 
-from magain._fine_wcs import fine_wcs
+from magain.report.fine_wcs import fine_wcs
 from magain.tests.distortions import KINDS, assert_same_sky
 from magain.tests.scenes import SHAPE, tangent_wcs
 

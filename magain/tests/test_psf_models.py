@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from photutils.psf import GaussianPRF, ImagePSF
 
-from magain._psf_models import as_photutils_model
+from magain.inputs.psf_models import as_photutils_model
 from magain.solver.problem import Profile, ProfileGrid
 
 OFFSETS = np.meshgrid(*[np.arange(-40, 41) / 4] * 2)

@@ -15,9 +15,9 @@ from zipfile import BadZipFile
 import numpy as np
 
 import magain
+from magain.calibration.large_frame import Calibration
 from magain.exceptions import InputError, warn_user
 from magain.solver.problem import Array, FrameSolution, Profile, ProfileGrid, Solution
-from magain.tiling.calibration import Calibration
 
 _OURS = re.compile(r"magain-(calibration|tile-\d+)\.npz")
 _CLASSES = {

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from magain.calibration.large_frame import Calibration
 from magain.inputs.affine import Affine, pixel_centres
 from magain.solver.problem import Array, Frame, FrameSolution, Profile, Solution
-from magain.tiling.calibration import Calibration
 from magain.tiling.layout import Box, Layout
 from magain.tiling.pieces import Cut
 

@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from magain.calibration.first_guess import first_guess
 from magain.inputs.affine import Affine, pixel_centres
-from magain.inputs.first_guess import first_guess
 from magain.inputs.priors import select_given
 from magain.inputs.psf_grid import crop_grid, grid_lines, middle_and_variation
 from magain.inputs.tiles import widest_psf
+from magain.parallel.workers import stop_if_abandoned
 from magain.solver.problem import Array, Frame, Progress, Settings, Solution, Start
 from magain.tiling.layout import Box
-from magain.tiling.workers import stop_if_abandoned
 
 _FEWEST_PIXELS, _NARROWEST = 25, 5
 _STAND_IN_WEIGHT = 0.01

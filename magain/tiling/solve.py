@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from magain.calibration.large_frame import Calibration, calibrate, hold
 from magain.exceptions import MagainError, warn_user
+from magain.parallel.workers import SERIAL, Workers
 from magain.solver.problem import Array, Frame, Progress, Settings, Solution, Start
-from magain.tiling.calibration import Calibration, calibrate, hold
 from magain.tiling.checkpoint import Checkpoint
 from magain.tiling.layout import Layout
 from magain.tiling.mosaic import FineMosaic, FrameMosaic, without_shared
 from magain.tiling.ownership import SourceList
 from magain.tiling.pieces import Cut, Problem, solve_piece
-from magain.tiling.workers import SERIAL, Workers
 
 _CALIBRATING = "calibrating the PSF and the noise"
 

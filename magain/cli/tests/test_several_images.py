@@ -15,7 +15,7 @@ from photutils.psf import CircularGaussianPRF
 
 import magain
 from magain import MCSResult, SourceFlag
-from magain._monitoring.flux_scale import solve_scales
+from magain.calibration.flux_scale import solve_scales
 from magain.cli import main, values
 from magain.tests.scenes import tangent_wcs
 

@@ -10,7 +10,7 @@ from astropy.io import fits
 from astropy.modeling import Model, models
 from astropy.table import QTable
 
-from magain._model_errors import get_covariance, set_covariance
+from magain.inputs.model_errors import get_covariance, set_covariance
 from magain.io.products import layout
 from magain.io.products.fits_image import native_values
 from magain.io.products.spelling import exact_unit, parse_unit

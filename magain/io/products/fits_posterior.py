@@ -10,7 +10,7 @@ from astropy.io import fits
 from astropy.table import QTable
 from scipy import sparse
 
-from magain._draws import PosteriorDraws
+from magain._records import PosteriorDraws
 from magain.io.products import layout
 from magain.io.products.fits_image import native_values
 from magain.io.products.fits_table import table_from_hdu, table_to_hdu

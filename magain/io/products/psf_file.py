@@ -8,7 +8,7 @@ from astropy.io import fits
 
 from magain.exceptions import InputError
 from magain.io.atomic import atomic_file
-from magain.io.frame_file import StoredImage, open_images, reporting_damage
+from magain.io.fits.file import StoredImage, open_images, reporting_damage
 from magain.io.products import layout
 from magain.io.products.fits_document import document_from_hdu, document_to_hdu
 from magain.io.products.fits_image import native_values

@@ -14,7 +14,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from magain.exceptions import InputError
-from magain.io.fits_check import BLOCK, checked_counts
+from magain.io.fits.check import BLOCK, checked_counts
 from magain.io.products import layout
 from magain.io.products.fits_components import components_from_hdus
 from magain.io.products.fits_document import document_from_hdu

@@ -9,8 +9,8 @@ from astropy.wcs import WCS, Sip
 from astropy.wcs.wcsapi import HighLevelWCSWrapper, SlicedLowLevelWCS
 
 from magain import MagainWarning
-from magain._fine_wcs import fine_wcs
 from magain.io.tests.results import make_result, read_back
+from magain.report.fine_wcs import fine_wcs
 from magain.tests.distortions import KINDS, assert_same_sky, from_file
 from magain.tests.scenes import SHAPE, real_data
 

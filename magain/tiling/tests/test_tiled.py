@@ -17,17 +17,17 @@ from magain import (
     MultiFrameMCSDeconvolver,
     SourceFlag,
 )
+from magain.calibration.large_frame import calibrate
+from magain.calibration.samples import star_patchwork
 from magain.inputs.noise import guess_variance
 from magain.inputs.psf import parse_psf
 from magain.inputs.resolution import gaussian_resolution
+from magain.parallel.workers import SERIAL
 from magain.solver.problem import Frame, Settings, Start
 from magain.tests.scenes import PSF, as_frame, as_table, draw, measured, tangent_wcs
 from magain.tiling import solve
-from magain.tiling.calibration import calibrate
 from magain.tiling.layout import Layout
 from magain.tiling.pieces import Problem
-from magain.tiling.samples import star_patchwork
-from magain.tiling.workers import SERIAL
 
 #: With this size the cores meet at x = 31.5 and 63.5, and y = 31.5.
 SHAPE, TILE = (64, 96), 32

@@ -1,0 +1,1 @@
+"""What a frame's stars tell: its PSF, its registration and its transparency."""

@@ -1,0 +1,172 @@
+"""Where a frame lies on the reference frame, and the part of it that the fit uses."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.nddata import NDData
+
+from magain.calibration.likeness import Features, line_up
+from magain.exceptions import InputError, warn_user
+from magain.inputs.affine import Affine, pixel_centres
+from magain.inputs.frame import Image, crop_image, parse_frame, whole_sky_mapping
+from magain.inputs.meta import parse_meta
+from magain.inputs.sky import SkyMapping
+from magain.inputs.surroundings import LEAST_SIDE, parse_around
+from magain.solver.problem import Array
+
+_LATTICE = pixel_centres((5, 5)).reshape(-1, 2) / 4
+_MOST_DISTORTION = 0.1  # of a FWHM
+_LEAST_PIXELS = 25
+_OFF_TARGET = "It is off target: it has too few usable pixels in common with the reference frame."
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The frame on which the others are placed."""
+
+    image: Image
+    surroundings: Image
+    #: The pixels of ``image`` that the user's region leaves out, of every frame.
+    left_out: Array
+    fwhm: float
+
+    @cached_property
+    def features(self) -> Features:
+        """Those of the surroundings."""
+        return Features.of(self.surroundings, self.fwhm)
+
+    @property
+    def first(self) -> Array:
+        """The first pixel of the image, in the surroundings."""
+        return np.subtract(self.image.origin, self.surroundings.origin)
+
+    @cached_property
+    def lattice(self) -> tuple[Array, SkyCoord]:
+        """Points all over the image, in its pixels and on the sky."""
+        return _lattice(self.image, np.zeros(2), np.array(self.image.shape[::-1]))
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A frame, cropped to the reference frame and masked outside it."""
+
+    image: Image
+    surroundings: Image
+    #: From the reference's image to this one.
+    affine: Affine
+    notes: tuple[str, ...]
+    #: If the frame shows nothing, the reference's brightest flux over this frame's noise, each in
+    #: its own unit; otherwise 0.
+    missing_signal: float = 0.0
+    #: Roughly, its fluxes over the reference's, each in its own unit; NaN if nothing tells.
+    flux_ratio: float = np.nan
+
+
+def place_frame(frame: Any, reference: Reference, label: str) -> Placement:
+    """Register a frame. An `InputError` tells why it cannot be used."""
+    wide, by_wcs, distortion = _read(frame, reference)
+    if np.ptp(wide.data) == 0:
+        raise InputError("It is empty: all its pixels have the same value.")
+    same_pixels = Affine.shift(np.subtract(reference.image.origin, wide.origin))
+    guess = (by_wcs or same_pixels).between_cutouts(-reference.first, 0)
+
+    fwhm = max(reference.fwhm, 2 / guess.zoom)
+    theirs, own = reference.features, Features.of(wide, fwhm * guess.zoom)
+    seen = own.seen_from(reference.surroundings.shape, guess)
+    comparable = theirs.any and own.any
+    plausible = not comparable or line_up(theirs, seen, fwhm)
+
+    match, notes = None, []
+    if comparable and not (by_wcs and plausible):
+        from magain.calibration.registration import register
+
+        match = register(reference.surroundings, wide, fwhm, guess if by_wcs else None)
+    if match is not None:
+        reason = "its WCS is off" if by_wcs else "there is no WCS to go by"
+        seen = own.seen_from(reference.surroundings.shape, Affine(*match))
+        notes.append(f"The frame was registered by its stars, since {reason}.")
+    elif not by_wcs and not plausible:
+        raise InputError("It is off target: no WCS places it, and its stars match none.")
+    elif not by_wcs:
+        notes.append("With no WCS and no stars to match, its pixels are taken for the reference's.")
+        if not theirs.any:
+            warn_user(
+                "The frames have no WCS, and no star near the fitted area to register them by, so "
+                "they are taken to be aligned. If they are not, give each a WCS, or align them."
+            )
+    elif not plausible:
+        notes.append("The frame does not look like the reference frame where its WCS puts it.")
+        warn_user(f"{label}: {notes[-1]} Check its residual, and correct its WCS or leave it out.")
+    if distortion > _MOST_DISTORTION * reference.fwhm:
+        notes.append(
+            f"The frame's distortion departs from a linear map by {distortion / reference.fwhm:.2f}"
+            " FWHM, which the fit cannot follow."
+        )
+        warn_user(f"{label}: {notes[-1]} Fit a smaller `region`.")
+
+    affine = (guess if match is None else Affine(*match)).between_cutouts(reference.first, 0)
+    image = _crop(wide, affine, reference)
+    missing = 0.0
+    if theirs.any and not own.any:
+        covered = guess.look_up(~wide.masked, pixel_centres(theirs.significance.shape), False)
+        missing = Features(theirs.significance * covered, theirs.noise).brightest / own.noise
+    affine = affine.between_cutouts((0, 0), np.subtract(image.origin, wide.origin))
+    return Placement(image, wide, affine, tuple(notes), missing, seen.flux_over(theirs))
+
+
+def _read(frame: Any, reference: Reference) -> tuple[Image, Affine | None, float]:
+    """Return the pixels around the reference's sky, and what `_through_wcs` says of them."""
+    has_sky = reference.image.sky is not None
+    is_large = isinstance(frame, NDData) and max(frame.data.shape, default=0) > LEAST_SIDE
+    if has_sky and is_large and (sky := whole_sky_mapping(frame)):
+        affine, distortion = _through_wcs(reference, sky)
+        origin = np.array(parse_meta(frame.meta).origin)
+        first, sides = affine.footprint(reference.image.shape, sky.shape)
+        wide = parse_around(frame, origin, origin + first, sides)
+        return wide, affine.between_cutouts((0, 0), wide.origin - origin), distortion
+    wide = parse_frame(frame, oversampling=None)
+    if has_sky and wide.sky:
+        return wide, *_through_wcs(reference, wide.sky)
+    return wide, None, 0.0
+
+
+def _through_wcs(reference: Reference, sky: SkyMapping) -> tuple[Affine, float]:
+    """Fit the map where the frames overlap, and give its worst error in reference pixels."""
+    affine, error = _fit_lattice(*reference.lattice, sky)
+    first, sides = affine.inverse().footprint(sky.shape, reference.image.shape)
+    if sides.min() < 2:
+        raise InputError(_OFF_TARGET)
+    if sides.prod() < 0.7 * reference.image.data.size:
+        return _fit_lattice(*_lattice(reference.image, first, sides), sky)
+    return affine, error
+
+
+def _lattice(image: Image, first: Array, sides: Array) -> tuple[Array, SkyCoord]:
+    points = first + _LATTICE * (sides - 1)
+    return points, image.wcs.pixel_to_world(*points.T)
+
+
+def _fit_lattice(points: Array, coordinates: SkyCoord, sky: SkyMapping) -> tuple[Affine, float]:
+    images = sky.to_pixels(coordinates)
+    reached = np.isfinite(images).all(axis=1)
+    points, images = points[reached], images[reached]
+    if len(points) < 3 or np.linalg.matrix_rank(points - points[0]) < 2:
+        raise InputError(_OFF_TARGET)
+    affine = Affine.through(points, images)
+    return affine, float(np.linalg.norm(affine(points) - images, axis=1).max()) / affine.zoom
+
+
+def _crop(wide: Image, affine: Affine, reference: Reference) -> Image:
+    first, sides = affine.footprint(reference.image.shape, wide.shape)
+    columns, rows = (slice(int(a), int(a + n)) for a, n in zip(first, sides, strict=True))
+    pixels = pixel_centres((sides[1], sides[0])) + first
+    left_out = affine.inverse().look_up(reference.left_out, pixels, beyond=True)
+    is_sliver = sides.min() < max(
+        5, min(2 * reference.fwhm, min(reference.image.shape) / 2) * affine.zoom
+    )
+    if is_sliver or np.count_nonzero(~left_out & ~wide.masked[rows, columns]) < _LEAST_PIXELS:
+        raise InputError(_OFF_TARGET)
+    return crop_image(wide, (rows, columns), left_out)

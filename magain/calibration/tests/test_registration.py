@@ -1,0 +1,138 @@
+import numpy as np
+import pytest
+from astropy.io import fits
+from numpy.testing import assert_allclose, assert_array_equal
+
+from magain.calibration.registration import register
+from magain.inputs.frame import parse_frame
+from magain.tests.scenes import as_frame, real_data
+
+SAME = np.eye(2)
+FLIPS = [SAME, -SAME, np.diag([-1.0, 1]), np.diag([1.0, -1])]
+QUAD = np.array([[17, 16, 9e3], [23.3, 17.4, 7e3], [13.2, 22, 5e3], [20, 24.6, 2e3]])
+
+
+def turn(degrees, scale=1.0):
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    return scale * np.array([[cos, -sin], [sin, cos]])
+
+
+def field(count, side, seed=0):
+    rng = np.random.default_rng(seed)
+    return np.column_stack([rng.uniform(0, side, (count, 2)), 10 ** rng.uniform(2, 4, count)])
+
+
+def pixels(stars, side, fwhm=3.0, seed=0):
+    sigma = fwhm / 2.355
+    x, y = (np.exp(-0.5 * ((np.arange(side) - stars[:, [i]]) / sigma) ** 2) for i in (0, 1))
+    noise = np.random.default_rng(seed).normal(100, size=(side, side))
+    return (y.T * stars[:, 2]) @ x / (2 * np.pi * sigma**2) + noise
+
+
+def image(data, **keywords):
+    return parse_frame(as_frame(data, **keywords))
+
+
+def moved(stars, side, matrix, shift, new_side=None):
+    """Return the stars turned about the frame's centre and shifted, and the map's offset."""
+    offset = ((new_side or side) - 1) / 2 - matrix @ np.full(2, (side - 1) / 2) + shift
+    return np.column_stack([stars[:, :2] @ matrix.T + offset, stars[:, 2]]), offset
+
+
+def assert_carries(found, stars, targets, tolerance=1.0):
+    matrix, offset = found
+    assert np.hypot(*(stars[:, :2] @ matrix.T + offset - targets[:, :2]).T).max() < tolerance
+
+
+@pytest.mark.parametrize("matrix", [SAME, turn(40, 0.7), turn(-100, 2.5) @ FLIPS[2]])
+@pytest.mark.parametrize("error", [(0.6, -1.3), (-9, 7)])
+def test_a_guess_is_corrected_despite_seeing_and_variability(matrix, error):
+    scale = np.sqrt(abs(np.linalg.det(matrix)))
+    stars, offset = moved(QUAD, 40, matrix, (1.4, -2.2), side := int(44 * scale))
+    stars[:, 2] *= [0.3, 0.5, 0.4, 0.6]
+    other = image(pixels(stars, side, 4.5 * scale, seed=1))
+    found = register(image(pixels(QUAD, 40)), other, 3, (matrix, offset + matrix @ error))
+    assert_array_equal(found[0], matrix)
+    assert_carries(found, QUAD, stars, scale)
+
+
+@pytest.mark.parametrize(
+    "matrix", [*FLIPS, turn(0.7), turn(179), turn(33, 0.5), turn(250, 3) @ FLIPS[2]]
+)
+def test_star_patterns_give_the_whole_map(matrix):
+    scale = np.sqrt(abs(np.linalg.det(matrix)))
+    stars = field(60, 200)
+    targets, _ = moved(stars, 200, matrix, (31.3, -12.6), side := int(200 * scale))
+    other = image(pixels(targets, side, 3.6 * scale, seed=1))
+    assert_carries(register(image(pixels(stars, 200)), other, 3, None), stars, targets, scale)
+
+
+def test_a_cut_out_is_found_in_a_larger_frame():
+    stars = field(300, 500)
+    targets, _ = moved(stars, 500, turn(70), (60, -90), 170)
+    found = register(image(pixels(stars, 500)), image(pixels(targets, 170, seed=1)), 3, None)
+    assert_carries(found, stars, targets)
+
+
+@pytest.mark.parametrize("matrix", FLIPS)
+@pytest.mark.parametrize("fwhm", [2.5, 4.5])
+def test_a_few_sources_give_the_flip(matrix, fwhm):
+    stars, _ = moved(QUAD, 40, matrix, (3.4, -2.2))
+    found = register(image(pixels(QUAD, 40)), image(pixels(stars, 40, fwhm, seed=1)), 3, None)
+    assert_carries(found, QUAD, stars)
+
+
+@pytest.mark.parametrize("flux", [100, 1e5])
+def test_a_lone_star_is_not_flipped(flux):
+    star = np.array([[14.2, 17.7, flux]])
+    for seed in range(1, 11):
+        target, _ = moved(star, 32, SAME, np.random.default_rng(seed).uniform(-4, 4, 2))
+        found = register(image(pixels(star, 32)), image(pixels(target, 32, seed=seed)), 3, None)
+        assert_array_equal(found[0], SAME)
+        assert_carries(found, star, target)
+
+
+@pytest.mark.parametrize("guess", [None, (SAME, np.zeros(2))])
+def test_cosmic_rays_and_masks_do_not_mislead(guess):
+    stars, _ = moved(QUAD, 40, SAME, (2.5, 1.2))
+    data, mask = pixels(stars, 40, seed=1), np.zeros((40, 40), bool)
+    data[5, 5:12] = data[33, 30] = 1e6
+    mask[:, :6] = mask[:, 22] = True
+    data[mask] = 1e9
+    found = register(image(pixels(QUAD, 40)), image(data, mask=mask), 3, guess)
+    assert_carries(found, QUAD, stars)
+
+
+@pytest.mark.parametrize("guess", [None, (SAME, np.zeros(2))])
+def test_an_empty_frame_matches_nothing(guess):
+    quad, flat = image(pixels(QUAD, 40)), image(np.ones((40, 40)))
+    assert register(quad, flat, 3, guess) is None
+    for seed in range(1, 11):
+        empty = image(pixels(QUAD[:0], 40, seed=seed))
+        assert register(quad, empty, 3, guess) is None
+        assert register(empty, quad, 3, guess) is None
+
+
+def test_another_field_matches_nothing():
+    reference = image(pixels(field(40, 150), 150))
+    assert register(reference, reference, 3, (SAME, np.array([900.0, 0]))) is None
+    for seed in range(1, 6):
+        other = image(pixels(field(40, 150, seed), 150, seed=seed))
+        assert register(reference, other, 3, None) is None
+        assert register(reference, other, 3, (SAME, np.zeros(2))) is None
+
+
+@pytest.mark.parametrize("part", [np.s_[:, :], np.s_[400:650, 530:780]], ids=["whole", "core"])
+def test_the_faint_exposures_of_m13(part):
+    first, second, third = (
+        fits.getdata(real_data(f"astropy_data/M13_blue_000{number}.fits"))[part]
+        for number in (1, 2, 3)
+    )
+    reference, centre = parse_frame(first), (np.array(first.shape[::-1]) - 1) / 2
+    # The shifts of the isolated star at (1200, 468).
+    for data, sign, shift in (second, 1, (-13, 1)), (third[::-1, ::-1], -1, (-25, 2)):
+        matrix, offset = register(reference, parse_frame(data), 10, None)
+        assert_allclose(matrix, sign * SAME, atol=0.005)
+        assert_allclose(sign * (matrix @ centre + offset - centre), shift, atol=2.5)
+    _, offset = register(reference, parse_frame(second), 10, (SAME, np.zeros(2)))
+    assert_allclose(offset, (-13, 1), atol=2.5)

@@ -1,0 +1,1 @@
+"""Where independent fits run: on threads, on an executor or on a Dask cluster."""

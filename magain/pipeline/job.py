@@ -1,0 +1,194 @@
+"""The steps from a call's arguments to what the solver is given."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from astropy.modeling import Model
+
+from magain.calibration.first_guess import first_guess
+from magain.exceptions import InputError, MagainWarning
+from magain.flags import SourceFlag
+from magain.inputs.affine import Affine
+from magain.inputs.background import background_notes, parse_background
+from magain.inputs.components import parse_components
+from magain.inputs.frame import Image
+from magain.inputs.limits import check_size
+from magain.inputs.priors import parse_priors, select_given
+from magain.inputs.psf import PSF
+from magain.inputs.resolution import gaussian_resolution, parse_resolution
+from magain.inputs.series import Variation
+from magain.inputs.settings import Options, parse_switch, solver_gain, solver_settings
+from magain.inputs.sources import Sources, parse_sources
+from magain.inputs.tiles import choose_tile_size, obstacle_to_tiling
+from magain.solver.problem import Array, Frame, Settings, Start
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One frame with its PSF."""
+
+    image: Image
+    psf: PSF
+    #: The same, in the solver's terms: its values are the image's times ``factor``.
+    frame: Frame
+    factor: float = 1.0
+    #: The flux scale by which that factor has been divided.
+    scale: float = 1.0
+    #: Its place among the user's frames.
+    index: int = 0
+    notes: tuple[str, ...] = ()
+
+    @property
+    def affine(self) -> Affine:
+        """From the reference frame's pixels to this one's, before the fit."""
+        return Affine(self.frame.matrix, self.frame.offset)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The call's arguments on what the frames show, still unchecked."""
+
+    sources: Any = None
+    search: Any = False
+    components: Any = None
+    background: Any = "free"
+    fit_offset: Any = True
+
+
+@dataclass(frozen=True)
+class Job:
+    """What is to be fitted, on the grid of a reference frame."""
+
+    options: Options
+    sources: Sources
+    settings: Settings
+    start: Start
+    notes: tuple[str, ...]
+    #: The reference frame's pixels that are masked in every frame.
+    unseen: Array = field(repr=False)
+    #: Copies of the user's models, in the order of `Start.components`.
+    components: tuple[Model, ...] = ()
+    #: Set if the frame is fitted in tiles, each of which then makes its own first guess.
+    tile_size: int | None = None
+
+    def without_sources(self, flags: Array) -> Self:
+        """Return the job less those of `Start.given` that have flags, which say why."""
+        start, kept, all_flags = self.start, flags == 0, self.sources.flags.copy()
+        all_flags[self.sources.usable] = flags
+        return replace(
+            self, sources=replace(self.sources, flags=all_flags), start=select_given(start, kept)
+        )
+
+
+def observe(
+    image: Image, psf: PSF, options: Options, affine: Affine, factor: float = 1.0
+) -> Observation:
+    """Put a frame and its PSF, given or measured, in the solver's terms."""
+    gain = solver_gain(options, image)
+    for_solver = Frame(
+        image.data if factor == 1 else image.data * factor,
+        image.variance if factor == 1 else image.variance * factor**2,
+        psf.profile,
+        variance_is_guess=image.variance_is_guess,
+        gain=gain and gain / factor,
+        matrix=affine.matrix,
+        offset=affine.offset,
+        psf_grid=psf.grid,
+        psf_is_guess=psf.is_guess,
+        psf_is_fixed=not (options.refine_psf or psf.is_guess),
+    )
+    return Observation(image, psf, for_solver, factor)
+
+
+def check_scene(reference: Image, options: Options, scene: Scene) -> Sources:
+    """Refuse what `plan_job` would whatever the PSF, before time is spent on measuring one.
+
+    The sources that are returned are screened only roughly.
+    """
+    any_fwhm = 3.0
+    parse_switch("search", scene.search)
+    fit_offset = parse_switch("fit_offset", scene.fit_offset)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MagainWarning)  # `plan_job` will give them
+        given = parse_sources(scene.sources, reference, any_fwhm)
+        parse_priors(scene.sources, given, reference, np.zeros(len(given.flags), bool), fit_offset)
+        parse_components(scene.components, reference)
+        parse_background(scene.background, reference, options.oversampling)
+        solver_settings(options, reference, gaussian_resolution(any_fwhm))
+    return given
+
+
+def plan_job(
+    observations: Sequence[Observation],
+    options: Options,
+    scene: Scene,
+    variation: Variation,
+    tile_size: int | None = None,
+) -> Job:
+    """Do what is needed once for the scene. The reference frame comes first."""
+    reference = observations[0]
+    image, psf = reference.image, reference.psf
+    search = parse_switch("search", scene.search) or scene.sources is None
+    fit_offset = parse_switch("fit_offset", scene.fit_offset)
+    sharpest = min(observations, key=lambda each: each.psf.sharpest.fwhm / each.affine.zoom)
+    resolution, notes = parse_resolution(
+        options.resolution,
+        sharpest.psf.sharpest,
+        options.oversampling,
+        image.sky,
+        sharpest.affine.zoom,
+    )
+    unseen = _unseen(observations)
+    given = parse_sources(scene.sources, replace(image, masked=unseen), psf.fwhm)
+    variable, present = variation.of_sources(len(given.flags))
+    present = present[:, [each.index for each in observations]]
+    given.flags[~present.any(axis=1)] |= int(SourceFlag.ABSENT)
+    positions = given.positions[given.usable]
+
+    settings = replace(
+        solver_settings(options, image, resolution),
+        refine_psf=options.refine_psf or any(each.psf.is_guess for each in observations),
+        variable=variation.by_default,
+        fit_flux_scale=variation.fit_flux_scale and len(observations) > 1,
+        background=parse_background(scene.background, image, options.oversampling),
+    )
+    may_find_constant = search and not settings.variable
+    if settings.fit_flux_scale and variable[given.usable].all() and not may_find_constant:
+        raise InputError(
+            "flux_scale='fit' needs a constant point source, and there is none. Mark some as "
+            "false in a column 'variable' of `sources`, or give a number for each frame."
+        )
+    priors = parse_priors(scene.sources, given, image, variable, fit_offset)
+    scaled = replace(image, data=reference.frame.data, variance=reference.frame.variance)
+    models, components = parse_components(scene.components, scaled)
+    start = Start(
+        positions,
+        search,
+        variable=variable[given.usable],
+        present=present[given.usable],
+        priors=priors,
+        components=components,
+    )
+    notes = (*notes, *background_notes(settings.background))
+
+    frames, advice = [each.frame for each in observations], ""
+    tile_size = choose_tile_size(frames, tile_size)
+    if tile_size and (obstacle := obstacle_to_tiling(frames, settings, start)):
+        notes = (*notes, f"With {obstacle}, the frame is fitted whole and not in tiles.")
+        tile_size, advice = None, f" {notes[-1]}"
+    check_size(image.shape, options.oversampling, psf.fwhm, len(positions), tile_size, advice)
+    if search and not tile_size:
+        guess = first_guess(scaled, psf.fwhm, positions, psf.sources)
+        start = replace(start, candidates=guess.candidates, background=guess.background)
+    return Job(options, given, settings, start, notes, unseen, models, tile_size)
+
+
+def _unseen(observations: Sequence[Observation]) -> Array:
+    unseen = observations[0].image.masked.copy()
+    for each in observations[1:]:
+        y, x = np.nonzero(unseen)
+        unseen[y, x] = each.affine.look_up(each.image.masked, np.column_stack([x, y]), beyond=True)
+    return unseen

@@ -1,0 +1,1 @@
+"""From the solver's arrays to tables, flags, WCS and notes."""

@@ -1,0 +1,235 @@
+"""From the solver's arrays to a result with units, coordinates and notes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import NDData, StdDevUncertainty
+
+from magain.exceptions import warn_user
+from magain.inputs.psf import PSF
+from magain.inputs.psf_grid import node_profiles
+from magain.inputs.psf_models import as_photutils_model
+from magain.inputs.settings import Options
+from magain.pipeline.job import Job
+from magain.pipeline.observing import Campaign
+from magain.report.catalog import build_catalog
+from magain.report.components import build_component_table, component_notes, fitted_models
+from magain.report.fine_wcs import fine_wcs
+from magain.report.fitted_frame import FittedFrame
+from magain.report.frame_table import build_frame_table
+from magain.report.light_curves import build_light_curves
+from magain.report.posterior import build_draws, build_flux_covariance
+from magain.result import MCSResult
+from magain.solver.problem import Array, FrameSolution, Solution
+
+_DOUBTFUL_STRETCH = 0.2
+
+
+def assemble_result(solution: Solution, job: Job, campaign: Campaign) -> MCSResult:
+    """Return the result of a fit to one frame, and warn of what went wrong."""
+    (frame,) = _fitted_frames(solution, campaign)
+    notes = (*_frame_notes(frame, job.options), *job.notes)
+    return MCSResult(
+        **_scene_fields(solution, job, [frame], notes),
+        **_frame_fields(frame),
+        settings=job.options.as_json(),
+        draws=build_draws(solution, job, [frame], None),
+    )
+
+
+def assemble_series_result(solution: Solution, job: Job, campaign: Campaign) -> MCSResult:
+    """Return the result of a fit to several frames, which it lists in the user's order."""
+    frames = _fitted_frames(solution, campaign)
+    own_fields = {each.observation.index: _frame_fields(each) for each in frames}
+    lists: dict[str, Any] = {
+        name: [own_fields.get(index, {}).get(name) for index in range(campaign.series.count)]
+        for name in own_fields[campaign.series.reference]
+    }
+    own_notes = {
+        each.observation.index: _frame_notes(each, job.options, f"Frame {each.observation.index}: ")
+        for each in frames
+    }
+    notes = (*campaign.notes, *job.notes, *_scale_notes(solution, job))
+    fields = _scene_fields(solution, job, frames, notes)
+    table = build_frame_table(frames, campaign, own_notes)
+    settings = job.options.as_json() | {
+        "variable": job.settings.variable,
+        "reference": campaign.series.reference,
+    }
+    return MCSResult(
+        **fields,
+        **lists,
+        settings=settings,
+        frames=table,
+        draws=build_draws(solution, job, frames, campaign.series.count),
+        light_curves=build_light_curves(solution, job, frames, fields["catalog"], table["time"]),
+    )
+
+
+def _fitted_frames(solution: Solution, campaign: Campaign) -> list[FittedFrame]:
+    return [
+        FittedFrame(observation, fit, solution.positions)
+        for observation, fit in zip(campaign.observations, solution.frames, strict=True)
+    ]
+
+
+def _scene_fields(
+    solution: Solution, job: Job, frames: Sequence[FittedFrame], notes: tuple[str, ...]
+) -> dict[str, Any]:
+    """Return the fields of the result that all frames share."""
+    if not solution.converged:
+        warn_user(
+            "The fit did not converge. Look at the result's residual and flags: a wrong PSF, "
+            "wrong errors and unmasked defects are the usual causes."
+        )
+    image = frames[0].observation.image
+    oversampling, unit = job.options.oversampling, image.units.image
+    share = image.units.fine_share(oversampling)
+    wcs = fine_wcs(image.wcs, oversampling, image.shape)
+
+    def scaled(values: Array, factor: float) -> Array:
+        # A large frame has no room for copies, and a tiled solution's images are its own.
+        return np.multiply(values, factor, out=values if job.tile_size else None, dtype=float)
+
+    def on_fine_grid(values: Array, error: Array | None = None) -> NDData:
+        mask = job.unseen.repeat(oversampling, axis=0).repeat(oversampling, axis=1)
+        mask |= np.isnan(values)
+        uncertainty = None if error is None else StdDevUncertainty(scaled(error, share), copy=False)
+        return NDData(values, uncertainty, mask, wcs, unit=unit)
+
+    notes = (*notes, *component_notes(solution, job))
+    catalog = build_catalog(solution, job, frames)
+    catalog.meta["notes"] = list(notes)
+    pixels = np.array([np.count_nonzero(~each.unused) for each in frames])
+    background, deconvolved = scaled(solution.background, share), scaled(solution.points, share)
+    deconvolved += background
+    return {
+        "catalog": catalog,
+        "background": on_fine_grid(background, solution.background_error),
+        "deconvolved": on_fine_grid(deconvolved),
+        "smoothing": scaled(solution.smoothing, share**-2) << unit**-2,
+        "converged": bool(solution.converged),
+        "reduced_chi2": float(
+            np.nansum(pixels / pixels.sum() * [each.reduced_chi2 for each in frames])
+        ),
+        "notes": notes,
+        "origin": image.origin,
+        "flux_covariance": build_flux_covariance(solution, job, image),
+        "components": fitted_models(solution, job),
+        "component_table": build_component_table(solution, job, image),
+        "offset": _pair(solution.offset),
+        "offset_error": _pair(solution.offset_error),
+    }
+
+
+def _pair(values: Array | None) -> tuple[float, ...] | None:
+    return None if values is None else tuple(values.tolist())
+
+
+def _frame_fields(frame: FittedFrame) -> dict[str, Any]:
+    """Return the fields of the result that each frame has for itself, in its own unit."""
+    image, fit = frame.observation.image, frame.fit
+    unit, wcs = image.units.image, image.wcs
+    return {
+        "data": NDData(
+            np.where(image.masked, np.nan, image.data),
+            uncertainty=StdDevUncertainty(np.where(image.masked, np.nan, frame.noise), copy=False),
+            unit=unit,
+            mask=image.masked,
+            wcs=wcs,
+        ),
+        "model": NDData(fit.model / frame.observation.factor, unit=unit, wcs=wcs),
+        "residual": NDData(
+            frame.residual, unit=u.dimensionless_unscaled, mask=frame.unused, wcs=wcs
+        ),
+        "psf": as_photutils_model(fit.psf, fit.psf_grid, image.shape, image.origin),
+        "psf_error": float(fit.psf_error),
+        "psf_stretch": tuple(map(float, fit.psf_stretch)),
+    }
+
+
+def _frame_notes(frame: FittedFrame, options: Options, label: str = "") -> tuple[str, ...]:
+    observation = frame.observation
+    return (
+        *observation.image.meta.notes,
+        *observation.notes,
+        *_noise_notes(frame, options),
+        *observation.psf.notes,
+        *_psf_notes(frame.fit, observation.psf, options, label),
+    )
+
+
+def _scale_notes(solution: Solution, job: Job) -> list[str]:
+    if not job.settings.fit_flux_scale:
+        return []
+    if any(each.scale_error for each in solution.frames):
+        return ["Each frame's flux scale was fitted to the constant point sources."]
+    note = "No constant point source was found, so the flux scales were not fitted."
+    warn_user(f"{note} Give `flux_scale` a number for each frame.")
+    return [note]
+
+
+def _noise_notes(frame: FittedFrame, options: Options) -> list[str]:
+    image, fit, gain = frame.observation.image, frame.fit, frame.observation.frame.gain
+    factor = frame.observation.factor
+    notes = []
+    if image.variance_is_guess:
+        noise = f"{np.median(frame.noise[~image.masked]):.3g} {image.units.image}".strip()
+        notes.append(
+            f"The frame has no uncertainty, so its noise was estimated from it: {noise} a pixel."
+        )
+        notes.append(
+            "No gain is known, so the errors leave out the sources' own photon noise."
+            if gain is None
+            else f"The sources' photon noise was added with a gain of {gain * factor:g}."
+        )
+    elif options.gain is not None:
+        notes.append("The gain was not used, since the frame has its own uncertainty.")
+    if abs(fit.noise_factor - 1) > 0.1:
+        notes.append(
+            f"On the scale of a star the noise is {np.sqrt(fit.noise_factor):.2f} times that of "
+            "independent pixels of the stated error. Correlated noise, as in a resampled image, "
+            "does this, and so do errors that are too small. The fit and its errors allow for it."
+        )
+    if fit.outliers.any():
+        notes.append(
+            f"{fit.outliers.sum()} pixels, sharper than the PSF allows, were left out as cosmic "
+            "rays or bad pixels. They are masked in the residual."
+        )
+    return notes
+
+
+def _psf_notes(fit: FrameSolution, psf: PSF, options: Options, label: str) -> list[str]:
+    notes = []
+    if np.any(fit.psf_stretch):
+        x, y, shear = fit.psf_stretch
+        subject = (
+            "In the final fit the measured PSF"
+            if psf.is_measured
+            else "The data rejected the PSF as given. It"
+        )
+        notes.append(
+            f"{subject} was stretched by {x:+.1%} in x and {y:+.1%} in y, and sheared by "
+            f"{shear:+.1%}."
+        )
+    if not psf.is_measured and np.abs(fit.psf_stretch).max() > _DOUBTFUL_STRETCH:
+        warn_user(
+            f"{label}{notes[-1]} That is a great deal: check that the PSF is this frame's, that "
+            "its oversampling is right, and that the sources are not galaxies."
+        )
+    if psf.is_corrected or fit.psf_is_corrected:
+        notes.append("The PSF includes a pixel correction, fitted to the frame's stars.")
+    if fit.psf_grid is not None:
+        widths = [each.fwhm for each in node_profiles(fit.psf_grid, fit.psf.oversampling)]
+        notes.append(
+            f"The PSF varies across the fitted area, with a FWHM from {min(widths):.2f} to "
+            f"{max(widths):.2f} pixels."
+        )
+    if options.psf_error is None and fit.psf_error >= 0.005:
+        notes.append(
+            f"The sources' light is off by about {fit.psf_error:.1%} a pixel, from a wrong PSF or "
+            "from noise that the errors given leave out; the fitted errors allow for it."
+        )
+    return notes

@@ -1,0 +1,84 @@
+"""One frame after the fit: its residuals, and what they say of each source."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from magain.flags import SourceFlag
+from magain.inputs.affine import Affine
+from magain.inputs.footprints import values_around
+from magain.pipeline.job import Observation
+from magain.solver.problem import Array, FrameSolution
+
+_MIN_CORE_RADIUS = 1.5  # pixels
+#: A fit is poor when its local chi-square is above this, and too high for chance by so many sigma.
+_POOR_CHI2, _POOR_CHI2_SIGMA = 2.0, 5.0
+
+
+class Cores(NamedTuple):
+    """For each source, the pixels within one FWHM."""
+
+    #: The number that were fitted, and the sum of their squared residuals.
+    pixels: Array
+    squares: Array
+    incomplete: Array
+    has_outlier: Array
+
+
+@dataclass(frozen=True)
+class FittedFrame:
+    """An observation with its part of the solution."""
+
+    observation: Observation
+    fit: FrameSolution
+    #: Of the sources, in the reference frame's pixels.
+    positions: Array
+
+    @property
+    def affine(self) -> Affine:
+        """From the reference frame's pixels to this one's, as refined."""
+        return Affine(self.fit.matrix, self.fit.offset)
+
+    @property
+    def noise(self) -> Array:
+        """The standard deviation of each pixel, in the frame's own unit."""
+        return np.sqrt(self.fit.variance) / self.observation.factor
+
+    @cached_property
+    def unused(self) -> Array:
+        """The pixels that are masked, were left out, or lie in a tile that failed."""
+        return self.observation.image.masked | self.fit.outliers | np.isnan(self.fit.model)
+
+    @cached_property
+    def residual(self) -> Array:
+        """In standard deviations, and NaN where unused."""
+        difference = self.observation.frame.data - self.fit.model
+        return np.where(self.unused, np.nan, difference / np.sqrt(self.fit.variance))
+
+    @property
+    def reduced_chi2(self) -> float:
+        """The mean squared residual."""
+        return np.nan if self.unused.all() else float(np.nanmean(self.residual**2))
+
+    @cached_property
+    def cores(self) -> Cores:
+        """What lies under each source."""
+        around = self.affine(self.positions), max(self.fit.psf.fwhm, _MIN_CORE_RADIUS)
+        values, within = values_around(self.residual, *around)
+        left_out = self.fit.outliers & ~self.observation.image.masked
+        outliers = np.nansum(values_around(left_out, *around)[0], axis=1)
+        pixels = np.isfinite(values).sum(axis=1)
+        incomplete = pixels + outliers < within.sum(axis=1)
+        return Cores(pixels, np.nansum(values**2, axis=1), incomplete, outliers > 0)
+
+
+def is_poor_fit(chi2: Array, pixels: Array) -> Array:
+    """Tell where a mean squared residual over so many pixels is too high."""
+    return chi2 > np.maximum(_POOR_CHI2, 1 + _POOR_CHI2_SIGMA * np.sqrt(2 / pixels))
+
+
+def as_bits(conditions: dict[SourceFlag, Any]) -> Array:
+    """Add up the flags whose conditions hold."""
+    return np.sum([int(flag) * holds for flag, holds in conditions.items()], axis=0)

@@ -1,0 +1,76 @@
+"""The table that tells how each frame fared."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from astropy.nddata import NDData
+from astropy.table import QTable
+from astropy.time import Time
+
+from magain.inputs.frame import Image
+from magain.inputs.meta import mid_exposure
+from magain.pipeline.observing import Campaign
+from magain.report.fitted_frame import FittedFrame
+
+FRAME_AND_TIME = {"frame": "Index of the frame, from 0", "time": "Middle of the exposure"}
+_MEASURED = {
+    "x_shift": "Column of the fitted area's middle in this frame, less that in the reference",
+    "y_shift": "Row of the fitted area's middle in this frame, less that in the reference",
+    "flux_scale": "Transparency, after the conversion of unit and exposure time",
+    "sky": "Median background, in the reference frame's unit, pixels and exposure time",
+    "fwhm": "Width of the PSF, in the reference frame's pixels",
+    "psf_error": "The PSF's remaining error, as a fraction of the sources' light",
+    "reduced_chi2": "Mean squared normalised residual",
+}
+_DESCRIPTIONS = {
+    **FRAME_AND_TIME,
+    "used": "Whether the frame was fitted",
+    **_MEASURED,
+    "note": "Why the frame was skipped, or what was assumed or corrected",
+}
+
+
+def build_frame_table(
+    frames: Sequence[FittedFrame], campaign: Campaign, notes: Mapping[int, Sequence[str]]
+) -> QTable:
+    """Return a row for each of the user's frames; ``notes`` are those of the fitted ones."""
+    series, reference = campaign.series, frames[0].observation.image
+    indices = range(series.count)
+    values = np.full((series.count, len(_MEASURED)), np.nan)
+    for each in frames:
+        values[each.observation.index] = _measure(each, reference)
+    table = QTable(
+        {
+            "frame": np.array(indices),
+            "time": _times(series.frames),
+            "used": [index in notes for index in indices],
+            **dict(zip(_MEASURED, values.T, strict=True)),
+            "note": [campaign.skipped.get(index) or " ".join(notes[index]) for index in indices],
+        }
+    )
+    table["sky"] = table["sky"].data << reference.units.image
+    for name, description in _DESCRIPTIONS.items():
+        table[name].info.description = description
+    return table
+
+
+def _measure(frame: FittedFrame, reference: Image) -> tuple[float, ...]:
+    fit, affine, known_scale = frame.fit, frame.affine, frame.observation.scale
+    middle = (np.array(reference.shape[::-1]) - 1) / 2
+    shift = affine(middle) + frame.observation.image.origin - (middle + reference.origin)
+    return (
+        *shift,
+        known_scale * fit.scale,
+        known_scale * fit.sky * affine.zoom**2,
+        fit.psf.fwhm / affine.zoom,
+        fit.psf_error,
+        frame.reduced_chi2,
+    )
+
+
+def _times(frames: Sequence[Any]) -> Time:
+    mjd = np.array([mid_exposure(each.meta if isinstance(each, NDData) else {}) for each in frames])
+    unknown = np.isnan(mjd)
+    # What lies under the mask must be a date for which UTC is defined.
+    return Time(np.ma.array(np.where(unknown, 51544.5, mjd), mask=unknown), format="mjd")

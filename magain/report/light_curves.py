@@ -1,0 +1,94 @@
+"""The table of each source's flux in each frame."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from astropy.table import QTable
+from astropy.time import Time
+
+from magain.flags import SourceFlag
+from magain.inputs.footprints import distance_outside
+from magain.inputs.sources import screen
+from magain.pipeline.job import Job
+from magain.report.catalog import flux_flags, unfitted_flags
+from magain.report.fitted_frame import FittedFrame, as_bits, is_poor_fit
+from magain.report.frame_table import FRAME_AND_TIME
+from magain.solver.problem import Array, Solution
+
+_DESCRIPTIONS = {
+    "id": "The source's id in the catalogue",
+    **FRAME_AND_TIME,
+    "flux": "Total flux, corrected for the frame's flux scale",
+    "flux_err": "Standard error of flux in this frame alone",
+    "flux_err_common": "Standard error that all frames share, as from the background beneath",
+    "flags": "Sum of magain.SourceFlag bits",
+}
+#: What is wrong with a source in every frame, if it is in the catalogue.
+_INHERITED = int(
+    SourceFlag.NOT_CONVERGED
+    | SourceFlag.MOVED_FAR
+    | SourceFlag.MAYBE_EXTENDED
+    | SourceFlag.TILE_FAILED
+)
+_UNSEEN = int(SourceFlag.NO_OVERLAP | SourceFlag.FULLY_MASKED)
+
+
+def build_light_curves(
+    solution: Solution, job: Job, frames: Sequence[FittedFrame], catalog: QTable, times: Time
+) -> QTable:
+    """Return a row for each source of the catalogue in each of the user's frames, by source."""
+    image, shape = frames[0].observation.image, (len(catalog), len(times))
+    reasons, used = unfitted_flags(solution, job.sources), [f.observation.index for f in frames]
+    rows = np.flatnonzero(reasons == 0)[:, None]
+    values, flags = np.full((3, *shape), np.nan), np.zeros(shape, dtype=reasons.dtype)
+    measured, flags[rows, used] = _measure(solution, job, frames)
+    values[:, rows, used] = measured * image.flux_per_value(solution.positions)[:, None]
+    flags |= (reasons | np.asarray(catalog["flags"]) & _INHERITED)[:, None]
+    flags[:, np.setdiff1d(range(len(times)), used)] |= int(SourceFlag.FRAME_SKIPPED)
+
+    source, frame = np.indices(shape).reshape(2, -1)
+    table = QTable(
+        {name: catalog[name][source] for name in ("id", "name") if name in catalog.columns}
+    )
+    table["frame"], table["time"] = frame, times[frame]
+    for name, column in zip(("flux", "flux_err", "flux_err_common"), values, strict=True):
+        table[name] = column.ravel() << image.units.flux
+    table["flags"] = flags.ravel()
+    for name, description in _DESCRIPTIONS.items():
+        table[name].info.description = description
+    return table
+
+
+def _measure(solution: Solution, job: Job, frames: Sequence[FittedFrame]) -> tuple[Array, Array]:
+    """Return the fluxes stacked with their two errors, and the flags, as the solver orders them."""
+    flux, given = solution.fluxes, len(job.start.given)
+    variable, present = np.full(len(flux), job.settings.variable), np.ones(flux.shape, bool)
+    variable[:given], present[:given] = job.start.variable, job.start.present
+
+    scale_errors = np.array([each.fit.scale_error for each in frames])
+    own = np.hypot(solution.epoch_errors, flux * scale_errors)
+    own[~variable] = solution.flux_error[~variable, None]
+    common = np.where(variable, solution.common_error, solution.flux_error)
+    values = np.array(np.broadcast_arrays(flux, own, common[:, None]))
+
+    flags = np.column_stack([_pixel_flags(each) for each in frames])
+    unseen = flags & _UNSEEN != 0
+    flags |= np.where(unseen, 0, flux_flags(flux, own))
+    values[:, unseen] = np.nan
+    values[:, ~present], flags[~present] = 0.0, SourceFlag.ABSENT
+    return values, flags
+
+
+def _pixel_flags(frame: FittedFrame) -> Array:
+    image, cores, positions = frame.observation.image, frame.cores, frame.affine(frame.positions)
+    pixels = np.maximum(cores.pixels, 1)
+    uncertain = np.full(len(positions), frame.observation.psf.poorly_constrained)
+    return screen(positions, image, frame.fit.psf.fwhm) & _UNSEEN | as_bits(
+        {
+            SourceFlag.OUTSIDE_IMAGE: distance_outside(positions, image.shape) > 0,
+            SourceFlag.POOR_FIT: is_poor_fit(cores.squares / pixels, pixels),
+            SourceFlag.INCOMPLETE_CORE: cores.incomplete,
+            SourceFlag.OUTLIER_IN_CORE: cores.has_outlier,
+            SourceFlag.UNCERTAIN_PSF: uncertain,
+        }
+    )
