@@ -4,35 +4,26 @@ from __future__ import annotations  # `Model | None` would build a compound mode
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
-from pathlib import Path
 from typing import Any, Literal
 
 import astropy.units as u
-import numpy as np
 from astropy.modeling import Model
 from astropy.nddata import NDData
 from numpy.typing import ArrayLike
 
-from magain.flags import SourceFlag
+from magain.inputs.job import Scene
 from magain.inputs.series import Series, parse_series
-from magain.inputs.settings import parse_options, parse_progress, parse_switch
-from magain.inputs.tiles import parse_checkpoint, parse_tile_size
-from magain.parallel.workers import Workers, parse_workers
-from magain.pipeline.job import Job, Scene, plan_job
-from magain.pipeline.observing import Campaign, observe_series, part_of
+from magain.inputs.settings import parse_options, parse_switch
+from magain.pipeline.fit import fit_series
 from magain.report.assembly import assemble_result, assemble_series_result
 from magain.result import MCSResult
-from magain.solver.problem import Progress, Settings, Solution
+from magain.solver.problem import Settings
 
 __all__ = ["MCSDeconvolver", "MultiFrameMCSDeconvolver"]
 
-_MEASURING_SHARE = 0.6  # of the progress, when a PSF has to be measured
-_MEASURED_PIXELS = 150_000
-
 
 class _Deconvolver:
-    """The settings and the steps, which are the same for one frame and for many."""
+    """The settings, which are the same for one frame and for many."""
 
     def __init__(
         self,
@@ -66,70 +57,6 @@ class _Deconvolver:
             covariance=covariance,
             draws=draws,
         )
-
-    def _fit(
-        self,
-        series: Series,
-        scene: Scene,
-        region: Any,
-        progress: Any,
-        workers: Any,
-        checkpoint: Any,
-        tile_size: Any,
-    ) -> tuple[Solution, Job, Campaign]:
-        options, report = self._options, parse_progress(progress)
-        workers = parse_workers(workers)
-        checkpoint, tile_size = parse_checkpoint(checkpoint), parse_tile_size(tile_size)
-        share = _measuring_share(series, region)
-        campaign = observe_series(
-            series, options, scene, region, part_of(report, 0, share), workers
-        )
-        job = plan_job(campaign.observations, options, scene, series.variation, tile_size)
-        report = part_of(report, share, 1)
-        if job.tile_size:
-            return *_fit_tiles(job, campaign, workers, checkpoint, report), campaign
-
-        # Importing numba is slow, and bad input should be refused without that wait.
-        from magain.solver.search.schedule import solve
-
-        frames = [each.frame for each in campaign.observations]
-        threads = workers.count if workers.executor is None else None
-        return (
-            solve(frames, replace(job.settings, threads=threads), job.start, report),
-            job,
-            campaign,
-        )
-
-
-def _measuring_share(series: Series, region: Any) -> float:
-    """Guess the PSFs' share of the work. Their cost stops growing with the area; the fit's not."""
-    if all(psf is not None for psf in series.psfs):
-        return 0.0
-    frame = series.frames[series.reference]
-    pixels = getattr(frame.data if isinstance(frame, NDData) else frame, "size", 0)
-    is_large = region is None and pixels > _MEASURED_PIXELS
-    return _MEASURING_SHARE * (_MEASURED_PIXELS / pixels if is_large else 1)
-
-
-def _fit_tiles(
-    job: Job, campaign: Campaign, workers: Workers, folder: Path | None, report: Progress | None
-) -> tuple[Solution, Job]:
-    """Return the solution, and the job less the given sources that no tile could fit."""
-    from magain.tiling.solve import solve_tiled
-
-    assert job.tile_size is not None
-    # A PSF that was just measured on the whole frame has nothing to learn from a part of it.
-    frames = [
-        replace(each.frame, psf_is_fixed=each.frame.psf_is_fixed or each.psf.is_measured)
-        for each in campaign.observations
-    ]
-    origin = campaign.observations[0].image.origin
-    tiled = solve_tiled(
-        frames, job.settings, job.start, job.tile_size, workers, folder, report, origin
-    )
-    reasons = np.where(tiled.failed, int(SourceFlag.TILE_FAILED), int(SourceFlag.FULLY_MASKED))
-    job = job.without_sources(np.where(tiled.fitted, 0, reasons))
-    return tiled.solution, replace(job, notes=(*job.notes, *tiled.notes))
 
 
 class MCSDeconvolver(_Deconvolver):
@@ -306,7 +233,9 @@ class MCSDeconvolver(_Deconvolver):
         """
         series = Series.of_one(frame, self._psf)
         scene = Scene(sources, search, components, background, fit_offset)
-        fitted = self._fit(series, scene, region, progress, workers, checkpoint, tile_size)
+        fitted = fit_series(
+            self._options, series, scene, region, progress, workers, checkpoint, tile_size
+        )
         return assemble_result(*fitted)
 
 
@@ -440,5 +369,7 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
         """
         series = parse_series(frames, self._psf, reference, flux_scale, self._variable, sources)
         scene = Scene(sources, search, components, background, fit_offset)
-        fitted = self._fit(series, scene, region, progress, workers, checkpoint, tile_size)
+        fitted = fit_series(
+            self._options, series, scene, region, progress, workers, checkpoint, tile_size
+        )
         return assemble_series_result(*fitted)

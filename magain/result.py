@@ -4,27 +4,21 @@ from __future__ import annotations  # `|` between models would build a compound 
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import astropy.units as u
 import numpy as np
 from astropy.io import registry
-from astropy.nddata import NDData
-from astropy.table import QTable
-from photutils.psf import GriddedPSFModel, ImagePSF
 
+from magain._records import ResultRecord
 from magain.exceptions import InputError
-from magain.io.unified import FileMethod, WriteMethod
+from magain.io.unified import FileMethod, WriteMethod, register_result
 
 if TYPE_CHECKING:
-    from astropy.modeling import Model
     from astropy.timeseries import TimeSeries
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from scipy.sparse import csr_array
 
-    from magain._records import PosteriorDraws
 
 __all__ = ["MCSResult"]
 
@@ -83,7 +77,7 @@ class _ResultWrite(WriteMethod):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MCSResult:
+class MCSResult(ResultRecord):
     """The point sources and the background that a deconvolver found in a frame, or in several.
 
     The fine grid has the frame's outer edges, so a 0-based position ``x`` of the frame lies at
@@ -179,30 +173,6 @@ class MCSResult:
         * ``fluxes``: ``(N, sources, frames)`` for several frames, and otherwise `None`.
         * ``background``: ``(N, ny, nx)``, on the fine grid.
     """
-
-    catalog: QTable
-    background: NDData
-    deconvolved: NDData
-    model: NDData | list[NDData | None]
-    residual: NDData | list[NDData | None]
-    psf: ImagePSF | GriddedPSFModel | list[ImagePSF | GriddedPSFModel | None]
-    psf_error: float | list[float | None]
-    smoothing: u.Quantity
-    converged: bool
-    reduced_chi2: float
-    notes: tuple[str, ...]
-    data: NDData | list[NDData | None] | None = None
-    origin: tuple[int, int] = (0, 0)
-    settings: dict[str, Any] = field(default_factory=dict)
-    psf_stretch: tuple[float, float, float] | list[tuple[float, float, float] | None] = (0.0,) * 3
-    light_curves: QTable | None = None
-    frames: QTable | None = None
-    components: list[Model | None] = field(default_factory=list)
-    component_table: QTable | None = None
-    offset: tuple[float, float] | None = None
-    offset_error: tuple[float, float] | None = None
-    flux_covariance: csr_array | None = None
-    draws: PosteriorDraws | None = None
 
     read = registry.UnifiedReadWriteMethod(_ResultRead)
     write = registry.UnifiedReadWriteMethod(_ResultWrite)
@@ -311,13 +281,6 @@ class MCSResult:
             sources = [sources]
         return plot_light_curves(curves, [self._source_id(source) for source in sources], ax)
 
-    def _required_light_curves(self) -> QTable:
-        if self.light_curves is None:
-            raise InputError(
-                "This result has no light curves. They come from MultiFrameMCSDeconvolver."
-            )
-        return self.light_curves
-
     def _source_id(self, source: int | str) -> int:
         if isinstance(source, bool) or not isinstance(source, str | int | np.integer):
             raise InputError(f"`source` must be one id or one name, not {source!r}.")
@@ -350,3 +313,6 @@ class MCSResult:
             f"<MCSResult sources={len(self.catalog)} reduced_chi2={self.reduced_chi2:.3g} "
             f"converged={self.converged}>"
         )
+
+
+register_result(MCSResult)

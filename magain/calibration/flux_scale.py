@@ -48,7 +48,7 @@ def fit_stars(
     gain: float | None,
     *,
     refine_psf: bool,
-    threads: int | None,
+    threads: int,
     progress: Progress | None,
 ) -> tuple[Array, Solution]:
     """Fit the stars that are expected at these pixels, with their neighbours and background.

@@ -64,7 +64,7 @@ def measure_psf(
     *,
     stars: Array | None = None,
     start: Profile | None = None,
-    threads: int | None = None,
+    threads: int = 1,
     progress: Progress | None = None,
 ) -> Measurement:
     """Measure the PSF from the user's ``stars``, or from the peaks that look like stars."""

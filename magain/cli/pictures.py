@@ -42,7 +42,7 @@ def _write(result: Any, path: Path, overwrite: bool) -> None:
     from matplotlib import style
     from matplotlib.figure import Figure
 
-    from magain.io.atomic import atomic_path
+    from magain.machine.atomic import atomic_path
     from magain.visualization.plots.light_curves import LIGHT_CURVES_SIZE
     from magain.visualization.plots.overview import overview_size
     from magain.visualization.plots.psf import PSF_SIZE

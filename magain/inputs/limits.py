@@ -3,7 +3,7 @@
 import math
 
 from magain.exceptions import InputError
-from magain.inputs.memory import available_memory
+from magain.machine.memory import available_memory
 
 MAX_PIXELS = 2**30  # that are fitted; a cut-out may come from a frame of any size
 MAX_OVERSAMPLING = 32

@@ -1,21 +1,27 @@
 """What the results' ``read`` and ``write`` methods share."""
 
 import os
-from importlib import import_module
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from astropy.io import registry
 
 from magain.exceptions import InputError
+from magain.io.products.ds9 import write_ds9
+from magain.io.products.ecsv import write_ecsv, write_ecsv_light_curves
+from magain.io.products.psf_file import read_psf_result, write_psf_result
+from magain.io.products.result_reader import read_result
+from magain.io.products.result_writer import write_fits_catalog, write_result
+from magain.io.products.votable import write_votable, write_votable_light_curves
 
 
 class FileMethod(registry.UnifiedReadWrite):
-    """A method that loads the formats on first use, and takes only a file's name."""
+    """A method that takes only a file's name."""
 
     _direction: str
 
     def __init__(self, instance: Any, cls: type) -> None:
-        import_module("magain.io")  # registers the formats
         super().__init__(instance, cls, self._direction, registry=None)
 
     def _formats(self) -> list[str]:
@@ -39,6 +45,7 @@ class WriteMethod(FileMethod):
     def __call__(
         self, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False
     ) -> None:
+        """Write the result."""
         name = self._file_name(path)
         try:
             self.registry.write(self._instance, name, format=format, overwrite=overwrite)
@@ -47,3 +54,30 @@ class WriteMethod(FileMethod):
                 f"Cannot tell how to write '{path}'. End its name in {self._suffixes}, "
                 f"or set `format` to one of: {', '.join(self._formats())}."
             ) from error
+
+
+def register_result(kind: type) -> None:
+    """Tell Astropy's registry the formats of a deconvolution's result."""
+    registry.register_reader("fits", kind, partial(read_result, kind))
+    _register(kind, "fits", write_result, ".fits", ".fit", ".fts")
+    _register(kind, "fits.catalog", write_fits_catalog)
+    _register(kind, "ecsv", write_ecsv, ".ecsv")
+    _register(kind, "votable", write_votable, ".vot", ".votable", ".xml")
+    _register(kind, "ecsv.light_curves", write_ecsv_light_curves)
+    _register(kind, "votable.light_curves", write_votable_light_curves)
+    _register(kind, "ds9", write_ds9, ".reg")
+
+
+def register_psf_result(kind: type) -> None:
+    """Likewise for a measured PSF."""
+    registry.register_reader("fits", kind, partial(read_psf_result, kind))
+    _register(kind, "fits", write_psf_result, ".fits", ".fit", ".fts")
+
+
+def _register(kind: type, name: str, writer: Callable[..., None], *suffixes: str) -> None:
+    def identify(origin: str, path: Any, *args: Any, **kwargs: Any) -> bool:
+        return path is not None and str(path).lower().removesuffix(".gz").endswith(suffixes)
+
+    registry.register_writer(name, kind, writer)
+    if suffixes:
+        registry.register_identifier(name, kind, identify)

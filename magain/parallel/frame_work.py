@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from magain.exceptions import MagainWarning, warn_user
 from magain.inputs.frame import Image
-from magain.inputs.memory import available_memory
+from magain.machine.memory import available_memory
 from magain.parallel.workers import Workers, stop_if_abandoned
 from magain.solver.problem import Progress
 

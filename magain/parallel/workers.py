@@ -1,6 +1,5 @@
 """Where independent fits run: on local threads, on an executor, or on a Dask cluster."""
 
-import os
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -23,6 +22,7 @@ from typing import Any, TypeVar
 from photutils.utils import NoDetectionsWarning
 
 from magain.exceptions import InputError
+from magain.machine.cores import available_cores, one_blas_thread
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -63,6 +63,7 @@ class Workers:
             # Threads that filter this warning for a moment would undo each other's filters.
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore", NoDetectionsWarning)
+            stack.enter_context(one_blas_thread())
             executor = self.executor or _local_threads(self.count, stack)
             stack.callback(lambda: [future.cancel() for future in pending])
             while True:
@@ -87,15 +88,14 @@ SERIAL = Workers()
 def parse_workers(workers: Any) -> Workers:
     """Accept `None` for all cores, a number of threads, an executor, or a Dask client."""
     if workers is None:
-        affinity = getattr(os, "sched_getaffinity", None)
-        return Workers(len(affinity(0)) if affinity else os.cpu_count() or 1)
+        return Workers(available_cores())
     if isinstance(workers, Workers):
         return workers
     if isinstance(workers, Integral) and not isinstance(workers, bool) and int(workers) > 0:
         return Workers(int(workers))
     if isinstance(workers, Executor):
         # Executors have no public way to tell their size.
-        return Workers(getattr(workers, "_max_workers", 0) or parse_workers(None).count, workers)
+        return Workers(getattr(workers, "_max_workers", 0) or available_cores(), workers)
     if hasattr(workers, "get_executor") and hasattr(workers, "nthreads"):
         if workers.status != "running" or workers.asynchronous:
             raise InputError(

@@ -15,30 +15,19 @@ from magain.exceptions import InputError, warn_user
 from magain.inputs.affine import Affine
 from magain.inputs.conversion import conversion_factor
 from magain.inputs.frame import Image, parse_frame
+from magain.inputs.job import Campaign, Observation, Scene
 from magain.inputs.psf import PSF, PSFTooWideError, parse_psf
 from magain.inputs.series import Series
 from magain.inputs.settings import Options, solver_gain
 from magain.inputs.surroundings import outside_region, parse_surroundings
 from magain.parallel.frame_work import Steps, run_in_order, run_one, without_wcs
 from magain.parallel.workers import SERIAL, Workers
-from magain.pipeline.job import Observation, Scene, check_scene, observe
+from magain.pipeline.job import check_scene, observe
 from magain.solver.problem import Array, Progress
 
 _USUAL_FWHM = 3.0  # pixels
 _FAR_SCALE = 2.0  # from which the fit of a flux scale needs a better start than 1
 _UNMISSABLE = 50.0  # standard deviations
-
-
-@dataclass(frozen=True)
-class Campaign:
-    """The frames that can be fitted, and why the others cannot."""
-
-    series: Series
-    #: The reference frame, and then the others in the user's order.
-    observations: list[Observation]
-    #: By the frame's index.
-    skipped: dict[int, str]
-    notes: tuple[str, ...]
 
 
 def observe_series(

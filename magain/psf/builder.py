@@ -21,6 +21,7 @@ from magain.inputs.psf import parse_psf
 from magain.inputs.psf_models import as_photutils_model
 from magain.inputs.settings import parse_options, parse_progress, solver_gain
 from magain.inputs.sources import Sources, parse_sources
+from magain.machine.cores import available_cores
 from magain.psf.result import MCSPSFResult
 from magain.solver.problem import Array, Profile, Settings
 
@@ -136,6 +137,7 @@ class MCSPSFBuilder:
             solver_gain(self._options, image),
             stars=None if given is None else given.positions[given.usable],
             start=None if start is None else start.profile,
+            threads=available_cores(),
             progress=report,
         )
         if report:

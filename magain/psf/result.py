@@ -6,13 +6,10 @@ import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import astropy.units as u
 from astropy.io import registry
-from astropy.table import QTable
-from photutils.psf import GriddedPSFModel, ImagePSF
 
-from magain.io.unified import FileMethod, WriteMethod
-from magain.solver.problem import Array
+from magain._records import PSFRecord
+from magain.io.unified import FileMethod, WriteMethod, register_psf_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +59,7 @@ class _PSFWrite(WriteMethod):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MCSPSFResult:
+class MCSPSFResult(PSFRecord):
     """The PSF that `MCSPSFBuilder` measured, and the stars that it came from.
 
     Attributes
@@ -94,15 +91,6 @@ class MCSPSFResult:
     notes : tuple of str
         Sentences on what was assumed, measured or corrected along the way.
     """
-
-    psf: ImagePSF | GriddedPSFModel
-    fwhm: float
-    fwhm_error: float
-    ellipticity: float
-    angle: u.Quantity
-    stars: QTable
-    residuals: Array
-    notes: tuple[str, ...]
 
     read = registry.UnifiedReadWriteMethod(_PSFRead)
     write = registry.UnifiedReadWriteMethod(_PSFWrite)
@@ -147,3 +135,6 @@ class MCSPSFResult:
             f"<MCSPSFResult {type(self.psf).__name__} fwhm={self.fwhm:.3g} "
             f"ellipticity={self.ellipticity:.2f} stars_used={used}>"
         )
+
+
+register_psf_result(MCSPSFResult)

@@ -8,12 +8,11 @@ import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
 
 from magain.exceptions import warn_user
+from magain.inputs.job import Campaign, Job
 from magain.inputs.psf import PSF
 from magain.inputs.psf_grid import node_profiles
 from magain.inputs.psf_models import as_photutils_model
 from magain.inputs.settings import Options
-from magain.pipeline.job import Job
-from magain.pipeline.observing import Campaign
 from magain.report.catalog import build_catalog
 from magain.report.components import build_component_table, component_notes, fitted_models
 from magain.report.fine_wcs import fine_wcs

@@ -9,8 +9,8 @@ from astropy.table import MaskedColumn, QTable
 from magain.flags import SourceFlag
 from magain.inputs.footprints import distance_outside, values_around
 from magain.inputs.frame import Image
+from magain.inputs.job import Job
 from magain.inputs.sources import Sources
-from magain.pipeline.job import Job
 from magain.report.fitted_frame import FittedFrame, as_bits, is_poor_fit
 from magain.solver.problem import Array, Solution
 

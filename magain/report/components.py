@@ -10,8 +10,8 @@ from astropy.table import QTable
 
 from magain.exceptions import warn_user
 from magain.inputs.frame import Image
+from magain.inputs.job import Job
 from magain.inputs.model_errors import set_covariance
-from magain.pipeline.job import Job
 from magain.solver.problem import Solution
 
 _ON_BOUND = 1e-3  # of a parameter's error

@@ -9,7 +9,7 @@ import numpy as np
 from magain.flags import SourceFlag
 from magain.inputs.affine import Affine
 from magain.inputs.footprints import values_around
-from magain.pipeline.job import Observation
+from magain.inputs.job import Observation
 from magain.solver.problem import Array, FrameSolution
 
 _MIN_CORE_RADIUS = 1.5  # pixels

@@ -9,8 +9,8 @@ from astropy.table import QTable
 from astropy.time import Time
 
 from magain.inputs.frame import Image
+from magain.inputs.job import Campaign
 from magain.inputs.meta import mid_exposure
-from magain.pipeline.observing import Campaign
 from magain.report.fitted_frame import FittedFrame
 
 FRAME_AND_TIME = {"frame": "Index of the frame, from 0", "time": "Middle of the exposure"}

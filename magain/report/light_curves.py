@@ -8,8 +8,8 @@ from astropy.time import Time
 
 from magain.flags import SourceFlag
 from magain.inputs.footprints import distance_outside
+from magain.inputs.job import Job
 from magain.inputs.sources import screen
-from magain.pipeline.job import Job
 from magain.report.catalog import flux_flags, unfitted_flags
 from magain.report.fitted_frame import FittedFrame, as_bits, is_poor_fit
 from magain.report.frame_table import FRAME_AND_TIME

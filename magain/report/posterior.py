@@ -8,7 +8,7 @@ from scipy import sparse
 
 from magain._records import PosteriorDraws
 from magain.inputs.frame import Image
-from magain.pipeline.job import Job
+from magain.inputs.job import Job
 from magain.report.catalog import unfitted_flags
 from magain.report.fitted_frame import FittedFrame
 from magain.solver.problem import Array, Solution

@@ -12,6 +12,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+#: Raise this whenever a change alters what a fit gives: checkpoints with another are made anew.
+MODEL_NUMBER = 1
+
 Array = NDArray[Any]
 #: Told the share of the work that is done and the present stage; it may raise, to cancel.
 Progress = Callable[[float, str], None]
@@ -122,8 +125,8 @@ class Settings:
     #: Whether to give `Solution.flux_covariance`, and how many `Solution.draws`.
     covariance: bool = False
     draws: int = 0
-    #: The most threads that one fit may use; by default, one for each core.
-    threads: int | None = None
+    #: The most threads that one fit may use.
+    threads: int = 1
 
     @property
     def background_is_free(self) -> bool:

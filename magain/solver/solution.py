@@ -7,7 +7,7 @@ from magain.solver.inference.draws import draw_scenes
 from magain.solver.inference.errors import Errors
 from magain.solver.inference.evidence import total_cost
 from magain.solver.inference.fine_grid import fine_background
-from magain.solver.inference.fit import Fit
+from magain.solver.inference.fit import Fit, change_penalty
 from magain.solver.inference.posterior import Posterior
 from magain.solver.model.components import Analytic
 from magain.solver.model.exposure import Exposure
@@ -16,7 +16,6 @@ from magain.solver.model.psf import STRETCH
 from magain.solver.numerics.grid import rescale_map
 from magain.solver.numerics.stamps import Stamps
 from magain.solver.problem import Array, ComponentSolution, FrameSolution, Solution
-from magain.solver.search.ridges import change_penalty
 
 _STILL = 1e-3  # pixels: a step too short to count as moving, however well a position is known
 

@@ -34,7 +34,7 @@ def test_start_up_loads_nothing_heavy(arguments):
 
 
 def test_local_workers_need_no_dask():
-    loaded = modules_loaded_by("-c", "from magain.tiling import workers as w; w.parse_workers(2)")
+    loaded = modules_loaded_by("-c", "from magain.parallel import workers as w; w.parse_workers(2)")
     assert "magain.parallel.workers" in loaded
     assert not loaded & DASK
 

@@ -16,6 +16,8 @@ from magain import MCSDeconvolver
 
 from .scenes import measured, real_data
 
+pytestmark = pytest.mark.slow
+
 
 def read(name):
     """Return the frame in a file, and its PSF as an array."""

@@ -3,10 +3,8 @@
 import hashlib
 import os
 import re
-import secrets
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -14,10 +12,10 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-import magain
 from magain.calibration.large_frame import Calibration
 from magain.exceptions import InputError, warn_user
-from magain.solver.problem import Array, FrameSolution, Profile, ProfileGrid, Solution
+from magain.machine.atomic import atomic_file
+from magain.solver.problem import MODEL_NUMBER, Array, FrameSolution, Profile, ProfileGrid, Solution
 
 _OURS = re.compile(r"magain-(calibration|tile-\d+)\.npz")
 _CLASSES = {
@@ -34,7 +32,7 @@ class Checkpoint:
         self._folder, self._has_warned = folder, False
         if folder is None:
             return
-        self._fingerprint = _fingerprint((magain.__version__, inputs))
+        self._fingerprint = _fingerprint(inputs)
         try:
             folder.mkdir(parents=True, exist_ok=True)
             paths = [path for path in folder.iterdir() if _OURS.fullmatch(path.name)]
@@ -46,13 +44,13 @@ class Checkpoint:
             raise InputError(f"The checkpoint folder '{folder}' is not writable. Name another.")
         if any(_read(path, "fingerprint") not in (None, self._fingerprint) for path in paths):
             raise InputError(
-                f"The checkpoint '{folder}' holds tiles made from other inputs or settings, or by "
-                "another version of magain. Repeat that run's arguments to resume it, or name "
+                f"The checkpoint '{folder}' holds tiles made from other inputs or settings. "
+                "Repeat that run's arguments to resume it, or name "
                 "another folder, or delete its magain-*.npz files to start again."
             )
 
     def load(self, name: str) -> Any:
-        """Return what was saved; `None` if it is missing or damaged."""
+        """Return what was saved; `None` if it is missing, damaged or from another model."""
         if self._folder is None or _read(self._path(name), "fingerprint") != self._fingerprint:
             return None
         return _read(self._path(name), "value")
@@ -62,13 +60,9 @@ class Checkpoint:
         if self._folder is None:
             return
         arrays: dict[str, Any] = dict(_flatten(value, "value"), fingerprint=self._fingerprint)
-        temporary = self._folder / f".magain-{secrets.token_hex(6)}.npz"
         try:
-            with temporary.open("wb") as file:
-                np.savez(file, **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            temporary.replace(self._path(name))
+            with atomic_file(str(self._path(name)), overwrite=True) as file:
+                np.savez(file, model=MODEL_NUMBER, **arrays)
         except OSError as error:
             if not self._has_warned:
                 warn_user(
@@ -76,9 +70,6 @@ class Checkpoint:
                     "run goes on, but would have to fit them again if interrupted. Make room there."
                 )
             self._has_warned = True
-        finally:
-            with suppress(OSError):
-                temporary.unlink()
 
     def _path(self, name: str) -> Path:
         assert self._folder is not None
@@ -88,7 +79,7 @@ class Checkpoint:
 def _read(path: Path, key: str) -> Any:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            return _unflatten(arrays, key)
+            return _unflatten(arrays, key) if arrays["model"] == MODEL_NUMBER else None
     except _DAMAGE:
         return None
 

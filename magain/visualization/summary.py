@@ -13,8 +13,7 @@ from magain.visualization.layout import Entry
 if TYPE_CHECKING:
     from astropy.table import QTable
 
-    from magain.psf.result import MCSPSFResult
-    from magain.result import MCSResult
+    from magain._records import PSFRecord, ResultRecord
 
 _LISTED_SOURCES = 5
 _LISTED_FRAMES = 20
@@ -39,7 +38,7 @@ _FORMATS = {
 
 
 def summarise(
-    result: "MCSResult", *, psf_was_given: bool | None = None, brief: bool = False
+    result: "ResultRecord", *, psf_was_given: bool | None = None, brief: bool = False
 ) -> list[Entry]:
     """Say what was found and how far to trust it. ``brief`` shortens the notes and bad frames."""
     catalog, frames = result.catalog, result.frames
@@ -60,7 +59,7 @@ def summarise(
     ]
 
 
-def summarise_psf(result: "MCSPSFResult") -> list[Entry]:
+def summarise_psf(result: "PSFRecord") -> list[Entry]:
     """Say what the PSF is like, and which stars gave it."""
     shape = (
         f"FWHM {result.fwhm:.2f} +- {result.fwhm_error:.2g} pixels, ellipticity "
@@ -83,7 +82,7 @@ def _frame_name(row: Any) -> str:
     return f"{row['file']} ({number})" if "file" in row.colnames else number
 
 
-def _frame(result: "MCSResult") -> str:
+def _frame(result: "ResultRecord") -> str:
     model: Any = result.model
     text = ""
     if (frames := result.frames) is not None:
@@ -121,7 +120,7 @@ def _counts(catalog: "QTable") -> str:
     return f"{len(catalog)}: {len(catalog) - flagged} clean, {flagged} flagged"
 
 
-def _psf(result: "MCSResult", was_given: bool | None) -> str:
+def _psf(result: "ResultRecord", was_given: bool | None) -> str:
     """``was_given`` is `None` where the PSF's origin is unknown; the notes tell it then."""
     if result.frames is not None:
         widths = result.frames["fwhm"][result.frames["used"]]

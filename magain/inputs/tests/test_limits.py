@@ -4,7 +4,7 @@ from astropy.table import Table
 
 from magain import InputError, MCSDeconvolver
 from magain.inputs import limits
-from magain.inputs.memory import available_memory
+from magain.machine.memory import available_memory
 from magain.tests.scenes import PSF, as_frame, draw
 
 

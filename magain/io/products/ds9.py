@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from magain.io.atomic import atomic_file
+from magain._records import ResultRecord
 from magain.io.products.columns import plain_column
 from magain.io.products.provenance import creator
-from magain.result import MCSResult
+from magain.machine.atomic import atomic_file
 
 #: A brace would end the label, and DS9 has no way to escape one.
 _NO_BRACES = str.maketrans("{}", "()")
 
 
-def write_ds9(result: MCSResult, path: str, *, overwrite: bool = False) -> None:
+def write_ds9(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
     """Write a labelled point for each fitted source: on the sky, or else in the frame's pixels."""
     catalog = result.catalog
     if {"ra", "dec"} <= set(catalog.colnames):

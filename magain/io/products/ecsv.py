@@ -4,23 +4,23 @@ from io import StringIO
 
 from astropy.table import Column, MaskedColumn, QTable
 
-from magain.io.atomic import atomic_file
+from magain._records import ResultRecord
 from magain.io.products.columns import plain_column
 from magain.io.products.provenance import provenance
-from magain.result import MCSResult
+from magain.machine.atomic import atomic_file
 
 
-def write_ecsv(result: MCSResult, path: str, *, overwrite: bool = False) -> None:
+def write_ecsv(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
     """Write the catalogue, with its units and the result's settings and notes."""
     _write(result.catalog, result, path, overwrite)
 
 
-def write_ecsv_light_curves(result: MCSResult, path: str, *, overwrite: bool = False) -> None:
+def write_ecsv_light_curves(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
     """Write the light curves, with their units and the result's settings and notes."""
     _write(result._required_light_curves(), result, path, overwrite)
 
 
-def _write(table: QTable, result: MCSResult, path: str, overwrite: bool) -> None:
+def _write(table: QTable, result: ResultRecord, path: str, overwrite: bool) -> None:
     table = table.copy()
     table.meta.update(provenance(result))
     for name in table.colnames:

@@ -1,18 +1,18 @@
 """What every product says about the run that made it."""
 
+from importlib.metadata import version
 from typing import Any
 
-import magain
+from magain._records import ResultRecord
 from magain.io.products.spelling import plain
-from magain.result import MCSResult
 
 
 def creator() -> str:
     """Return the package's name and version."""
-    return f"magain {magain.__version__}"
+    return f"magain {version('magain')}"
 
 
-def provenance(result: MCSResult) -> dict[str, Any]:
+def provenance(result: ResultRecord) -> dict[str, Any]:
     """Return the facts that a catalogue needs beside it, as plain values."""
     return plain(
         {

@@ -6,8 +6,8 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
+from magain._records import PSFRecord
 from magain.exceptions import InputError
-from magain.io.atomic import atomic_file
 from magain.io.fits.file import StoredImage, open_images, reporting_damage
 from magain.io.products import layout
 from magain.io.products.fits_document import document_from_hdu, document_to_hdu
@@ -15,7 +15,7 @@ from magain.io.products.fits_image import native_values
 from magain.io.products.fits_psf import psf_from_hdu, psf_to_hdu
 from magain.io.products.fits_table import table_from_hdu, table_to_hdu
 from magain.io.products.provenance import creator
-from magain.psf.result import MCSPSFResult
+from magain.machine.atomic import atomic_file
 
 #: Raise this only for a change that an earlier reader would misread.
 _FORMAT_VERSION = 1
@@ -23,7 +23,7 @@ _FORMAT_CARD = "MCSPSFMT"
 _NUMBERS = "fwhm", "fwhm_error", "ellipticity"
 
 
-def write_psf_result(result: MCSPSFResult, path: str, *, overwrite: bool = False) -> None:
+def write_psf_result(result: PSFRecord, path: str, *, overwrite: bool = False) -> None:
     """Write the PSF, the stars and their residuals, each in a named extension."""
     with atomic_file(path, overwrite=overwrite) as file:
         primary = fits.PrimaryHDU()
@@ -45,7 +45,7 @@ def write_psf_result(result: MCSPSFResult, path: str, *, overwrite: bool = False
         hdus.writeto(file, checksum=True)
 
 
-def read_psf_result(path: str) -> MCSPSFResult:
+def read_psf_result(kind: type[PSFRecord], path: str) -> PSFRecord:
     """Undo `write_psf_result`."""
     with open_images(path) as images, reporting_damage(images[0].path):
         hdus = images[0].hdus
@@ -55,7 +55,7 @@ def read_psf_result(path: str) -> MCSPSFResult:
                 "Read any other PSF with magain.read_psf."
             )
         document = _checked_document(images[0])
-        return MCSPSFResult(
+        return kind(
             psf=psf_from_hdu(hdus["PSF"], _record(document, hdus["PSF"])),
             stars=table_from_hdu(hdus["STARS"], _record(document, hdus["STARS"])),
             residuals=native_values(hdus["RESIDUALS"]),

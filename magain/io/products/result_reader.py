@@ -13,6 +13,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
+from magain._records import ResultRecord
 from magain.exceptions import InputError
 from magain.io.fits.check import BLOCK, checked_counts
 from magain.io.products import layout
@@ -22,10 +23,9 @@ from magain.io.products.fits_image import image_from_hdus
 from magain.io.products.fits_posterior import covariance_from_hdu, draws_from_hdus
 from magain.io.products.fits_psf import psf_from_hdu
 from magain.io.products.fits_table import table_from_hdu
-from magain.result import MCSResult
 
 
-def read_result(source: Any) -> MCSResult:
+def read_result(kind: type[ResultRecord], source: Any) -> ResultRecord:
     """Read a result that this or any earlier version of magain wrote."""
     with ExitStack() as stack:
         # Astropy's registry hands over an open file if it had to identify the format.
@@ -38,7 +38,7 @@ def read_result(source: Any) -> MCSResult:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore", AstropyWarning)  # damage is found and named below
         try:
-            return _to_result(stack.enter_context(_open_checked(file, name)))
+            return _to_result(kind, stack.enter_context(_open_checked(file, name)))
         except (InputError, MemoryError):
             raise
         except Exception as error:  # Astropy raises nearly every kind on a damaged file
@@ -92,7 +92,7 @@ def _check_version(header: fits.Header, name: Any) -> None:
         )
 
 
-def _to_result(hdus: fits.HDUList) -> MCSResult:
+def _to_result(kind: type[ResultRecord], hdus: fits.HDUList) -> ResultRecord:
     document = document_from_hdu(hdus[layout.METADATA])
     lists = document["lists"]
     # Looking every one up finds any that was removed, such as a mask.
@@ -116,7 +116,7 @@ def _to_result(hdus: fits.HDUList) -> MCSResult:
     image = partial(image_from_hdus, hdus)
     smoothing = objects("smoothing", image)
     tables = {name: objects(name, table_from_hdu) for name in layout.TABLES}
-    return MCSResult(
+    return kind(
         psf=objects("psf", psf_from_hdu),
         smoothing=smoothing.data << smoothing.unit,
         converged=document["converged"],

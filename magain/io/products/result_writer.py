@@ -2,14 +2,14 @@
 
 import textwrap
 from collections.abc import Iterator
+from importlib import metadata
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 from astropy.nddata import NDData
 
-import magain
-from magain.io.atomic import atomic_file
+from magain._records import ResultRecord
 from magain.io.products import layout
 from magain.io.products.fits_components import components_to_hdus
 from magain.io.products.fits_document import document_to_hdu
@@ -20,10 +20,10 @@ from magain.io.products.fits_table import table_to_hdu
 from magain.io.products.fits_wcs import ERROR_CARD, WCSStore
 from magain.io.products.provenance import creator, provenance
 from magain.io.products.spelling import to_ascii, to_json
-from magain.result import MCSResult
+from magain.machine.atomic import atomic_file
 
 
-def write_result(result: MCSResult, path: str, *, overwrite: bool = False) -> None:
+def write_result(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
     """Write the images, the PSF, the tables and the settings, each in a named extension."""
     with atomic_file(path, overwrite=overwrite) as file:
         hdus, records = fits.HDUList(_primary(result)), []
@@ -37,14 +37,14 @@ def write_result(result: MCSResult, path: str, *, overwrite: bool = False) -> No
         hdus.writeto(file, checksum=True)
 
 
-def write_fits_catalog(result: MCSResult, path: str, *, overwrite: bool = False) -> None:
+def write_fits_catalog(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
     """Write the catalogue as the file's only extension."""
     with atomic_file(path, overwrite=overwrite) as file:
         catalog, _ = table_to_hdu(result.catalog, "CATALOG")
         fits.HDUList([_primary(result), catalog]).writeto(file, checksum=True)
 
 
-def _extensions(result: MCSResult) -> Iterator[tuple[list[Any], dict[str, Any]]]:
+def _extensions(result: ResultRecord) -> Iterator[tuple[list[Any], dict[str, Any]]]:
     """Yield each object's extensions and record. DS9 shows the first."""
     store = WCSStore()
     for name in *layout.FINE_IMAGES, *layout.FRAME_IMAGES:
@@ -77,12 +77,12 @@ def _numbered(value: Any) -> list[tuple[int, Any]]:
     return [(version, item) for version, item in enumerate(items, 1) if item is not None]
 
 
-def _primary(result: MCSResult) -> fits.PrimaryHDU:
+def _primary(result: ResultRecord) -> fits.PrimaryHDU:
     """Return a summary for people; the reader takes the exact values from the metadata."""
     hdu = fits.PrimaryHDU()
     header = hdu.header
     header["CREATOR"] = creator()
-    header["MCSVERS"] = magain.__version__, "version of magain"
+    header["MCSVERS"] = metadata.version("magain"), "version of magain"
     header["CONVERGE"] = bool(result.converged), "whether the fit came to rest"
     if np.isfinite(result.reduced_chi2):
         header["REDCHI2"] = result.reduced_chi2, "mean squared normalised residual"
@@ -94,7 +94,7 @@ def _primary(result: MCSResult) -> fits.PrimaryHDU:
     return hdu
 
 
-def _metadata(result: MCSResult, records: list[dict[str, Any]]) -> fits.BinTableHDU:
+def _metadata(result: ResultRecord, records: list[dict[str, Any]]) -> fits.BinTableHDU:
     per_frame = {
         name: getattr(result, name) for name in (*layout.FRAME_IMAGES, "psf", *layout.FRAME_NUMBERS)
     }

@@ -9,11 +9,11 @@ from astropy.io.votable import tree
 from astropy.io.votable.exceptions import W50
 from astropy.table import QTable
 
-from magain.io.atomic import atomic_file
+from magain._records import ResultRecord
 from magain.io.products.columns import PlainColumn, plain_column
 from magain.io.products.provenance import provenance
 from magain.io.products.spelling import printable, standard_unit, to_json
-from magain.result import MCSResult
+from magain.machine.atomic import atomic_file
 
 _SYSTEM = "icrs"
 _ON_THE_SKY = "ra", "dec"
@@ -24,17 +24,17 @@ _DESCRIPTIONS = {
 _DATATYPES = {"b1": "boolean", "i2": "short", "i4": "int", "i8": "long", "f4": "float"}
 
 
-def write_votable(result: MCSResult, path: str, *, overwrite: bool = False) -> None:
+def write_votable(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
     """Write the catalogue as VOTable 1.4, with its coordinate system, UCDs, units and settings."""
     _write(result.catalog, "catalog", result, path, overwrite)
 
 
-def write_votable_light_curves(result: MCSResult, path: str, *, overwrite: bool = False) -> None:
+def write_votable_light_curves(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
     """Write the light curves as VOTable 1.4, with their time system, UCDs, units and settings."""
     _write(result._required_light_curves(), "light_curves", result, path, overwrite)
 
 
-def _write(rows: QTable, title: str, result: MCSResult, path: str, overwrite: bool) -> None:
+def _write(rows: QTable, title: str, result: ResultRecord, path: str, overwrite: bool) -> None:
     text = BytesIO()
     with warnings.catch_warnings():
         # VOUnits allows units that it does not know (electron) or deprecates (erg).
@@ -45,7 +45,7 @@ def _write(rows: QTable, title: str, result: MCSResult, path: str, overwrite: bo
         file.write(text.getvalue())
 
 
-def _document(rows: QTable, title: str, result: MCSResult) -> tree.VOTableFile:
+def _document(rows: QTable, title: str, result: ResultRecord) -> tree.VOTableFile:
     columns = [plain_column(rows, name) for name in rows.colnames]
     document = tree.VOTableFile(version="1.4")
     resource = tree.Resource()

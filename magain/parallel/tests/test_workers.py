@@ -6,6 +6,7 @@ from itertools import count
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from magain import InputError, MagainWarning, MultiFrameMCSDeconvolver
 from magain.exceptions import warn_user
@@ -137,3 +138,13 @@ def test_frames_with_nothing_to_register_by_warn():
     frames = [as_frame(draw([], seed=seed)) for seed in range(2)]
     with pytest.warns(MagainWarning, match="taken to be aligned"):
         MultiFrameMCSDeconvolver(PSF)(frames, sources=as_table([[9, 9]]), background="flat")
+
+
+def test_blas_has_one_thread_while_workers_run():
+    def blas_threads(_):
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = blas_threads(None)
+        assert [each for _, each in Workers(2).run(blas_threads, range(2))] == [{1}, {1}]
+        assert blas_threads(None) == before

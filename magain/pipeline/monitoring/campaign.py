@@ -18,11 +18,12 @@ from magain.deconvolver import MCSDeconvolver, MultiFrameMCSDeconvolver
 from magain.exceptions import InputError, MagainWarning, warn_user
 from magain.flags import SourceFlag
 from magain.inputs.ds9 import read_regions
+from magain.inputs.job import Scene
 from magain.inputs.series import Variation, parse_series
 from magain.inputs.settings import parse_options
 from magain.parallel.frame_work import Steps, run_in_order, run_one
 from magain.parallel.workers import Workers
-from magain.pipeline.job import Scene, check_scene
+from magain.pipeline.job import check_scene
 from magain.pipeline.monitoring.cutouts import without_sky
 from magain.pipeline.monitoring.nights import Field, Night, labelled
 from magain.pipeline.monitoring.target import Target

@@ -10,6 +10,7 @@ from magain.solver.inference.step import take_step
 from magain.solver.model import noise
 from magain.solver.model.components import Analytic
 from magain.solver.model.outliers import find_outliers
+from magain.solver.model.penalty import Penalty
 from magain.solver.model.response import Response
 from magain.solver.model.scene import Scene
 from magain.solver.problem import Array
@@ -129,3 +130,12 @@ class Fit:
         if not self.settings.is_adaptive:
             return 0.0
         return self.set_smoothing(smoothing.by_evidence(self.scene, self.response, window))
+
+
+def change_penalty(fit: Fit, penalty: Penalty) -> None:
+    """Give the background another penalty, with a lambda that leaves it as free in each place."""
+    scene = fit.scene
+    freedom = fit.response.freedom(scene.smoothing)[0]
+    scene.penalty = penalty
+    fit.weigh()
+    fit.set_smoothing(scene.grid.extend(fit.response.smoothing_for(freedom)[scene.grid.inside]))

@@ -1,6 +1,5 @@
 """The periodic grid on which the background is solved, and the result's PSF ``r`` on it."""
 
-import os
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
@@ -12,13 +11,6 @@ from magain.solver.problem import Array, Frame, Profile, Settings
 
 _NEGLIGIBLE_TRANSFER = 0.05
 _THREADED_SIZE = 100_000  # below this, starting threads costs an FFT more than they save
-
-
-def available_cores() -> int:
-    """Count the cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 class Grid:
@@ -35,7 +27,7 @@ class Grid:
         sharpest = int(np.argmin(widths))
         self.fwhm = float(widths[sharpest])
         self.oversampling = settings.oversampling
-        self.threads = settings.threads or available_cores()
+        self.threads = settings.threads
         self.sampling = _needed_sampling(frames[sharpest].psf, scales[sharpest], self.oversampling)
         self.frame_shape = frames[0].data.shape
         padding = max(8, int(4 * max(widths)))

@@ -5,7 +5,7 @@ from scipy import ndimage
 from scipy.special import gammaincinv, gammaln
 
 from magain.solver.inference.evidence import total_cost
-from magain.solver.inference.fit import Fit
+from magain.solver.inference.fit import Fit, change_penalty
 from magain.solver.inference.smoothing import FINAL_WINDOW, for_cutoff
 from magain.solver.model.components import Analytic
 from magain.solver.model.penalty import Penalty
@@ -13,7 +13,7 @@ from magain.solver.model.scene import LONGEST_MOVE, Scene
 from magain.solver.problem import Array, Component
 from magain.solver.search.galaxies import CLOSE_CALL, light_around, search_again
 from magain.solver.search.pruning import steady
-from magain.solver.search.ridges import GRADIENT, change_penalty
+from magain.solver.search.ridges import GRADIENT
 from magain.solver.search.rounds import add_sources, prune_sources, relax_background
 
 _MOST_GALAXIES = 3

@@ -1,7 +1,7 @@
 """Other priors for the background than the paper's, and whether the evidence prefers them."""
 
 from magain.solver.inference.evidence import total_cost
-from magain.solver.inference.fit import Fit
+from magain.solver.inference.fit import Fit, change_penalty
 from magain.solver.inference.smoothing import FINAL_WINDOW
 from magain.solver.model.penalty import Penalty, isophote_angles
 
@@ -11,15 +11,6 @@ GRADIENT = 0.5
 _STIFFNESS = 50.0
 _DIRECTION_SCALE = 0.5  # in FWHM
 _DIRECTION_COST = 0.5  # for each degree of freedom: the directions are fitted to the noise too
-
-
-def change_penalty(fit: Fit, penalty: Penalty) -> None:
-    """Give the background another penalty, with a lambda that leaves it as free in each place."""
-    scene = fit.scene
-    freedom = fit.response.freedom(scene.smoothing)[0]
-    scene.penalty = penalty
-    fit.weigh()
-    fit.set_smoothing(scene.grid.extend(fit.response.smoothing_for(freedom)[scene.grid.inside]))
 
 
 def follow_ridges(fit: Fit, rounds: int) -> None:

@@ -9,9 +9,9 @@ from astropy.io import fits
 
 from magain import InputError, MCSDeconvolver, MCSResult
 from magain.cli import main
+from magain.parallel.tests.test_workers import assert_nights_as_serially
 from magain.parallel.workers import parse_workers
 from magain.tests.scenes import PSF, as_frame, draw, measured
-from magain.tiling.tests.test_workers import assert_nights_as_serially
 
 distributed = pytest.importorskip("distributed")
 

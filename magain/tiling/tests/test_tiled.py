@@ -282,7 +282,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, unbroken):
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
-def test_tiles_of_another_run_are_refused(tmp_path, monkeypatch):
+def test_tiles_of_another_run_are_refused(tmp_path):
     with pytest.raises(InterruptionError):
         quick(checkpoint=tmp_path, progress=stop_after_two_tiles)
     for change in (
@@ -293,9 +293,16 @@ def test_tiles_of_another_run_are_refused(tmp_path, monkeypatch):
     ):
         with pytest.raises(InputError, match="other inputs or settings"):
             quick(checkpoint=tmp_path, **change)
-    monkeypatch.setattr("magain.__version__", "0.0")
-    with pytest.raises(InputError, match="another version"):
-        quick(checkpoint=tmp_path)
+
+
+def test_tiles_of_another_model_are_fitted_anew(tmp_path, monkeypatch, unbroken):
+    with pytest.raises(InterruptionError):
+        quick(checkpoint=tmp_path, progress=stop_after_two_tiles, workers=1)
+    fits, fit = [], solve.solve_piece
+    monkeypatch.setattr(solve, "solve_piece", lambda piece: fits.append(1) or fit(piece))
+    monkeypatch.setattr("magain.tiling.checkpoint.MODEL_NUMBER", -1)
+    assert_identical(quick(checkpoint=tmp_path), unbroken)
+    assert len(fits) == 6
 
 
 def test_a_failed_tile_is_flagged_and_the_rest_is_kept(tmp_path, monkeypatch, unbroken):

@@ -14,17 +14,17 @@ from magain.visualization.plots.markers import mark_sources
 from magain.visualization.plots.panels import binned, show_brightness, show_residuals
 
 if TYPE_CHECKING:
-    from magain.result import MCSResult
+    from magain._records import ResultRecord
 
 
-def overview_size(result: "MCSResult") -> tuple[float, float]:
+def overview_size(result: "ResultRecord") -> tuple[float, float]:
     """Return the figure's size, in inches, that suits the images' shape."""
     ny, nx = result.deconvolved.data.shape
     return 10, 1.5 + 7 * float(np.clip(ny / nx, 0.3, 1.2))
 
 
 def plot_overview(
-    result: "MCSResult", figure: Figure | None, frame: int | None, labels: int
+    result: "ResultRecord", figure: Figure | None, frame: int | None, labels: int
 ) -> Figure:
     """Draw what `MCSResult.plot` describes."""
     if not _is_count(labels):
@@ -81,7 +81,7 @@ def _of_frame(images: Any, frame: int) -> Any:
     return images[frame] if isinstance(images, list) else images
 
 
-def _check_frame(result: "MCSResult", frame: int) -> None:
+def _check_frame(result: "ResultRecord", frame: int) -> None:
     count = len(result.model) if isinstance(result.model, list) else 1
     if not _is_count(frame) or frame >= count:
         raise InputError(f"`frame` must be a number from 0 to {count - 1}, not {frame!r}.")

@@ -16,14 +16,14 @@ from magain.visualization.plots.compass import OUTLINE
 from magain.visualization.plots.panels import show_brightness, show_residuals
 
 if TYPE_CHECKING:
-    from magain.psf.result import MCSPSFResult
+    from magain._records import PSFRecord
 
 PSF_SIZE = (10.0, 8.5)
 _MOST_STARS = 16
 _FAINTEST = 1e-5  # of the peak, in the profile
 
 
-def plot_psf(result: "MCSPSFResult", figure: Figure | None) -> Figure:
+def plot_psf(result: "PSFRecord", figure: Figure | None) -> Figure:
     """Draw what `MCSPSFResult.plot` describes."""
     figure = blank_figure(figure, PSF_SIZE)
     on_image, on_profile, on_stars, on_residuals = figure.subplots(2, 2).flat
@@ -76,7 +76,7 @@ def _draw_stars(ax: Axes, stars: QTable) -> None:
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, fontsize="small")
 
 
-def _draw_residuals(ax: Axes, result: "MCSPSFResult") -> None:
+def _draw_residuals(ax: Axes, result: "PSFRecord") -> None:
     used = np.flatnonzero(result.stars["status"] == "used")
     rows = used[:_MOST_STARS]
     across = max(math.ceil(math.sqrt(len(rows))), 1)

@@ -1,0 +1,84 @@
+"""A call's arguments, once they are parsed."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from astropy.modeling import Model
+
+from magain.inputs.affine import Affine
+from magain.inputs.frame import Image
+from magain.inputs.priors import select_given
+from magain.inputs.psf import PSF
+from magain.inputs.series import Series
+from magain.inputs.settings import Options
+from magain.inputs.sources import Sources
+from magain.solver.problem import Array, Frame, Settings, Start
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One frame with its PSF."""
+
+    image: Image
+    psf: PSF
+    #: The same, in the solver's terms: its values are the image's times ``factor``.
+    frame: Frame
+    factor: float = 1.0
+    #: The flux scale by which that factor has been divided.
+    scale: float = 1.0
+    #: Its place among the user's frames.
+    index: int = 0
+    notes: tuple[str, ...] = ()
+
+    @property
+    def affine(self) -> Affine:
+        """From the reference frame's pixels to this one's, before the fit."""
+        return Affine(self.frame.matrix, self.frame.offset)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The call's arguments on what the frames show, still unchecked."""
+
+    sources: Any = None
+    search: Any = False
+    components: Any = None
+    background: Any = "free"
+    fit_offset: Any = True
+
+
+@dataclass(frozen=True)
+class Job:
+    """What is to be fitted, on the grid of a reference frame."""
+
+    options: Options
+    sources: Sources
+    settings: Settings
+    start: Start
+    notes: tuple[str, ...]
+    #: The reference frame's pixels that are masked in every frame.
+    unseen: Array = field(repr=False)
+    #: Copies of the user's models, in the order of `Start.components`.
+    components: tuple[Model, ...] = ()
+    #: Set if the frame is fitted in tiles, each of which then makes its own first guess.
+    tile_size: int | None = None
+
+    def without_sources(self, flags: Array) -> Self:
+        """Return the job less those of `Start.given` that have flags, which say why."""
+        start, kept, all_flags = self.start, flags == 0, self.sources.flags.copy()
+        all_flags[self.sources.usable] = flags
+        return replace(
+            self, sources=replace(self.sources, flags=all_flags), start=select_given(start, kept)
+        )
+
+
+@dataclass(frozen=True)
+class Campaign:
+    """The frames that can be fitted, and why the others cannot."""
+
+    series: Series
+    #: The reference frame, and then the others in the user's order.
+    observations: list[Observation]
+    #: By the frame's index.
+    skipped: dict[int, str]
+    notes: tuple[str, ...]

@@ -1,0 +1,1 @@
+"""What the computer offers: cores, memory, and files that appear whole."""

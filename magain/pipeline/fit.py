@@ -1,0 +1,86 @@
+"""From the frames of a call to the solver's solution."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.nddata import NDData
+
+from magain.flags import SourceFlag
+from magain.inputs.job import Campaign, Job, Scene
+from magain.inputs.series import Series
+from magain.inputs.settings import Options, parse_progress
+from magain.inputs.tiles import parse_checkpoint, parse_tile_size
+from magain.machine.cores import available_cores
+from magain.parallel.workers import Workers, parse_workers
+from magain.pipeline.job import plan_job
+from magain.pipeline.observing import observe_series, part_of
+from magain.solver.problem import Progress, Solution
+
+_MEASURING_SHARE = 0.6  # of the progress, when a PSF has to be measured
+_MEASURED_PIXELS = 150_000
+
+
+def fit_series(
+    options: Options,
+    series: Series,
+    scene: Scene,
+    region: Any,
+    progress: Any,
+    workers: Any,
+    checkpoint: Any,
+    tile_size: Any,
+) -> tuple[Solution, Job, Campaign]:
+    """Calibrate the frames, and fit one scene to them."""
+    report = parse_progress(progress)
+    workers = parse_workers(workers)
+    checkpoint, tile_size = parse_checkpoint(checkpoint), parse_tile_size(tile_size)
+    share = _measuring_share(series, region)
+    campaign = observe_series(series, options, scene, region, part_of(report, 0, share), workers)
+    job = plan_job(campaign.observations, options, scene, series.variation, tile_size)
+    report = part_of(report, share, 1)
+    if job.tile_size:
+        return *_fit_tiles(job, campaign, workers, checkpoint, report), campaign
+
+    # Importing numba is slow, and bad input should be refused without that wait.
+    from magain.solver.search.schedule import solve
+
+    frames = [each.frame for each in campaign.observations]
+    threads = workers.count if workers.executor is None else available_cores()
+    return (
+        solve(frames, replace(job.settings, threads=threads), job.start, report),
+        job,
+        campaign,
+    )
+
+
+def _measuring_share(series: Series, region: Any) -> float:
+    """Guess the PSFs' share of the work. Their cost stops growing with the area; the fit's not."""
+    if all(psf is not None for psf in series.psfs):
+        return 0.0
+    frame = series.frames[series.reference]
+    pixels = getattr(frame.data if isinstance(frame, NDData) else frame, "size", 0)
+    is_large = region is None and pixels > _MEASURED_PIXELS
+    return _MEASURING_SHARE * (_MEASURED_PIXELS / pixels if is_large else 1)
+
+
+def _fit_tiles(
+    job: Job, campaign: Campaign, workers: Workers, folder: Path | None, report: Progress | None
+) -> tuple[Solution, Job]:
+    """Return the solution, and the job less the given sources that no tile could fit."""
+    from magain.tiling.solve import solve_tiled
+
+    assert job.tile_size is not None
+    # A PSF that was just measured on the whole frame has nothing to learn from a part of it.
+    frames = [
+        replace(each.frame, psf_is_fixed=each.frame.psf_is_fixed or each.psf.is_measured)
+        for each in campaign.observations
+    ]
+    origin = campaign.observations[0].image.origin
+    tiled = solve_tiled(
+        frames, job.settings, job.start, job.tile_size, workers, folder, report, origin
+    )
+    reasons = np.where(tiled.failed, int(SourceFlag.TILE_FAILED), int(SourceFlag.FULLY_MASKED))
+    job = job.without_sources(np.where(tiled.fitted, 0, reasons))
+    return tiled.solution, replace(job, notes=(*job.notes, *tiled.notes))
