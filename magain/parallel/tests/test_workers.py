@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from magain import InputError, MagainWarning, MultiFrameMCSDeconvolver
 from magain.exceptions import warn_user
 from magain.parallel.frame_work import run_in_order, run_one
-from magain.parallel.workers import parse_workers, stop_if_abandoned
+from magain.parallel.workers import Workers, parse_workers, stop_if_abandoned
 from magain.tests.scenes import PSF, as_frame, as_table, draw, measured
 
 STARS = np.array([[x, y + x / 9, 4e3 + 50 * x] for x in (10.3, 27.6, 45.1) for y in (10.2, 29.7)])
