@@ -46,8 +46,10 @@ class SourceFlag(IntFlag):
     UNCERTAIN_PSF = 1 << 21, "The PSF was measured from the frame, which constrains it poorly."
     FRAME_SKIPPED = 1 << 22, "Not fitted: the frame is unreadable, empty, masked or off target."
     ABSENT = 1 << 23, "Not fitted: the source was declared absent."
-    MAYBE_EXTENDED = 1 << 24, "A galaxy would explain the light nearly as well."
+    MAYBE_EXTENDED = 1 << 24, "A galaxy, or a pair too close to part, would fit nearly as well."
     TILE_FAILED = 1 << 25, "The fit of the source's tile, or of one close to it, failed."
+    SATURATED = 1 << 26, "The core is clipped or missing, so the flux comes from the wings."
+    MAYBE_DEFECT = 1 << 27, "A hot pixel or a cosmic ray would explain the light nearly as well."
 
     @property
     def description(self) -> str:

@@ -1,15 +1,12 @@
 """Cut-outs around chosen stars, laid side by side as one small frame for the solver."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from magain.solver.problem import Array
+from magain.solver.problem import Array, Frame
 
-_FEWEST_PATCHES = 25
-
-
-def most_pixels(fwhm: float) -> float:
-    """Give the area worth fitting: more would cost time and add little."""
-    return min(90 * fwhm, 300) ** 2
+MOST_PATCHES = 30
 
 
 def patch_side(fwhm: float) -> int:
@@ -17,9 +14,8 @@ def patch_side(fwhm: float) -> int:
     return 2 * int(np.ceil(4.5 * fwhm + 4)) + 1
 
 
-def spread_out(xy: Array, signal: Array, shape: tuple[int, int], fwhm: float) -> Array:
-    """Choose as many stars as fit: the brightest of each part of the field first."""
-    side = patch_side(fwhm)
+def spread_out(xy: Array, signal: Array, shape: tuple[int, ...], fwhm: float) -> Array:
+    """Choose the stars to cut out: the brightest of each part of the field first."""
     order = np.argsort(-signal, kind="stable")
     cells = (4 * xy[order] // shape[::-1]).astype(int) @ [1, 4]
     rank = np.array([np.sum(cells[:n] == cell) for n, cell in enumerate(cells)])
@@ -28,36 +24,37 @@ def spread_out(xy: Array, signal: Array, shape: tuple[int, int], fwhm: float) ->
         # A close neighbour is in the other's cut-out already.
         if not chosen or np.abs(xy[chosen] - xy[star]).max(axis=1).min() > 2 * fwhm:
             chosen.append(star)
-    return np.array(chosen[: max(_FEWEST_PATCHES, int(most_pixels(fwhm)) // side**2)])
+        if len(chosen) == MOST_PATCHES:
+            break
+    return np.array(chosen)
 
 
-class Patchwork:
-    """Maps between a frame and its patchwork."""
+def cut_out_stars(frame: Frame, xy: Array, fwhm: float) -> tuple[Frame, Array]:
+    """Give a patchwork of some stars, and what to add to each one's position to have it there.
 
-    def __init__(self, xy: Array, shape: tuple[int, int], fwhm: float) -> None:
-        side, across = patch_side(fwhm), int(np.ceil(np.sqrt(len(xy))))
-        slots = np.column_stack(divmod(np.arange(len(xy)), across))[:, ::-1]
-        y, x = np.indices((side * (slots[-1, 1] + 1), side * across))
-        patch = y // side * across + x // side
-        self._patch = np.minimum(patch, len(xy) - 1)
-        #: What to add to a position near each star to have it in the patchwork.
-        self.shifts = slots * side + side // 2 - np.rint(xy).astype(int)
-        x, y, inner = (
-            x - self.shifts[self._patch, 0],
-            y - self.shifts[self._patch, 1],
-            np.minimum(x % side, y % side),
-        )
-        self._index = np.clip(y, 0, shape[0] - 1), np.clip(x, 0, shape[1] - 1)
-        self.blank = (
-            (patch >= len(xy)) | (inner < 2) | (self._index[0] != y) | (self._index[1] != x)
-        )
-        #: See `Frame.places`.
-        self.places = (2 * xy / (np.array(shape[::-1]) - 1) - 1).T[:, self._patch]
-
-    def cut(self, data: Array, variance: Array) -> tuple[Array, Array]:
-        """Give the patchwork's data, each cut-out less its own sky, and its variance."""
-        data, variance = data[self._index], np.where(self.blank, np.inf, variance[self._index])
-        for n in range(len(self.shifts)):
-            here = self._patch == n
-            data[here] -= np.median(data[here & np.isfinite(variance)])
-        return data, variance
+    Each cut-out loses its own sky. A frame that is no larger than its patchwork is left whole.
+    """
+    shape, side, across = frame.data.shape, patch_side(fwhm), int(np.ceil(np.sqrt(len(xy))))
+    alone = replace(frame, matrix=np.eye(2), offset=np.zeros(2), band=0)
+    if frame.data.size <= 1.3 * max(len(xy), 4) * side**2:
+        return alone, np.zeros_like(xy)
+    slots = np.column_stack(divmod(np.arange(len(xy)), across))[:, ::-1]
+    y, x = np.indices((side * (slots[-1, 1] + 1), side * across))
+    patch, inner = y // side * across + x // side, np.minimum(x % side, y % side)
+    is_spare, patch = patch >= len(xy), np.minimum(patch, len(xy) - 1)
+    shifts = slots * side + side // 2 - np.rint(xy).astype(int)
+    x, y = x - shifts[patch, 0], y - shifts[patch, 1]
+    index = np.clip(y, 0, shape[0] - 1), np.clip(x, 0, shape[1] - 1)
+    blank = is_spare | (inner < 2) | (index[0] != y) | (index[1] != x)
+    data, variance = frame.data[index], np.where(blank, np.inf, frame.variance[index])
+    # All cut-outs keep one level, so that the highest value is still a ceiling where skies agree.
+    skies = np.array([np.median(data[(patch == n) & np.isfinite(variance)]) for n in range(len(xy))])
+    patchwork = replace(
+        alone,
+        data=data - skies[patch] + np.median(skies),
+        variance=variance,
+        gain=frame.gain[index] if isinstance(frame.gain, np.ndarray) else frame.gain,
+        patch_side=side,
+        places=(2 * xy / (np.array(shape[::-1]) - 1) - 1).T[:, patch],
+    )
+    return patchwork, shifts

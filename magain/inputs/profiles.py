@@ -29,6 +29,7 @@ def sample_image(
     ``origin`` and ``image_oversampling`` are in the array's order of axes, ``(y, x)``.
     """
     reach = np.maximum(origin, np.array(image.shape) - 1 - origin)
+    edge = np.minimum(origin, np.array(image.shape) - 1 - origin) / image_oversampling
     on_samples = not np.any(image_oversampling % oversampling) and not np.any(origin % 1)
     if not on_samples:
         # The edge's samples keep their light by falling to zero gradually; quintics take longer.
@@ -36,6 +37,7 @@ def sample_image(
     radius = min(int(np.ceil(np.max(reach / image_oversampling))), max_radius)
     offsets = np.arange(-radius * oversampling, radius * oversampling + 1) / oversampling
 
+    edges = float(min(edge[1], radius)), float(min(edge[0], radius))
     padding = 16  # so that the conditions at the spline's ends do not reach the image
     image = np.pad(image, padding)
     y, x = (
@@ -43,11 +45,11 @@ def sample_image(
         for centre, step, size in zip(origin, image_oversampling, image.shape, strict=True)
     )
     if on_samples:
-        return Profile(image[np.ix_(y.round().astype(int), x.round().astype(int))], oversampling)
+        return Profile(image[np.ix_(y.round().astype(int), x.round().astype(int))], oversampling, edges)
     rows, columns = map(np.arange, image.shape)
     along_y, along_x = (5 if each == 1 else 3 for each in image_oversampling)
     spline = RectBivariateSpline(rows, columns, image, kx=along_y, ky=along_x)
-    return Profile(spline(y, x), oversampling)
+    return Profile(spline(y, x), oversampling, edges)
 
 
 def sample_model(

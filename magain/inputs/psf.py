@@ -33,12 +33,12 @@ class PSF:
     grid: ProfileGrid | None = None
     #: Whether it was measured from the frame. The rest tells of that measurement.
     is_measured: bool = False
-    is_corrected: bool = False
-    #: So few stars define it that it has to be fitted with the sources.
-    is_guess: bool = False
-    poorly_constrained: bool = False
-    #: ``(n, 2)``: the sources found on the way, in the fitted area's pixels and maybe beyond it.
-    sources: Array | None = None
+    #: Set if it is only the stars' rough shape, and is fitted with the scene; see `Frame.psf_detail`.
+    detail: float | None = None
+    #: Of one that was measured apart from the scene.
+    is_uncertain: bool = False
+    normalization_error: float = 0.0
+    normalization_radius: float | None = None
 
     @property
     def fwhm(self) -> float:

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from magain.calibration.first_guess import first_guess
 from magain.exceptions import InputError, MagainWarning
 from magain.flags import SourceFlag
 from magain.inputs.affine import Affine
@@ -39,8 +38,8 @@ def observe(
         matrix=affine.matrix,
         offset=affine.offset,
         psf_grid=psf.grid,
-        psf_is_guess=psf.is_guess,
-        psf_is_fixed=not (options.refine_psf or psf.is_guess),
+        psf_detail=psf.detail,
+        psf_is_fixed=not options.refine_psf,
     )
     return Observation(image, psf, for_solver, factor)
 
@@ -92,7 +91,6 @@ def plan_job(
 
     settings = replace(
         solver_settings(options, image, resolution),
-        refine_psf=options.refine_psf or any(each.psf.is_guess for each in observations),
         variable=variation.by_default,
         fit_flux_scale=variation.fit_flux_scale and len(observations) > 1,
         background=parse_background(scene.background, image, options.oversampling),
@@ -122,9 +120,6 @@ def plan_job(
         notes = (*notes, f"With {obstacle}, the frame is fitted whole and not in tiles.")
         tile_size, advice = None, f" {notes[-1]}"
     check_size(image.shape, options.oversampling, psf.fwhm, len(positions), tile_size, advice)
-    if search and not tile_size:
-        guess = first_guess(scaled, psf.fwhm, positions, psf.sources)
-        start = replace(start, candidates=guess.candidates, background=guess.background)
     return Job(options, given, settings, start, notes, unseen, models, tile_size)
 
 

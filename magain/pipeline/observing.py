@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from magain.calibration import peaks
-from magain.calibration.guessed_psf import NOT_STARS, guess_psf
-from magain.calibration.measure import ENOUGH_STARS, Measurement, measure_psf
-from magain.calibration.measured_psf import own_psf
+from magain.calibration.stars import find_stars
 from magain.calibration.placement import Placement, Reference, place_frame
 from magain.exceptions import InputError, warn_user
 from magain.inputs.affine import Affine
@@ -53,8 +50,6 @@ def observe_series(
         return Campaign(series, observations, {}, ())
 
     psf = observations[0].psf
-    if not len(positions) and psf.sources is not None:
-        positions = psf.sources
     reference = Reference(image, wide, outside_region(region, image), psf.fwhm)
     measures = any(psf is None for psf in series.psfs)
 
@@ -158,34 +153,16 @@ class _Observer:
         self, index: int, placed: Placement, sources: Array, likely_fwhm: float
     ) -> Steps[PSF]:
         image, wide, count = placed.image, placed.surroundings, self.series.count
-        pixels, gain = without_wcs(wide), solver_gain(self.options, image)
-        if count == 1:
-            return own_psf((yield partial(measure_psf, pixels, gain)), image, wide)
-        # Only a blind search can take a blend apart, and one such search serves all frames.
-        may_search = index == self.series.reference and not len(sources)
-        found = yield partial(_measure_or_survey, pixels, gain, may_search)
-        if isinstance(found, Measurement):
-            return own_psf(found, image, wide, f"Frame {index}: ")
-        sources = placed.affine(sources) + np.subtract(image.origin, wide.origin)
-        return guess_psf(image, found, sources, likely_fwhm, f"Frame {index}")
+        from magain.solver.model.wings import first_psf
+        found = find_stars(wide.data, wide.variance)
+        yield from ()
+        return PSF(first_psf(found.moments), (), is_measured=True, detail=found.detail)
 
     def _check_readable(self, index: int) -> None:
         if self.series.frames[index] is None:
             raise InputError("It could not be read.")
         if np.isnan(self.series.flux_scales[index]):
             raise InputError("Its flux scale is NaN.")
-
-
-def _measure_or_survey(
-    image: Image, gain: float | None, may_search: bool, **how: Any
-) -> Measurement | peaks.Peaks:
-    """Measure the PSF or, with too few stars for that, return the peaks."""
-    found = peaks.survey(image)
-    stars = np.count_nonzero(found.status == peaks.USED)
-    has_peaks = np.any(~np.isin(found.status, NOT_STARS))
-    if stars < ENOUGH_STARS and not (may_search and has_peaks):
-        return found
-    return measure_psf(image, gain, **how)
 
 
 def _filter_notes(observations: list[Observation]) -> list[str]:

@@ -69,7 +69,7 @@ def assemble_series_result(solution: Solution, job: Job, campaign: Campaign) -> 
 
 def _fitted_frames(solution: Solution, campaign: Campaign) -> list[FittedFrame]:
     return [
-        FittedFrame(observation, fit, solution.positions)
+        FittedFrame(observation, fit, solution.positions, solution.flux / solution.flux_error)
         for observation, fit in zip(campaign.observations, solution.frames, strict=True)
     ]
 
@@ -144,7 +144,7 @@ def _frame_fields(frame: FittedFrame) -> dict[str, Any]:
             frame.residual, unit=u.dimensionless_unscaled, mask=frame.unused, wcs=wcs
         ),
         "psf": as_photutils_model(fit.psf, fit.psf_grid, image.shape, image.origin),
-        "psf_error": float(fit.psf_error),
+        "psf_error": fit.noise.core,
         "psf_stretch": tuple(map(float, fit.psf_stretch)),
     }
 
@@ -186,9 +186,9 @@ def _noise_notes(frame: FittedFrame, options: Options) -> list[str]:
         )
     elif options.gain is not None:
         notes.append("The gain was not used, since the frame has its own uncertainty.")
-    if abs(fit.noise_factor - 1) > 0.1:
+    if abs(fit.noise.factor - 1) > 0.1:
         notes.append(
-            f"On the scale of a star the noise is {np.sqrt(fit.noise_factor):.2f} times that of "
+            f"On the scale of a star the noise is {np.sqrt(fit.noise.factor):.2f} times that of "
             "independent pixels of the stated error. Correlated noise, as in a resampled image, "
             "does this, and so do errors that are too small. The fit and its errors allow for it."
         )
@@ -218,7 +218,7 @@ def _psf_notes(fit: FrameSolution, psf: PSF, options: Options, label: str) -> li
             f"{label}{notes[-1]} That is a great deal: check that the PSF is this frame's, that "
             "its oversampling is right, and that the sources are not galaxies."
         )
-    if psf.is_corrected or fit.psf_is_corrected:
+    if fit.psf_correction:
         notes.append("The PSF includes a pixel correction, fitted to the frame's stars.")
     if fit.psf_grid is not None:
         widths = [each.fwhm for each in node_profiles(fit.psf_grid, fit.psf.oversampling)]
@@ -226,9 +226,9 @@ def _psf_notes(fit: FrameSolution, psf: PSF, options: Options, label: str) -> li
             f"The PSF varies across the fitted area, with a FWHM from {min(widths):.2f} to "
             f"{max(widths):.2f} pixels."
         )
-    if options.psf_error is None and fit.psf_error >= 0.005:
+    if options.psf_error is None and fit.noise.core >= 0.005:
         notes.append(
-            f"The sources' light is off by about {fit.psf_error:.1%} a pixel, from a wrong PSF or "
+            f"The sources' light is off by about {fit.noise.core:.1%} a pixel, from a wrong PSF or "
             "from noise that the errors given leave out; the fitted errors allow for it."
         )
     return notes

@@ -12,7 +12,7 @@ from magain.inputs.frame import Image
 from magain.inputs.job import Job
 from magain.inputs.sources import Sources
 from magain.report.fitted_frame import FittedFrame, as_bits, is_poor_fit
-from magain.solver.problem import Array, Solution
+from magain.solver.problem import Array, CloseCall, Solution
 
 _MIN_SNR = 3.0
 _NEAR_FAILURE = 2.0  # in FWHM
@@ -51,7 +51,7 @@ def build_catalog(solution: Solution, job: Job, frames: Sequence[FittedFrame]) -
     local_chi2, core_flags = _judge_cores(frames)
     measurements = _measurements(solution, image, local_chi2, zero_point)
     flags[fitted] = core_flags | _fit_flags(solution, job, image, fit.psf.fwhm)
-    if all(each.observation.psf.poorly_constrained for each in frames):
+    if all(each.psf_is_uncertain for each in frames):
         flags |= int(SourceFlag.UNCERTAIN_PSF)
 
     columns: dict[str, Array] = {"id": np.arange(1, len(flags) + 1)}
@@ -135,6 +135,7 @@ def _judge_cores(frames: Sequence[FittedFrame]) -> tuple[Array, Array]:
     return chi2, as_bits(
         {
             SourceFlag.POOR_FIT: is_poor_fit(chi2, pixels),
+            SourceFlag.SATURATED: np.any([each.is_saturated for each in cores], axis=0),
             SourceFlag.INCOMPLETE_CORE: np.all([each.incomplete for each in cores], axis=0),
             SourceFlag.OUTLIER_IN_CORE: np.any([each.has_outlier for each in cores], axis=0),
         }
@@ -145,9 +146,6 @@ def _fit_flags(solution: Solution, job: Job, image: Image, fwhm: float) -> Array
     given, priors = job.start.given, job.start.priors
     if priors is not None and solution.offset is not None:
         given = given + np.outer(np.isfinite(priors.position_sigma).any(axis=1), solution.offset)
-    ambiguous = (
-        np.zeros(len(solution.flux), bool) if solution.ambiguous is None else solution.ambiguous
-    )
     moved = np.zeros(len(solution.flux))
     moved[: len(given)] = np.linalg.norm(solution.positions[: len(given)] - given, axis=1)
     near_failure = np.zeros(len(solution.flux), bool)
@@ -163,6 +161,7 @@ def _fit_flags(solution: Solution, job: Job, image: Image, fwhm: float) -> Array
                 ~np.isfinite(solution.position_covariance), axis=(1, 2)
             ),
             SourceFlag.MOVED_FAR: moved > fwhm,
-            SourceFlag.MAYBE_EXTENDED: ambiguous,
+            SourceFlag.MAYBE_EXTENDED: solution.close_calls & CloseCall.EXTENDED != 0,
+            SourceFlag.MAYBE_DEFECT: solution.close_calls & CloseCall.DEFECT != 0,
         }
     )

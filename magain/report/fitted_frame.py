@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from magain.calibration.measure import is_uncertain
 from magain.flags import SourceFlag
 from magain.inputs.affine import Affine
 from magain.inputs.footprints import values_around
@@ -13,6 +14,7 @@ from magain.inputs.job import Observation
 from magain.solver.problem import Array, FrameSolution
 
 _MIN_CORE_RADIUS = 1.5  # pixels
+_NEAR_TOP = 0.9
 #: A fit is poor when its local chi-square is above this, and too high for chance by so many sigma.
 _POOR_CHI2, _POOR_CHI2_SIGMA = 2.0, 5.0
 
@@ -25,6 +27,7 @@ class Cores(NamedTuple):
     squares: Array
     incomplete: Array
     has_outlier: Array
+    is_saturated: Array
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,15 @@ class FittedFrame:
 
     observation: Observation
     fit: FrameSolution
-    #: Of the sources, in the reference frame's pixels.
+    #: Of the sources, in the reference frame's pixels, and their fluxes' signal to noise.
     positions: Array
+    signal: Array
+
+    @property
+    def psf_is_uncertain(self) -> bool:
+        """Whether the PSF was measured, and the stars leave it in doubt."""
+        psf = self.observation.psf
+        return psf.is_uncertain if psf.detail is None else is_uncertain(self.fit, self.signal)
 
     @property
     def affine(self) -> Affine:
@@ -49,7 +59,7 @@ class FittedFrame:
     @cached_property
     def unused(self) -> Array:
         """The pixels that are masked, were left out, or lie in a tile that failed."""
-        return self.observation.image.masked | self.fit.outliers | np.isnan(self.fit.model)
+        return self.observation.image.masked | self.fit.outliers | self.fit.saturated | np.isnan(self.fit.model)
 
     @cached_property
     def residual(self) -> Array:
@@ -70,13 +80,28 @@ class FittedFrame:
         left_out = self.fit.outliers & ~self.observation.image.masked
         outliers = np.nansum(values_around(left_out, *around)[0], axis=1)
         pixels = np.isfinite(values).sum(axis=1)
-        incomplete = pixels + outliers < within.sum(axis=1)
-        return Cores(pixels, np.nansum(values**2, axis=1), incomplete, outliers > 0)
+        clipped = np.nansum(values_around(self.fit.saturated, *around)[0], axis=1)
+        incomplete = pixels + outliers + clipped < within.sum(axis=1)
+        return Cores(pixels, np.nansum(values**2, axis=1), incomplete, outliers > 0, self._is_saturated())
+
+    def _is_saturated(self) -> Array:
+        """Find the sources whose peak is hidden, and is as high as any pixel that is not."""
+        hidden, data = self.observation.image.masked | self.fit.saturated, self.observation.frame.data
+        if hidden.all() or not hidden.any():
+            return np.zeros(len(self.positions), bool)
+        top = self.fit.sky + _NEAR_TOP * (data[~self.unused].max(initial=-np.inf) - self.fit.sky)
+        at = self.affine(self.positions), max(0.5 * self.fit.psf.fwhm, 1.0)
+        return np.any(values_around(self.fit.saturated | (hidden & (self.fit.model > top)), *at)[0] == 1, axis=1)
 
 
 def is_poor_fit(chi2: Array, pixels: Array) -> Array:
-    """Tell where a mean squared residual over so many pixels is too high."""
-    return chi2 > np.maximum(_POOR_CHI2, 1 + _POOR_CHI2_SIGMA * np.sqrt(2 / pixels))
+    """Tell where a mean squared residual over so many pixels is too high.
+
+    Where most sources have a high one, as when the errors are too small, that is the measure.
+    """
+    known = chi2[np.isfinite(chi2)]
+    usual = max(np.median(np.r_[known, 1, 1]), 1)
+    return chi2 / usual > np.maximum(_POOR_CHI2, 1 + _POOR_CHI2_SIGMA * np.sqrt(2 / pixels))
 
 
 def as_bits(conditions: dict[SourceFlag, Any]) -> Array:

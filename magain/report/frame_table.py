@@ -64,7 +64,7 @@ def _measure(frame: FittedFrame, reference: Image) -> tuple[float, ...]:
         known_scale * fit.scale,
         known_scale * fit.sky * affine.zoom**2,
         fit.psf.fwhm / affine.zoom,
-        fit.psf_error,
+        fit.noise.core,
         frame.reduced_chi2,
     )
 

@@ -82,13 +82,14 @@ def _measure(solution: Solution, job: Job, frames: Sequence[FittedFrame]) -> tup
 def _pixel_flags(frame: FittedFrame) -> Array:
     image, cores, positions = frame.observation.image, frame.cores, frame.affine(frame.positions)
     pixels = np.maximum(cores.pixels, 1)
-    uncertain = np.full(len(positions), frame.observation.psf.poorly_constrained)
+    uncertain = np.full(len(positions), frame.psf_is_uncertain)
     return screen(positions, image, frame.fit.psf.fwhm) & _UNSEEN | as_bits(
         {
             SourceFlag.OUTSIDE_IMAGE: distance_outside(positions, image.shape) > 0,
             SourceFlag.POOR_FIT: is_poor_fit(cores.squares / pixels, pixels),
             SourceFlag.INCOMPLETE_CORE: cores.incomplete,
             SourceFlag.OUTLIER_IN_CORE: cores.has_outlier,
+            SourceFlag.SATURATED: cores.is_saturated,
             SourceFlag.UNCERTAIN_PSF: uncertain,
         }
     )

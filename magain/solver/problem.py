@@ -6,6 +6,7 @@ Images and backgrounds are in the data's unit per pixel of that frame, and a flu
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import IntFlag
 from functools import cached_property
 from typing import Any, Literal
 
@@ -13,12 +14,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 #: Raise this whenever a change alters what a fit gives: checkpoints with another are made anew.
-MODEL_NUMBER = 1
+MODEL_NUMBER = 2
 
 Array = NDArray[Any]
 #: Told the share of the work that is done and the present stage; it may raise, to cancel.
 Progress = Callable[[float, str], None]
 SmoothingRule = Literal["evidence", "chi2", "local_chi2"]
+#: The radius holds half of the light, along the major axis, whose angle is from x towards y.
+GALAXY_COLUMNS = "x", "y", "flux", "flux_err", "radius", "axis_ratio", "angle", "sersic_index"
+
+
+class CloseCall(IntFlag):
+    """What would explain a point source nearly as well."""
+
+    EXTENDED = 1
+    DEFECT = 2
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,8 @@ class Profile:
 
     samples: Array
     oversampling: int
+    #: How far in x and in y the image reached from which it was sampled, if not to `radius`.
+    edge: tuple[float, float] | None = None
 
     @property
     def radius(self) -> int:
@@ -54,9 +66,24 @@ class ProfileGrid:
 
     #: ``(len(v), len(u), side, side)``.
     samples: Array
-    #: Ascending places in the field; see `Frame.place_in_field`.
+    #: Ascending places in the field; see `Frame.places`.
     u: Array
     v: Array
+
+
+@dataclass(frozen=True)
+class NoiseLevels:
+    """What the fit finds of a frame's noise, beyond the variance that it is given."""
+
+    #: Noise power on the scale of a star, over that of independent pixels of the stated variance.
+    factor: float = 1.0
+    #: The variance that a unit of light above the sky adds.
+    photon: float = 0.0
+    #: By how much a source's own PSF departs from the shared one: in each pixel of its core and
+    #: of its wings, and in its width.
+    core: float = 0.0
+    wings: float = 0.0
+    width: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -68,32 +95,38 @@ class Frame:
     psf: Profile
     #: The variance is one rough number for the sky, which the solver measures again on residuals.
     variance_is_guess: bool = False
-    #: With a guessed variance, electrons per data unit: it adds the model's photon noise.
-    gain: float | None = None
+    #: Electrons per data unit, if the variance lacks the sources' photon noise; maybe a map.
+    gain: float | Array | None = None
     #: A position ``p`` falls on this frame's pixel ``matrix @ p + offset``.
     matrix: Array = field(default_factory=lambda: np.eye(2))
     offset: Array = field(default_factory=lambda: np.zeros(2))
     #: Where the PSF varies, `psf` is that in the middle of this grid, and sampled alike.
     psf_grid: ProfileGrid | None = None
-    #: The PSF is only a start, so its width and its wings are always fitted.
-    psf_is_guess: bool = False
+    #: The PSF is only the rough shape of the stars, and its finest detail has this FWHM.
+    psf_detail: float | None = None
     #: The PSF stays as it is, even if other frames' are refined.
     psf_is_fixed: bool = False
-    #: ``(2, ny, nx)``: each pixel's place in the field, if the frame is a patchwork of cut-outs.
+    #: If the frame is a patchwork of square cut-outs: their side, and ``(2, ny, nx)``, each pixel's
+    #: place in the field. Places run from -1 at a frame's first pixel to 1 at its last.
+    patch_side: int = 0
     places: Array | None = None
-    #: `FrameSolution.psf_error` and `noise_factor`, if they are known and so not fitted.
-    psf_error: float | None = None
-    noise_factor: float | None = None
+    #: Set where they are known, and so not fitted. Pixels at the ceiling may be saturated.
+    noise: NoiseLevels | None = None
+    ceiling: float | None = None
+    #: Frames of one band share their fluxes and their background. Bands count from 0.
+    band: int = 0
     #: Its pixels are a copy of another frame's, so it is no epoch of a light curve.
     is_stand_in: bool = False
 
-    def place_in_field(self, xy: Array) -> Array:
-        """Give ``(2, n)`` places, which run from -1 at the first pixel to 1 at the last."""
-        last = np.array(self.data.shape[::-1]) - 1
-        if self.places is None:
-            return (2 * xy / np.maximum(last, 1) - 1).T
-        x, y = np.clip(np.rint(xy), 0, last).astype(int).T
-        return self.places[:, y, x]
+    @property
+    def psf_is_guess(self) -> bool:
+        """Whether the PSF has to be measured."""
+        return self.psf_detail is not None
+
+    @property
+    def zoom(self) -> float:
+        """The number of its pixels along one of the first frame."""
+        return float(np.sqrt(abs(np.linalg.det(self.matrix))))
 
 
 @dataclass(frozen=True)
@@ -107,7 +140,7 @@ class Settings:
     #: roughness of each fine pixel of `Solution.background`.
     smoothing: SmoothingRule | float | Array = "evidence"
     refine_psf: bool = True
-    #: The PSF's relative error epsilon; `None` fits it.
+    #: `NoiseLevels.core` and `wings`; `None` fits them.
     psf_error: float | None = None
     fit_noise_correlation: bool = True
     threshold: float = 4.0
@@ -140,7 +173,7 @@ class Settings:
 
     @property
     def chooses_prior(self) -> bool:
-        """Whether the evidence may choose another prior for the background than the paper's."""
+        """Whether the evidence may add more to the background than the paper's ``h``."""
         return self.is_adaptive and self.smoothing == "evidence" and not self.is_plain
 
     @property
@@ -185,12 +218,8 @@ class Start:
 
     #: ``(n, 2)``. These sources are all kept, and come first in the solution, in this order.
     given: Array
-    #: Whether to look for more sources.
+    #: Whether to list other sources. If not, they are part of the background.
     search: bool = False
-    #: ``(m, 2)``: a finder's detections, which the search may drop.
-    candidates: Array = field(default_factory=lambda: np.empty((0, 2)))
-    #: A rough background on the first frame's pixels.
-    background: Array | None = None
     #: For the given sources: ``(n,)``, whose flux is free in each frame (by default, none), and
     #: ``(n, frames)``, where it may be other than zero (by default, everywhere).
     variable: Array | None = None
@@ -204,22 +233,22 @@ class FrameSolution:
     """What the fit says of one frame."""
 
     model: Array
-    #: The input's variance, or the measured one where that was a guess. Without the PSF's error.
+    #: Of each pixel by itself: the stated or measured one, plus what the sources add.
     variance: Array
-    #: The PSF as used.
+    #: The PSF as used, and across the field if it varies.
     psf: Profile
+    psf_grid: ProfileGrid | None
     #: Its relative stretch in x, in y, and its shear; zeros where the data accept it as given.
     psf_stretch: Array
-    psf_error: float
-    #: Noise power on the scale of a star, over that of independent pixels of the stated variance.
-    noise_factor: float
-    #: Hot pixels, dead pixels and cosmic rays that the fit left out.
+    #: The correction's rms over the PSF's.
+    psf_correction: float
+    #: The relative error of its width, and the radius within which the data normalise it.
+    width_error: float
+    normalization_radius: float
+    noise: NoiseLevels
+    #: Hot pixels, dead pixels and cosmic rays, and clipped pixels, which the fit left out.
     outliers: Array
-    #: The PSF across the field, if it varies, and whether a free-form correction is part of it.
-    psf_grid: ProfileGrid | None
-    psf_is_corrected: bool
-    #: The standard errors of the stretch of a guessed PSF; otherwise zeros.
-    psf_stretch_error: Array
+    saturated: Array
     #: The registration as refined; see `Frame`.
     matrix: Array
     offset: Array
@@ -279,8 +308,14 @@ class Solution:
     converged: bool
     #: Minus twice the log evidence, up to a constant that depends only on the frames.
     cost: float
-    #: ``(n,)``: true where a galaxy would explain a found source nearly as well.
-    ambiguous: Array | None = None
+    #: ``(n,)``: `CloseCall` bits.
+    close_calls: Array
+    #: The relative error that all fluxes share, which the other errors leave out.
+    normalization_error: float
+    #: A row of `GALAXY_COLUMNS` for each extended object in `background`.
+    galaxies: Array
+    #: How many point sources are part of `background`, since they were not asked for.
+    unlisted: int = 0
     #: The standard error of each fine pixel of `background`.
     background_error: Array | None = None
     #: That of neighbours' `flux`, as rows, columns and values: both triangles and the diagonal.
@@ -291,3 +326,5 @@ class Solution:
     #: Fitted minus given position, common to the sources of `Priors`, and its standard error.
     offset: Array | None = None
     offset_error: Array | None = None
+    #: The solutions for the bands after the first, each with its own `frames`.
+    other_bands: tuple["Solution", ...] = ()

@@ -1,77 +1,79 @@
 """From the fitted scene to the solution, in the data's units."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from magain.solver.inference.background_error import BackgroundError
+from magain.solver.inference.background_error import background_error
 from magain.solver.inference.draws import draw_scenes
 from magain.solver.inference.errors import Errors
 from magain.solver.inference.evidence import total_cost
-from magain.solver.inference.fine_grid import fine_background
-from magain.solver.inference.fit import Fit, change_penalty
-from magain.solver.inference.posterior import Posterior
+from magain.solver.inference.fine_grid import fine_background, fine_sources
+from magain.solver.inference.fit import Fit
+from magain.solver.inference.posterior import Deviation, Posterior
+from magain.solver.model import galaxy
+from magain.solver.model import parameters as own
 from magain.solver.model.components import Analytic
-from magain.solver.model.exposure import Exposure
-from magain.solver.model.penalty import Penalty
-from magain.solver.model.psf import STRETCH
-from magain.solver.numerics.grid import rescale_map
-from magain.solver.numerics.stamps import Stamps
 from magain.solver.problem import Array, ComponentSolution, FrameSolution, Solution
 
 _STILL = 1e-3  # pixels: a step too short to count as moving, however well a position is known
 
 
-def solution_of(fit: Fit, converged: bool) -> Solution:
+def solution_of(fit: Fit, converged: bool, lists_all: bool) -> Solution:
     """Compute the errors, and draw the images on the fine grid."""
-    scene, settings = fit.scene, fit.settings
-    grid, sources, unit, fine = scene.grid, scene.sources, scene.unit, scene.grid.oversampling
-    posterior = Posterior(fit)
-    errors = Errors(posterior)
-    error_map = BackgroundError(posterior, errors)
-    errors.draw(error_map.observe)
-    flux, background = errors.mean_flux * unit, fine_background(scene)
-    points = Stamps(settings.resolution).draw(
-        fine * (sources.xy + 0.5) - 0.5, flux * fine**2, np.zeros(background.shape)
+    scene, sources, posterior = fit.scene, fit.scene.sources, Posterior(fit)
+    listed, layout = ~sources.is_galaxy & (sources.given | lists_all), posterior.layout
+    covariance, modes = posterior.solve(np.array([posterior.picking(each) for each in layout.shared[:, None]]))
+    errors = [Errors(posterior, band, listed) for band in range(len(scene.bands))]
+    positions, frames = errors[0].positions, _frame_solutions(posterior)
+    has_offset, ends = len(layout.of_offset), np.cumsum([len(layout.of_offset), *map(len, layout.of_component)])
+    of_components = (covariance[a:b, a:b] for a, b in zip(ends, ends[1:], strict=False))
+    shared = {
+        "positions": sources.xy[listed],
+        "position_covariance": positions[listed],
+        "settled": (np.sum(sources.move**2, axis=1) < np.maximum(0.25 * np.trace(positions, axis1=1, axis2=2), _STILL**2))[listed],
+        "close_calls": sources.close_calls[listed],
+        "unlisted": int(np.sum(~listed & ~sources.is_galaxy)),
+        "converged": converged,
+        "cost": total_cost(fit),
+        "components": tuple(map(_component_solution, scene.components, of_components)),
+        "offset": scene.offset if has_offset else None,
+        "offset_error": np.sqrt(covariance.diagonal()[:2]) if has_offset else None,
+    }
+    first, *others = (
+        Solution(**shared, **_of_band(posterior, band, each, listed, modes), frames=tuple(frames[f] for f in scene.bands[band].frames))
+        for band, each in enumerate(errors)
     )
-    smoothing = rescale_map(scene.smoothing[grid.inside], background.shape) * scene.smoothing_unit
+    return replace(first, other_bands=tuple(others))
+
+
+def _of_band(posterior: Posterior, band: int, errors: Errors, listed: Array, modes: list[Deviation]) -> dict:
+    scene, settings, unit = posterior.scene, posterior.scene.settings, posterior.scene.unit
+    sources, frames, flux = scene.sources, scene.bands[band].frames, errors.mean_flux
+    unlisted, galaxies = ~listed & ~sources.is_galaxy, sources[sources.is_galaxy]
+    background = fine_background(scene, band) + fine_sources(scene, sources[unlisted], flux[unlisted])
+    smoothing = scene.grid.map_to_fine(scene.bands[band].smoothing[scene.grid.inside]) * scene.smoothing_unit
     if not isinstance(settings.smoothing, str):
         smoothing[:] = settings.smoothing
-    covariance = None
+    covariance, flux_error = None, np.sqrt(errors.flux) * unit
     if settings.covariance:
-        rows, columns, values = errors.flux_covariance()
-        covariance = rows, columns, values * unit**2
-    given = [each for each in scene.components if each.given]
-    has_offset = len(errors.offset) > 0
-    return Solution(
-        positions=sources.xy,
-        position_covariance=errors.positions,
-        flux=flux,
-        flux_error=np.sqrt(errors.flux) * unit,
-        fluxes=sources.fluxes * unit,
-        epoch_errors=np.sqrt(errors.epochs) * unit,
-        common_error=np.sqrt(errors.common) * unit,
-        settled=np.sum(sources.move**2, axis=1)
-        < np.maximum(0.25 * np.trace(errors.positions, axis1=1, axis2=2), _STILL**2),
-        background=background,
-        points=points,
-        smoothing=smoothing if scene.penalty.power == 1 else _paper_smoothing(fit, smoothing.shape),
-        frames=tuple(_frame_solution(each, posterior) for each in scene.exposures),
-        converged=converged,
-        cost=total_cost(fit),
-        ambiguous=sources.ambiguous,
-        background_error=error_map.on_fine_grid(smoothing) if settings.source_errors else None,
-        flux_covariance=covariance,
-        draws=draw_scenes(posterior, errors, background, smoothing) if settings.draws else None,
-        components=tuple(map(_component_solution, given, errors.components)),
-        offset=scene.offset if has_offset else None,
-        offset_error=np.sqrt(errors.offset) if has_offset else None,
-    )
-
-
-def _paper_smoothing(fit: Fit, shape: tuple[int, ...]) -> Array:
-    """Give the lambda with which the paper's penalty would leave the background as free."""
-    alike, grid = Fit(fit.scene.copy()), fit.scene.grid
-    change_penalty(alike, Penalty(grid))
-    return rescale_map(alike.scene.smoothing[grid.inside], shape) * alike.scene.smoothing_unit
+        (rows, columns, values), place = errors.flux_covariance(), np.cumsum(listed) - 1
+        covariance = place[rows], place[columns], values * unit**2
+    return {
+        "flux": flux[listed] * unit,
+        "flux_error": flux_error[listed],
+        "fluxes": sources.fluxes[listed][:, frames] * unit,
+        "epoch_errors": np.sqrt(errors.epochs[listed][:, frames]) * unit,
+        "common_error": np.sqrt(errors.common[listed]) * unit,
+        "normalization_error": np.sqrt(posterior.variance(errors.common_mode)),
+        "galaxies": np.c_[galaxies.xy, flux[sources.is_galaxy] * unit, flux_error[sources.is_galaxy], galaxy.describe(galaxies.shape)],
+        "background": background,
+        "points": fine_sources(scene, sources[listed], flux[listed]),
+        "smoothing": smoothing,
+        "background_error": background_error(posterior, band, errors, modes, ~listed, smoothing) if settings.source_errors else None,
+        "flux_covariance": covariance,
+        "draws": draw_scenes(posterior, band, errors, listed, background, smoothing) if settings.draws else None,
+    }
 
 
 def _component_solution(component: Analytic, of_free: Array) -> ComponentSolution:
@@ -82,27 +84,51 @@ def _component_solution(component: Analytic, of_free: Array) -> ComponentSolutio
     return ComponentSolution(component.values, covariance, flux, float(error))
 
 
-def _frame_solution(exposure: Exposure, posterior: Posterior) -> FrameSolution:
-    layout, unit = posterior.jacobian.layout, exposure.unit * exposure.scale
-    stretch = layout.of_frame[exposure.index][np.isin(layout.free[exposure.index], STRETCH)]
-    stretch_variance = np.zeros(3)
-    if len(stretch) and exposure.frame.psf_is_guess and len(layout.free) == 1:
-        stretch_variance = posterior.covariance(stretch).diagonal()
-    matrix, offset = exposure.registration()
-    return FrameSolution(
-        model=(exposure.points + exposure.extended) * unit + exposure.zero,
-        variance=exposure.variance * unit**2,
-        psf=exposure.psf.profile,
-        psf_stretch=exposure.stretch,
-        psf_error=exposure.psf_error,
-        noise_factor=exposure.noise_factor,
-        outliers=exposure.outliers,
-        psf_grid=exposure.psf.grid,
-        psf_is_corrected=bool(exposure.correction.any()),
-        psf_stretch_error=np.sqrt(stretch_variance),
-        matrix=matrix,
-        offset=offset,
-        sky=float(np.median((exposure.extended * unit + exposure.zero)[exposure.valid])),
-        scale=exposure.scale,
-        scale_error=exposure.scale_error,
-    )
+def _frame_solutions(posterior: Posterior) -> list[FrameSolution]:
+    scene, exposures, jacobian = posterior.scene, posterior.scene.exposures, posterior.jacobian
+    psfs, unit, parameters = exposures.psfs, scene.unit, exposures.parameters
+    model = exposures.model * unit + exposures.zero
+    variance = (scene.noise.of_counts + scene.noise.private(smooth=False)) * unit**2
+    sky = (exposures.extended + exposures.galaxies) * unit + exposures.zero
+    scales = posterior.layout.of_frame[:, own.SCALE[0]].clip(0)
+    scale_errors = np.sqrt(jacobian.normal.inverse_entries(scales, scales)) * (exposures.widths[:, own.SCALE[0]] > 0) if jacobian.size else 0 * scales
+    solutions = []
+    for f, frame in enumerate(exposures.frames):
+        is_changed = parameters[f, own.STRETCH[0] :].any() or frame.psf_is_guess
+        correction = np.sum(parameters[f, own.WHOLE :].reshape(own.LEVELS, -1) ** 2, axis=1) @ psfs.spacings[f] ** 2
+        solutions.append(
+            FrameSolution(
+                model=exposures.crop(model, f),
+                variance=exposures.crop(variance, f),
+                psf=psfs.profile(f) if is_changed else frame.psf,
+                psf_grid=psfs.grid(f) if is_changed else frame.psf_grid,
+                psf_stretch=parameters[f, own.STRETCH],
+                psf_correction=float(0.5 * np.sqrt(correction / psfs.whole_power[f])),
+                width_error=_width_error(posterior, f) if frame.psf_is_guess else 0.0,
+                normalization_radius=float(psfs.normalization_radius[f]),
+                noise=scene.noise.levels(f),
+                outliers=exposures.crop(exposures.outliers | exposures.defects, f),
+                saturated=exposures.crop(exposures.saturated, f),
+                matrix=psfs.optics.registration[f, :, :2],
+                offset=psfs.optics.registration[f, :, 2],
+                sky=float(np.median(sky[f][exposures.valid[f]])),
+                scale=float(np.exp(parameters[f, own.SCALE[0]])),
+                scale_error=float(scale_errors[f]),
+            )
+        )
+    return solutions
+
+
+def _width_error(posterior: Posterior, f: int) -> float:
+    """Give the error of the widening that all of a PSF's parameters together amount to."""
+    jacobian, unknowns = posterior.jacobian, posterior.layout.of_frame[f]
+    wider, stars = np.zeros_like(jacobian.root_weight), jacobian.whitened(posterior.scene.exposures.points)[f]
+    if not stars.any():
+        return np.inf
+    jacobian.subtract(-posterior.picking(unknowns[own.STRETCH[:2]]), wider)
+    wider[f] -= stars * np.sum(stars * wider[f]) / np.sum(stars**2)
+    of_psf = unknowns[own.STRETCH[0] :][unknowns[own.STRETCH[0] :] >= 0]
+    weights = posterior.picking(of_psf, jacobian.transposed(wider)[of_psf]) / np.sum(wider**2, dtype=float)
+    held = weights @ jacobian.normal.solve(weights)
+    # Among several frames, the background is pinned down by the others.
+    return float(np.sqrt(posterior.variance(weights) if len(wider) == 1 else held))

@@ -1,39 +1,28 @@
-"""The evidence for a scene, place by place, so that two scenes can be compared in parts."""
+"""Minus twice the log evidence of a whole scene, by which two fits of the same data compare."""
 
 import numpy as np
 
 from magain.solver.inference.fit import Fit
-from magain.solver.problem import Array
-
-_OUTLIER_COST = 25.0
-_SPARE_FLUX_COST = 2.0  # twice what a needless one gains from the noise
-_PROFILE_COST = 25.0
-
-
-def cost_map(fit: Fit) -> Array:
-    """Spread minus twice the log evidence, up to a constant, over the grid's nodes.
-
-    It is the objective, plus the price of all the freedom used to lower it: the noise model's,
-    the background's and the sources'.
-    """
-    scene, response = fit.scene, fit.response
-    cost = scene.smoothing * scene.roughness() + response.occam(scene.smoothing)
-    for each in scene.exposures:
-        misfit = each.weight * each.residual**2 - np.log(np.where(each.used, each.weight, 1))
-        misfit += _OUTLIER_COST * each.outliers
-        cost += each.blur.locate(misfit)
-    found = scene.sources[~scene.sources.given]
-    nodes = scene.grid.node_of(found.xy)
-    # A source at the threshold just pays for itself; a brighter one pins three numbers down more.
-    least = fit.settings.threshold**2
-    power = found.flux**2 * response.star_precision(scene.smoothing)[nodes]
-    spare = _SPARE_FLUX_COST * found.variable * (len(scene.exposures) - 1)
-    np.add.at(cost, nodes, least + spare + 3 * np.log(np.maximum(power / least, 1)))
-    for galaxy in scene.components:
-        cost[scene.grid.node_of(galaxy.centre[None])] += _PROFILE_COST * (not galaxy.given)
-    return cost
+from magain.solver.model import priors
 
 
 def total_cost(fit: Fit) -> float:
-    """Give minus twice the log evidence of the whole scene, up to a constant."""
-    return float(cost_map(fit).sum() + fit.scene.prior_cost())
+    """Add to the objective the price of all the freedom that was used to lower it."""
+    scene, exposures, sources = fit.scene, fit.scene.exposures, fit.scene.sources
+    cost = scene.objective() + scene.prior_cost() - np.sum(np.log(scene.weight[scene.weight > 0]))
+    cost += priors.DEFECT * np.sum(exposures.valid & ~exposures.used)
+    cost += sum(each.occam(each.band.smoothing).sum() for each in fit.responses)
+    cost += priors.price(scene.signal(), sources.is_galaxy, 1.0, scene.settings.threshold) @ ~sources.given
+    return float(cost + psf_cost(fit, with_prior=False).sum())
+
+
+def psf_cost(fit: Fit, with_prior: bool = True) -> np.ndarray:
+    """Give what the data have had to pay for each frame's PSF."""
+    jacobian, exposures = fit.jacobian, fit.scene.exposures
+    costs = np.zeros(len(exposures))
+    for f, (unknowns, widths) in enumerate(zip(jacobian.layout.of_frame, jacobian.widths, strict=True)):
+        free = (unknowns >= 0) & (np.arange(len(widths)) >= 8)
+        if free.any():
+            covariance = jacobian.held_covariance(unknowns[free]) / np.outer(widths[free], widths[free])
+            costs[f] = -np.linalg.slogdet(covariance)[1] + with_prior * np.sum((exposures.parameters[f, free] / widths[free]) ** 2)
+    return costs

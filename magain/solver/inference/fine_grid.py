@@ -1,83 +1,83 @@
 """The background, and changes of it, on the fine grid and in the data's unit."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import fft
 
-from magain.solver.inference.posterior import Deviation, Posterior
+from magain.solver.inference.layout import Layout, picked
+from magain.solver.inference.posterior import Deviation
+from magain.solver.model.galaxy import add_galaxy, galaxy_reach, psf_gaussians
 from magain.solver.model.scene import Scene
+from magain.solver.model.sources import Sources
+from magain.solver.model.wings import core_moments
+from magain.solver.numerics.splines import draw_profile
 from magain.solver.problem import Array
 
-
-def fine_background(scene: Scene) -> Array:
-    """Draw ``h`` with the sky and the components."""
-    if scene.held_background is None:
-        image, fine = scene.grid.to_fine(scene.background) * scene.unit, scene.grid.oversampling
-        y, x = ((np.arange(side) + 0.5) / fine - 0.5 for side in image.shape)
-        image += scene.plane[0] + scene.plane[1] * x + scene.plane[2] * y[:, None]
-    else:
-        image = np.array(scene.held_background, float)
-    for component in scene.components:
-        image += component.fine_image()
-    is_bound = scene.settings.positive and scene.held_background is None
-    return np.maximum(image, 0) if is_bound else image
+_FAINTEST = 0.003  # of a pixel's noise
 
 
-class BackgroundChanges:
-    """Draws what a `Deviation` does to the whole background.
+def fine_sources(scene: Scene, sources: Sources, flux: Array) -> Array:
+    """Draw points and galaxies at the resolution ``r``, with these fluxes in the solver's unit."""
+    fine, profile, points = scene.grid.oversampling, scene.settings.resolution, ~sources.is_galaxy
+    xy, flux = fine * (sources.xy + 0.5) - 0.5, flux * scene.unit * fine**2
+    image = draw_profile(profile, xy[points], flux[points], np.zeros(np.multiply(scene.grid.frame_shape, fine)))
+    if sources.is_galaxy.any():
+        step, matrix = 1 / profile.oversampling, fine * np.eye(2, 3)
+        blur = psf_gaussians(profile.samples, step, core_moments(profile.samples, step))
+    for k in np.flatnonzero(sources.is_galaxy):
+        floor = _FAINTEST * scene.unit / (abs(flux[k]) + 1e-30)
+        reach = np.array(galaxy_reach(sources.shape[k], matrix, blur, floor))
+        first, stop = (np.clip(xy[k] + side * reach + 1, 0, image.shape[::-1]).astype(int) for side in (-1, 1))
+        out = np.zeros((1, *(stop - first)[::-1]), np.float32)
+        add_galaxy(*(xy[k] - first), sources.shape[k], matrix, blur, floor, out)
+        image[first[1] : stop[1], first[0] : stop[0]] += flux[k] * out[0]
+    return image
 
-    Components change linearly: only then does ``h`` make up for them as it does in the posterior.
+
+def fine_profiles(scene: Scene, band: int) -> Array:
+    """Draw the galaxies that the search found, and the user's components."""
+    galaxies = scene.sources[scene.sources.is_galaxy]
+    image = fine_sources(scene, galaxies, galaxies.fluxes[:, scene.exposures.leads[band]])
+    return sum((each.fine_image() for each in scene.components), image)
+
+
+def fine_background(scene: Scene, band: int) -> Array:
+    """Draw ``h`` with the sky and the profiles."""
+    if scene.held_background is not None:
+        return scene.held_background + fine_profiles(scene, band)
+    image, fine, plane = scene.grid.to_fine(scene.background[band]), scene.grid.oversampling, scene.exposures.planes[band]
+    y, x = ((np.arange(side) + 0.5) / fine - 0.5 for side in image.shape)
+    image = image * scene.unit + plane[0] + plane[1] * x + plane[2] * y[:, None] + fine_profiles(scene, band)
+    return np.maximum(image, 0) if scene.settings.positive else image
+
+
+def fine_change(scene: Scene, layout: Layout, band: int, change: Deviation, hidden: Array) -> Array:
+    """Draw what a change does to the background, of which the ``hidden`` sources are part.
+
+    It is linear: only then does ``h`` make up for the profiles as it does in the posterior.
     """
-
-    def __init__(self, posterior: Posterior) -> None:
-        self._scene = posterior.scene
-        self._parts = list(zip(self._scene.components, posterior.layout.of_component, strict=True))
-
-    def on_nodes(self, change: Deviation, given: bool = True) -> Array:
-        """Give a spectrum in the solver's unit, with or without the ``given`` components."""
-        spectrum = change.background
-        for component, own in self._parts:
-            if given or not component.given:
-                step = change.unknowns[own].astype(np.float32)
-                spectrum = spectrum + np.tensordot(step, component.slopes, 1)
-        return spectrum
-
-    def on_fine_grid(self, change: Deviation) -> Array:
-        """Give an image, in which the given components keep their cusps."""
-        image = self._scene.grid.to_fine(self.on_nodes(change, given=False)) * self._scene.unit
-        for unknown, slope in self._fine_slopes:
-            image += change.unknowns[unknown] * slope
-        return image
-
-    @cached_property
-    def _fine_slopes(self) -> list[tuple[int, Array]]:
-        return [
-            pair
-            for component, own in self._parts
-            if component.given
-            for pair in zip(own, component.fine_slopes(), strict=True)
-        ]
+    image, frame, nudge = scene.grid.to_fine(change.background[band]) * scene.unit, scene.exposures.leads[band], 0.02
+    for component, own in zip(scene.components, layout.of_component, strict=True):
+        image += np.tensordot(change.unknowns[own], component.fine_slopes, 1) if len(own) else 0
+    for step in (nudge, -nudge) if hidden.any() else ():
+        moved = scene.sources[hidden]
+        moved.xy += step * change.unknowns[layout.of_xy[hidden]]
+        moved.shape += step * picked(change.unknowns, layout.of_shape[hidden])
+        flux = moved.fluxes[:, frame] + step * change.unknowns[layout.of_flux[hidden, frame]]
+        image += fine_sources(scene, moved, flux) / (2 * step)
+    return image
 
 
-def finest_waves(scene: Scene, shape: tuple[int, ...]) -> Array:
+def finest_waves(scene: Scene, band: int, shape: tuple[int, ...]) -> Array:
     """Give the prior's amplitude, for a lambda of 1, of each wave too fine for the solver's nodes.
 
     The data say nothing of these, so they are zero in the fit but not in its errors. The waves are
     those of the half spectrum of ``shape`` fine pixels.
     """
-    grid, profile = scene.grid, scene.settings.resolution
+    grid, profile, penalty = scene.grid, scene.settings.resolution, scene.bands[band].penalty
     ky, kx = fft.fftfreq(shape[0]), fft.rfftfreq(shape[1])
     samples = profile.samples[:: profile.oversampling, :: profile.oversampling]
     offsets = np.arange(-profile.radius, profile.radius + 1)
     along_y, along_x = (np.exp(-2j * np.pi * np.outer(k, offsets)) for k in (ky, kx))
-    roughness = np.abs(1 - along_y @ (samples / samples.sum()) @ along_x.T)
+    roughness = np.maximum(np.abs(1 - along_y @ (samples / samples.sum()) @ along_x.T), 1e-6)
     beyond = np.maximum(np.abs(ky[:, None]), kx) > grid.sampling / grid.oversampling / 2
-    return (
-        beyond
-        * scene.background_is_free
-        / (
-            np.maximum(roughness, 1e-6) ** scene.penalty.power
-            * (1 + scene.penalty.stiffness) ** 0.25
-        )
-    )
+    return beyond * scene.settings.background_is_free / (roughness**penalty.power * (1 + penalty.stiffness) ** 0.25)

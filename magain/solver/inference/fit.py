@@ -1,141 +1,102 @@
-"""The moves that a fit is made of."""
+"""A scene with the machinery that fits it while its weights and lambda are held."""
 
 from functools import cached_property
 
 import numpy as np
 
 from magain.solver.inference import smoothing
+from magain.solver.inference.jacobian import Jacobian
 from magain.solver.inference.preconditioner import Preconditioner
 from magain.solver.inference.step import take_step
-from magain.solver.model import noise
-from magain.solver.model.components import Analytic
-from magain.solver.model.outliers import find_outliers
-from magain.solver.model.penalty import Penalty
+from magain.solver.inference.system import BackgroundSystem
+from magain.solver.model.parameters import SCALE, STRETCH
 from magain.solver.model.response import Response
 from magain.solver.model.scene import Scene
 from magain.solver.problem import Array
 
+_MOST_STEPS = 40
+_STALE = 0.003  # a relative change of a PSF that the background has to follow
+
 
 class Fit:
-    """A scene, with the response and the preconditioner that go with its weights and lambda."""
+    """Takes steps, and keeps the response and the preconditioner of each band."""
 
     def __init__(self, scene: Scene) -> None:
         self.scene, self.settings = scene, scene.settings
-        self.is_cautious = False
+        self._blurred_with = scene.exposures.parameters
+        #: That of the last step.
+        self.jacobian: Jacobian
 
     @cached_property
-    def response(self) -> Response:
-        """The background's response to the data."""
-        return Response(self.scene)
+    def responses(self) -> list[Response]:
+        """Each background's response to the data."""
+        return [Response(self.scene, each) for each in self.scene.bands]
 
     @cached_property
-    def preconditioner(self) -> Preconditioner:
-        """The preconditioner for the background's solves."""
-        return Preconditioner(self.response, self.scene.smoothing, self.scene.free_modes)
+    def _preconditioners(self) -> list[Preconditioner]:
+        return [Preconditioner(each, self.scene.free_modes) for each in self.responses]
 
-    def weigh(self, cautious: bool = False) -> None:
-        """Weigh the pixels by the present noise model; see `noise.pixel_variance`."""
-        self.is_cautious = cautious
-        for exposure in self.scene.exposures:
-            exposure.weight = exposure.used / noise.pixel_variance(exposure, cautious)
-        self.__dict__.pop("response", None)
-        self.__dict__.pop("preconditioner", None)
+    def system(self, reach: Array | float) -> BackgroundSystem:
+        """Linearise the scene; see `Jacobian`."""
+        return BackgroundSystem(self.scene, Jacobian(self.scene, reach), self._preconditioners)
 
-    def set_smoothing(self, new: Array) -> float:
-        """Change lambda, and give the change in its log where that matters."""
-        scene, inside = self.scene, self.scene.grid.inside
-        freedom = self.response.freedom(np.minimum(new, scene.smoothing))[0][inside]
-        change = np.abs(np.log(new / scene.smoothing))[inside]
-        scene.smoothing = new
-        self.__dict__.pop("preconditioner", None)
-        return float(np.sum(freedom * change) / (freedom.sum() + 5))
+    def weigh(self, restarted: Array | bool = False) -> None:
+        """Bring the blur, the model and the weights up to date with the PSFs and the sources."""
+        scene, psfs, now = self.scene, self.scene.exposures.psfs, self.scene.exposures.parameters
+        change = np.abs(now - self._blurred_with)
+        change[:, -psfs.light.shape[1] :] /= 3 * psfs.peak[:, None]
+        stale = (change[:, np.r_[SCALE, STRETCH[0] : now.shape[1]]].max(axis=1) > _STALE) | restarted
+        if stale.any():
+            psfs.set_normalization_radius(scene.sources.fluxes[~scene.sources.is_galaxy], scene.noise.factor * scene.noise.sky)
+            for f in np.flatnonzero(stale):
+                psfs.outline(f)
+            before = psfs.optics.amplitudes[:, 0].copy()
+            scene.exposures.set_parameters(now)
+            scene.rescale_stars(before / psfs.optics.amplitudes[:, 0])
+            scene.blur.follow_psfs(np.flatnonzero(stale))
+            scene.draw_background()
+            self._blurred_with = np.where(stale[:, None], now, self._blurred_with)
+        scene.weigh()
+        self.__dict__.pop("responses", None)
+        self.__dict__.pop("_preconditioners", None)
 
-    def _step(self, relative: float, absolute: float, follow_psf: bool = True) -> float:
-        # The background sees a new PSF only between steps: were it part of them, the penalty would
-        # pull the PSF narrower, since that makes the background smoother.
-        stale = [each for each in self.scene.exposures if follow_psf and each.blur_is_stale]
-        for exposure in stale:
-            exposure.update_blur()
-            exposure.draw_background(self.scene.light)
+    def set_smoothing(self, new: list[Array]) -> float:
+        """Change each band's lambda, and give the change in its log where that matters."""
+        inside, changes = self.scene.grid.inside, []
+        for response, values in zip(self.responses, new, strict=True):
+            old, response.band.smoothing = response.band.smoothing, values
+            freedom = response.freedom(np.minimum(values, old))[0][inside]
+            changes.append(np.sum(freedom * np.abs(np.log(values / old))[inside]) / (freedom.sum() + 5))
+        self.__dict__.pop("_preconditioners", None)
+        return float(max(changes))
+
+    def new_smoothing(self, window: float) -> list[Array]:
+        """Give a lambda with a higher evidence for each band, unless the user has fixed it."""
+        if not self.settings.is_adaptive:
+            return [each.smoothing for each in self.scene.bands]
+        return [smoothing.by_evidence(each, self.scene.roughness(n), window) for n, each in enumerate(self.responses)]
+
+    def _step(self, relative: float, absolute: float) -> tuple[float, bool]:
         self.scene.meter.tick()
         # What components share with the background is what conjugate gradients find last.
         if any(each.free.any() for each in self.scene.components):
             relative, absolute = relative / 20, absolute / 20
-        return take_step(self.scene, self.preconditioner, relative, absolute)
+        system = self.system(self.scene.sources.reach)
+        self.jacobian = system.jacobian
+        return take_step(self.scene, system, relative, absolute), system.has_converged
 
     def descend(self, most_steps: int) -> None:
         """Take a few rough steps, for as long as they gain much."""
-        enough = 3 + 0.1 * len(self.scene.sources)
+        enough = 10 + 0.3 * len(self.scene.sources)
         for _ in range(most_steps):
-            if self._step(0.02, enough / 10) < enough:
+            if self._step(0.01, enough / 20)[0] < 3 * enough:
                 break
 
-    def start_with(self, components: list[Analytic]) -> None:
-        """Begin with the linear fit: sources with no flux cannot move, and shapes are held."""
-        scene = self.scene
-        scene.components = []
-        for each in components:
-            free = each.free.copy()
-            free[each.free] = each.is_amplitude
-            scene.components.append(each.changed(each.values, free))
-        scene.draw_points()
-        scene.draw_background()
-        self.descend(1)
-        scene.components = [
-            each.changed(each.values, each.component.free) for each in scene.components
-        ]
-        # They take their light before the search or a loose background can.
-        self.descend(15 if components or scene.anchored.any() else 0)
-
-    def converge(self) -> bool:
+    def converge(self, rough: bool = False) -> bool:
         """Minimise the objective with the weights and lambda held; say whether that succeeded."""
-        by_size = 1e-3 * len(self.scene.sources) + 3e-6 * self.scene.objective()
-        enough = 0.02 + by_size
-        for n in range(6 if self.scene.is_large_field else 30):
-            fall = self._step(1e-3, 5e-4 + by_size / 10, follow_psf=n < 4)
+        enough = 0.1 + 0.005 * len(self.scene.sources) + 1e-5 * self.scene.objective()
+        for _ in range(2 if rough else _MOST_STEPS):
+            fall, is_solved = self._step(1e-3, enough / 30)
             if fall < enough:
                 break
-        return fall < 15 * enough  # what is left then is still well within the errors
-
-    def reject_outliers(self) -> None:
-        """Choose the pixels that the next `weigh` leaves out."""
-        if not self.settings.is_plain:
-            for exposure in self.scene.exposures:
-                exposure.outliers = find_outliers(exposure)
-
-    def update_noise(self) -> float:
-        """Refit each frame's noise model, and give about the largest change in a log sigma."""
-        scene = self.scene
-        self.reject_outliers()
-        before = [1 / noise.pixel_variance(exposure) for exposure in scene.exposures]
-        guessed = [exposure for exposure in scene.exposures if exposure.frame.variance_is_guess]
-        if guessed:
-            freedom, signal = self.response.freedom(scene.smoothing)
-            absorbed = np.median((2 * freedom - signal)[scene.grid.inside])
-            share = scene.grid.sampling**2 / len(scene.exposures)
-            for exposure in guessed:
-                noise.measure_variance(exposure, share * absorbed)
-        for exposure in scene.exposures:
-            if self.settings.fit_noise_correlation and exposure.frame.noise_factor is None:
-                noise.fit_noise_factor(exposure)
-            if exposure.fits_psf_error:
-                noise.fit_psf_error(exposure)
-        self.weigh()
-        pairs = zip(scene.exposures, before, strict=True)
-        ratios = np.concatenate([each.weight[each.used] / old[each.used] for each, old in pairs])
-        return float(0.5 * np.percentile(np.abs(np.log(ratios)), 99.5))
-
-    def update_smoothing(self, window: float) -> float:
-        """Move lambda towards the highest evidence, unless the user has fixed it."""
-        if not self.settings.is_adaptive:
-            return 0.0
-        return self.set_smoothing(smoothing.by_evidence(self.scene, self.response, window))
-
-
-def change_penalty(fit: Fit, penalty: Penalty) -> None:
-    """Give the background another penalty, with a lambda that leaves it as free in each place."""
-    scene = fit.scene
-    freedom = fit.response.freedom(scene.smoothing)[0]
-    scene.penalty = penalty
-    fit.weigh()
-    fit.set_smoothing(scene.grid.extend(fit.response.smoothing_for(freedom)[scene.grid.inside]))
+        return is_solved and fall < 15 * enough  # what is left then is still well within the errors

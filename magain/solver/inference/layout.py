@@ -7,16 +7,16 @@ from magain.solver.problem import Array
 
 
 class Layout:
-    """Indices into the vector of unknowns.
+    """Indices into the vector of unknowns. Those of held values are -1.
 
     Attributes
     ----------
     of_flux : ndarray
-        ``(sources, frames)``. A constant source has the same index in every frame.
-    of_xy : ndarray
-        ``(sources, 2)``.
-    free, of_frame : list of ndarray
-        For each frame, which of its parameters are fitted, and their indices.
+        ``(sources, frames)``. A constant source has the same index in all frames of a band.
+    of_xy, of_shape : ndarray
+        ``(sources, 2)`` and ``(sources, 4)``.
+    of_frame : ndarray
+        ``(frames, parameters)``.
     of_offset : ndarray
         Empty, unless some sources are anchored.
     of_component : list of ndarray
@@ -25,40 +25,46 @@ class Layout:
         Those of the offset and the components together, which touch every frame.
     """
 
-    def __init__(self, scene: Scene, variable: Array) -> None:
-        sources, frames = scene.sources, len(scene.exposures)
-        self.free = [
-            each.free_parameters(scene.refine_psf, len(sources)) for each in scene.exposures
-        ]
-        owners = np.repeat(np.arange(frames), [len(each) for each in self.free])
-        # Sources sorted along the frame's longer side overlap only those near them in that order.
-        height, width = scene.grid.frame_shape
-        rank = np.argsort(np.argsort(sources.xy[:, int(height >= width)]))
-        # Each unknown gets a key, and its place is its key's rank. Unknowns that all others touch
-        # go last: the frames' parameters, unless it is the sources that are few.
-        span = len(sources) + 1
-        epochs = np.where(variable[:, None], np.arange(frames), frames)
-        by_frame = frames > 1 and len(sources) < 4 * frames
-        flux_keys = rank[:, None] * (frames + 1) + epochs
-        xy_keys, own_keys = rank * (frames + 1) + frames, np.full(len(owners), span * (frames + 1))
-        if by_frame:
-            flux_keys, xy_keys = epochs * span + rank[:, None], frames * span + rank
-            own_keys = owners * span + len(sources)
-        keys = [3 * flux_keys.ravel(), (3 * xy_keys[:, None] + [1, 2]).ravel()]
-        stride = len(owners) + 1
-        everything = np.r_[
-            np.concatenate(keys) * stride, 3 * own_keys * stride + np.arange(len(owners))
-        ]
-        distinct, index = np.unique(everything, return_inverse=True)
-        self.size = len(distinct)
-        flux, xy, own = np.split(index, np.cumsum([len(each) for each in keys]))
-        self.of_flux, self.of_xy = flux.reshape(len(sources), frames), xy.reshape(-1, 2)
-        self.of_frame = [own[owners == n] for n in range(frames)]
-        counts = [2 * scene.anchored.any(), *(each.free.sum() for each in scene.components)]
-        self.shared = self.size + np.arange(sum(counts))
-        self.size += len(self.shared)
+    def __init__(self, scene: Scene, free: Array, windows: Array) -> None:
+        """Order the sources' unknowns and the frames' ``free`` parameters."""
+        sources, band = scene.sources, scene.exposures.band
+        count, frames, bands = len(sources), len(band), len(scene.bands)
+        # A source's unknowns: a flux for each frame or for each band, its position, and its shape.
+        slots = np.zeros((count, frames + bands + 6), bool)
+        slots[:, :frames], slots[:, frames:-6] = sources.variable[:, None], ~sources.variable[:, None]
+        slots[:, -6:-4], slots[:, -4:-1], slots[:, -1] = True, scene.has_shape[:, None], sources.is_galaxy
+        # Sorted by where their windows end, sources overlap only those just before them.
+        axis = int(np.argmin(scene.grid.frame_shape))
+        order = np.argsort(windows[0, :, axis] + windows[0, :, 2 + axis], kind="stable")
+        slots = slots[order]
+        if _frames_go_first(slots, free, windows[0, :, 2 + axis].sum() / max(scene.grid.frame_shape)):
+            of_frames = _numbered(np.c_[slots[:, :frames].T, free], 0)
+            index = np.c_[of_frames[:, :count].T, _numbered(slots[:, frames:], of_frames.max() + 1)]
+            self.of_frame = of_frames[:, count:]
+        else:
+            index, self.of_frame = _numbered(slots, 0), _numbered(free, slots.sum())
+        index = index[np.argsort(order)]
+        self.of_flux = np.where(sources.variable[:, None], index[:, :frames], index[:, frames + band])
+        self.of_xy, self.of_shape = index[:, -6:-4], index[:, -4:]
+        counts = [2 * sources.anchored.any(), *(each.free.sum() for each in scene.components)]
+        self.shared = slots.sum() + free.sum() + np.arange(sum(counts))
+        self.size = int(slots.sum() + free.sum() + sum(counts))
         self.of_offset, *self.of_component = np.split(self.shared, np.cumsum(counts)[:-1])
 
-    def of_sources(self, frame: int = 0) -> Array:
-        """Give each source's flux in one frame, x and y."""
-        return np.column_stack([self.of_flux[:, frame], self.of_xy])
+
+def picked(vector: Array, index: Array) -> Array:
+    """Look unknowns up, with zero for those that are held."""
+    return np.append(vector, 0.0)[index]
+
+
+def _numbered(used: Array, first: int) -> Array:
+    return np.where(used, first + np.cumsum(used).reshape(used.shape) - 1, -1)
+
+
+def _frames_go_first(slots: Array, free: Array, neighbours: float) -> bool:
+    """Compare the work of eliminating what each frame has alone, or else the sources, first."""
+    frames = len(free)
+    own, common = slots[:, :frames].sum(axis=0) + free.sum(axis=1), float(slots[:, frames:].sum())
+    size, tail = float(slots.sum()), float(free.sum())
+    band = min(neighbours * size / max(len(slots), 1), size)
+    return bool(np.sum(own * (own / 2 + common) ** 2) + common**3 / 3 < size * (band + tail) ** 2 + tail**3 / 3 - 1e6)

@@ -1,8 +1,8 @@
 """Keeping the background from going negative, by the method of multipliers."""
 
 import numpy as np
-from scipy import ndimage
 
+from magain.solver.inference.fine_grid import fine_profiles
 from magain.solver.inference.fit import Fit
 
 _MOST_ROUNDS = 12
@@ -16,19 +16,15 @@ def keep_positive(fit: Fit) -> bool:
     The floor is gone afterwards, so the errors are those of a background that is free.
     """
     scene, grid = fit.scene, fit.scene.grid
-    x, y = grid.coordinates
-    plane = (scene.plane[0] + scene.plane[1] * x + scene.plane[2] * y[:, None]) / scene.unit
-    zero = np.full(grid.shape, -np.inf)
-    fine = np.zeros(np.multiply(grid.frame_shape, grid.oversampling))
-    lift, converged = np.zeros(grid.shape), True
-    scene.floor_weight = _STIFFNESS * fit.response.typical_weight
+    (x, y), planes = grid.coordinates, scene.exposures.planes[..., None, None] / scene.unit
+    plane = planes[:, 0] + planes[:, 1] * x + planes[:, 2] * y[:, None]
+    zero, lift, converged = np.full(plane.shape, -np.inf), np.zeros(plane.shape), True
+    scene.floor_weight = _STIFFNESS * fit.responses[0].typical_weight
     for _ in range(_MOST_ROUNDS):
-        # Not their spectra: a cusp rings on the nodes, below zero where its light never is.
-        for_components = sum((each.fine_image() for each in scene.components), fine)
-        zero[grid.inside] = -plane[grid.inside] - ndimage.zoom(
-            for_components / scene.unit, grid.sampling / grid.oversampling, order=1,
-            mode="nearest", grid_mode=True,
-        )  # fmt: skip
+        for band in range(len(plane)):
+            # Not their spectra: a cusp rings on the nodes, below zero where its light never is.
+            profiles = grid.sample_fine(fine_profiles(scene, band)) / scene.unit
+            zero[band, *grid.inside] = -plane[band, *grid.inside] - profiles
         depth = zero - grid.image(scene.background)
         if depth.max() < _DEEPEST and np.all(depth[lift > 0] > -10 * _DEEPEST):
             break

@@ -1,146 +1,94 @@
 """The Gaussian that the linear model gives around the fitted scene."""
 
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from magain.solver.inference.fit import Fit
-from magain.solver.inference.jacobian import Jacobian
-from magain.solver.inference.system import BackgroundSystem
 from magain.solver.problem import Array
-
-_BATCH = 12  # draws that may wait in memory, and that a cancelled fit still finishes
 
 
 class Deviation(NamedTuple):
-    """A change of the spectrum of ``h``, and of the other unknowns."""
+    """A change of the spectra of ``h``, and of the other unknowns."""
 
     background: Array
     unknowns: Array
 
 
-class Draw(NamedTuple):
-    """A draw of ``h``, how the other unknowns follow it, and what they stray beyond that."""
-
-    background: Array
-    followed: Array
-    own: Array
-
-
-class Solved(NamedTuple):
-    """The exact posterior of a few weighted sums of the unknowns."""
-
-    #: A row for each sum.
-    weights: sparse.csr_array
-    #: The lower Cholesky factor of their covariance.
-    root: Array
-    #: What goes with each of its columns. Their amplitudes are independent, with unit variance.
-    modes: list[Deviation]
-
-    @property
-    def covariance(self) -> Array:
-        """That of the sums."""
-        return self.root @ self.root.T
-
-
 class Posterior:
-    """Solves for, and draws from, the posterior of the background and all other unknowns."""
+    """Solves for, and draws from, the posterior of the background and all other unknowns.
+
+    A *sum* is a vector with a weight for each unknown.
+    """
 
     def __init__(self, fit: Fit) -> None:
-        self.scene = scene = fit.scene
-        self.response = fit.response
-        self.jacobian = Jacobian(scene, 3 * scene.grid.fwhm)
-        self.layout = self.jacobian.layout
-        self._system = BackgroundSystem(scene, self.jacobian, fit.preconditioner)
+        self.scene, self.responses = fit.scene, fit.responses
+        self.system = fit.system(12.0)
+        self.jacobian, self.layout = self.system.jacobian, self.system.jacobian.layout
+        nodes = self.scene.grid.node_of(self.scene.sources.xy)
         # The backgrounds that mimic a star converge last, and the more slowly the freer they are.
-        visible = fit.response.visible(scene.smoothing, scene.grid.node_of(scene.sources.xy))
-        #: The share of a typical source's power that the background leaves.
-        self.typical_visible = float(np.median(visible)) if len(visible) else 0.0
-        self._draw_tolerance = (
-            0.02 * max(len(visible), 1) ** 2 / max(np.sum(1 / (visible + 1e-6)), 1)
-        )
+        visible = np.min([each.visible(each.band.smoothing, nodes) for each in self.responses], axis=0)
+        self._slowest = float(np.quantile(np.r_[visible, 1], 0.2))
 
-    def picking(self, unknowns: Array, shares: Array | float = 1.0) -> sparse.csr_array:
-        """Give the weights of a sum for each unknown, or for each row of them."""
-        rows = np.indices(unknowns.shape)[0].ravel()
-        values = np.broadcast_to(shares, unknowns.shape).ravel()
-        return sparse.csr_array(
-            (values, (rows, unknowns.ravel())), (len(unknowns), self.layout.size)
-        )
+    def picking(self, unknowns: Array, weights: Array | float = 1.0) -> Array:
+        """Give the sum of some unknowns."""
+        values = np.broadcast_to(weights, unknowns.shape).ravel()
+        return np.bincount(unknowns.ravel(), values, self.layout.size).astype(float)
 
-    def covariance(self, unknowns: Array) -> Array:
-        """Give the exact covariance of a few unknowns."""
-        return self.solve(self.picking(unknowns)).covariance
+    def followed(self, weights: Array, tolerance: float) -> tuple[Array, Deviation]:
+        """Give every unknown's covariance with a sum: with ``h`` held, and what its freedom adds.
 
-    def held_columns(self, weights: sparse.csr_array) -> Array:
-        """Give the covariance of every unknown with each sum, were the background held."""
-        columns = [self.jacobian.normal.solve(each) for each in weights.toarray()]
-        return np.reshape(columns, weights.shape)
-
-    def held_root(self, weights: sparse.csr_array) -> Array:
-        """Give the lower Cholesky factor of the sums' covariance, were the background held."""
-        return _root(weights @ self.held_columns(weights).T)
-
-    def solve(self, weights: sparse.csr_array) -> Solved:
-        """Find the posterior of a few sums, by one solve for each."""
-        if not weights.shape[0]:
-            return Solved(weights, np.zeros((0, 0)), [])
-        # Made independent first, a blend's fluxes keep their sum as precise as their difference.
-        held = self.held_root(weights)
-        whitened = np.array(substitute(held, weights.toarray()))
-        backgrounds, columns = zip(*map(self._column, whitened), strict=True)
-        widened = _root(np.einsum("ik,jk->ij", whitened, columns), least=1.0)
-        modes = list(map(Deviation, substitute(widened, backgrounds), substitute(widened, columns)))
-        return Solved(weights, held @ widened, modes)
-
-    def level_variance(self) -> float:
-        """Give the variance of the level of a flat background."""
-        grid = self.scene.grid
-        level = np.complex64(grid.size) * (grid.frequency == 0)
-        return 1 / grid.dot(level, self._system(level))
-
-    def draws(self, count: int, stream: int = 0) -> Iterator[Draw]:
-        """Draw from the posterior, the same each time. Each ``stream`` is independent."""
-        # Threads help only where FFTs, not Python, take the time.
-        threads = self.scene.grid.threads if self.scene.grid.size > 15_000 else 1
-        with ThreadPoolExecutor(threads) as pool:
-            for first in range(0, count, _BATCH):
-                seeds = [(n, stream) for n in range(count)[first : first + _BATCH]]
-                yield from pool.map(self._draw, seeds)
-
-    def _column(self, weights: Array) -> Deviation:
-        """Give the covariance with a sum whose variance, with the background held, is 1."""
-        images = [np.zeros_like(frame.root_weight) for frame in self.jacobian.frames]
+        The sum's own variance is found to about ``tolerance``.
+        """
+        images = np.zeros_like(self.jacobian.root_weight)
         held = self.jacobian.project_out(images, weights)
-        # Against that 1, a thousandth is nothing.
-        enough = 1e-3 if len(images) > 2 else 1e-8
-        background, unknowns = self._answer_to(self._system.back_project(images), 1e-4, enough)
-        return Deviation(background, held + unknowns)
+        return held, self._answer_to(self.system.back_project(images), tolerance)
 
-    def _draw(self, seed: tuple[int, int]) -> Draw:
-        """Fit noise that is drawn for the data and for every prior."""
-        scene, jacobian, random = self.scene, self.jacobian, np.random.default_rng(seed)
-        images = [random.standard_normal(each.shape, np.float32) for each in scene.exposures]
-        rough = np.sqrt(scene.smoothing) * random.standard_normal(
-            (scene.penalty.parts, *scene.grid.shape)
-        )
-        # What a fit takes from the noise is independent of what it leaves to the background.
-        pull = np.sqrt(jacobian.damping) * random.standard_normal(jacobian.size)
-        own = jacobian.project_out(images, pull)
-        right = self._system.back_project(images)
-        if scene.background_is_free:
-            right = right + scene.penalty.adjoint(rough)
-        return Draw(*self._answer_to(right, 0.0, self._draw_tolerance), own)
+    def variance(self, weights: Array) -> float:
+        """Give the variance of one sum."""
+        if not weights.any():
+            return 0.0
+        held, added = self.followed(weights, 0.01 * weights @ self.jacobian.normal.solve(weights))
+        return float(weights @ (held + added.unknowns))
 
-    def _answer_to(self, right: Array, relative: float, absolute: float) -> Deviation:
-        background = self._system.solve(right, relative, absolute, rough=True)
-        return Deviation(background, -self.jacobian.project_out(self._system.whitened(background)))
+    def solve(self, sums: Array) -> tuple[Array, list[Deviation]]:
+        """Give the covariance of a few sums, and independent changes of unit variance behind it."""
+        if not len(sums):
+            return np.zeros((0, 0)), []
+        # Made independent first, unknowns that make up for each other keep their precise sum.
+        held = _root(sums @ np.array([*map(self.jacobian.normal.solve, sums)]).T)
+        whitened = np.array(_substitute(held, sums.copy()))
+        answers = [self.followed(each, 1e-5) for each in whitened]
+        backgrounds, columns = [each.background for _, each in answers], [own + each.unknowns for own, each in answers]
+        widened = _root(whitened @ np.array(columns).T, least=1.0)
+        modes = list(map(Deviation, _substitute(widened, backgrounds), _substitute(widened, columns)))
+        return held @ widened @ widened.T @ held.T, modes
+
+    def draws(self, count: int, stream: int = 0) -> Iterator[tuple[Deviation, Array]]:
+        """Yield draws of ``h`` with how the rest follows it, and what that strays beyond.
+
+        They are the same each time. Each ``stream`` is independent.
+        """
+        scene, jacobian = self.scene, self.jacobian
+        for n in range(count):
+            # Fit noise that is drawn for the data and for every prior.
+            random = np.random.default_rng((n, stream))
+            images = random.standard_normal(scene.exposures.shape, np.float32)
+            own = jacobian.project_out(images, jacobian.random_pull(random))
+            right = self.system.back_project(images)
+            for part, band in zip(right, scene.bands if scene.settings.background_is_free else (), strict=False):
+                rough = random.standard_normal((band.penalty.parts, *scene.grid.shape))
+                part += band.penalty.adjoint(np.sqrt(band.smoothing) * rough)
+            scene.meter.tick()
+            yield self._answer_to(right, 0.02 * max(len(scene.sources), 1)), own
+
+    def _answer_to(self, right: Array, tolerance: float) -> Deviation:
+        background = self.system.solve(right, 0.0, tolerance * self._slowest)
+        return Deviation(background, -self.jacobian.project_out(self.system.whitened(background)))
 
 
-def substitute(root: Array, rows: Iterable[Array]) -> list[Array]:
+def _substitute(root: Array, rows: Iterable[Array]) -> list[Array]:
     """Multiply by the inverse of a small lower triangle, overwriting the rows."""
     done: list[Array] = []
     for shares, row in zip(root.tolist(), rows, strict=True):

@@ -20,12 +20,10 @@ _WEIGHT_FLOOR = 0.03  # masked pixels and the padding still feel the data, throu
 class Preconditioner:
     """Maps the spectrum of a residual to that of a correction."""
 
-    def __init__(self, response: Response, smoothing: Array, free_modes: Array) -> None:
+    def __init__(self, response: Response, free_modes: Array) -> None:
         self._grid = response.grid
-        #: What the data say of each wave of an image at the resolution ``r``, per mode.
-        self.metric = response.power * response.typical_weight * 2 / response.grid.size
         weight = np.maximum(response.weight, _WEIGHT_FLOOR * response.typical_weight)
-        ratio = np.log(smoothing / weight).astype(np.float32)
+        ratio = np.log(response.band.smoothing / weight).astype(np.float32)
         count = 2 + int(np.ptp(ratio) / _LEVEL_SPACING)
         levels = np.linspace(ratio.min(), ratio.max() + 1e-3, count, dtype=np.float32)
         self._shares = _MIDWAY * _shares(ratio, levels) / weight.astype(np.float32)

@@ -13,32 +13,29 @@ _FASTEST_RISE = 30.0
 _TIE = 1.0  # degrees of freedom that a neighbourhood needs to outvote its surroundings
 
 
-def _limits(scene: Scene, response: Response) -> tuple[float, float]:
+def _limits(response: Response) -> tuple[float, float]:
     """Give the range of lambda, from a background that is all but free to one all but flat."""
-    grid = scene.grid
-    weight = max(response.typical_weight, 1 / grid.sampling**2)
     lowest_mode = np.exp(max(response.level[0, 1], response.level[1, 0]))
-    return 1e-4 * weight, 30 * weight * lowest_mode
+    return 1e-4 * response.typical_weight, 30 * response.typical_weight * lowest_mode
 
 
-def for_cutoff(scene: Scene, response: Response, wavelength: float) -> float:
+def for_cutoff(response: Response, wavelength: float) -> float:
     """Give the lambda at which the background follows half of a wave of this length in pixels."""
-    level = np.interp(1 / wavelength, scene.grid.kx[1:], response.level[0, 1:])
+    level = np.interp(1 / wavelength, response.grid.kx[1:], response.level[0, 1:])
     return float(response.typical_weight * np.exp(level))
 
 
-def by_evidence(scene: Scene, response: Response, window: float) -> Array:
+def by_evidence(response: Response, roughness: Array, window: float) -> Array:
     """Move lambda towards MacKay's fixed point, ``lambda = gamma / sum (h - r * h)**2``.
 
     The roughness that noise alone would cause is first taken from both sides. The fixed point
     is the same, and is reached in a few rounds, where the plain rule doubles lambda at most.
     ``window`` is the smallest scale on which lambda varies, in FWHM.
     """
-    grid = scene.grid
-    smoothing = scene.smoothing
+    grid, smoothing = response.grid, response.band.smoothing
     freedom, signal = response.freedom(smoothing)
     trusted = response.trusted
-    excess = trusted * (smoothing * scene.roughness() - (freedom - signal))
+    excess = trusted * (smoothing * roughness - (freedom - signal))
     signal *= trusted
     # Structure under a bright source is more likely its PSF's error than the sky's.
     clear = grid.blur(grid.extend(trusted[grid.inside]), grid.fwhm)
@@ -48,8 +45,6 @@ def by_evidence(scene: Scene, response: Response, window: float) -> Array:
     variance = max(np.sum(excess / smoothing) / signal.sum(), present / _FASTEST_RISE)
     log_variance = np.full(grid.shape, np.log(variance))
     scales = window * grid.fwhm * 2.5 ** np.arange(5)
-    if FINAL_WINDOW < window < np.inf and scene.galaxies.any():
-        scales = np.r_[FINAL_WINDOW * grid.fwhm, scales]
     for scale in scales[scales < max(grid.frame_shape) / 3][::-1]:
         # Each window is tied to the wider one around it, so lambda cannot collapse on its own.
         # It rescales lambda's present shape, which can thus fall as steeply as a galaxy rises.
@@ -57,18 +52,17 @@ def by_evidence(scene: Scene, response: Response, window: float) -> Array:
         factor = np.maximum(grid.blur(excess, scale) / count, 0.1)
         own = np.log(factor) - grid.blur(shape, scale)
         count *= 4 * np.pi * (scale * grid.sampling) ** 2
-        if scale < window * grid.fwhm:  # a galaxy keeps the freedom that it has won
-            count *= scene.galaxies
         log_variance += count / (count + _TIE) * (own - log_variance)
-    return _bounded(scene, response, np.exp(-log_variance) * stiffening)
+    return _bounded(response, np.exp(-log_variance) * stiffening)
 
 
 def by_chi2(scene: Scene, response: Response, local: bool) -> Array:
     """Move lambda so that chi-square comes to 1 a pixel: overall, or in each few dozen pixels."""
     grid = scene.grid
-    freedom, signal = response.freedom(scene.smoothing)
-    used = scene.on_nodes(lambda each: each.used * 1.0)
-    chi2 = scene.on_nodes(lambda each: each.weight * each.residual**2)
+    smoothing, frames = response.band.smoothing, response.band.frames
+    freedom, signal = response.freedom(smoothing)
+    used = scene.on_nodes(scene.exposures.used, frames)
+    chi2 = scene.on_nodes(scene.weight * scene.exposures.residual**2, frames)
     # Pixels that the PSF's error dominates say nothing of the background.
     trusted = response.trusted
     # A freer background would take away the misfit, and absorb this much more of the noise.
@@ -81,8 +75,8 @@ def by_chi2(scene: Scene, response: Response, local: bool) -> Array:
     else:
         absorbed, misfit = absorbed.sum(), misfit.sum()
     factor = np.maximum(misfit / absorbed, 0.1) ** -0.8
-    return _bounded(scene, response, scene.smoothing * factor)
+    return _bounded(response, smoothing * factor)
 
 
-def _bounded(scene: Scene, response: Response, smoothing: Array) -> Array:
-    return scene.grid.extend(np.clip(smoothing[scene.grid.inside], *_limits(scene, response)))
+def _bounded(response: Response, smoothing: Array) -> Array:
+    return response.grid.extend(np.clip(smoothing[response.grid.inside], *_limits(response)))

@@ -11,9 +11,8 @@ import numpy as np
 from scipy import fft, sparse
 from scipy.special import ndtr
 
-from magain.solver.model.forward import cubic_spline
 from magain.solver.numerics.grid import Grid
-from magain.solver.numerics.stamps import Stamps
+from magain.solver.numerics.splines import cubic_spline, draw_profile
 from magain.solver.problem import Array, Component, Profile
 
 _CORE, _CORE_END = 4.0, 8.0  # in nodes: where the window is half open, and where it is shut
@@ -50,24 +49,29 @@ class Analytic:
     """A component with given values. It never changes: a step makes a new one."""
 
     def __init__(
-        self, component: Component, grid: Grid, unit: float, given: bool = True,
+        self, component: Component, grid: Grid, unit: float,
         values: Array | None = None, free: Array | None = None,
     ) -> None:  # fmt: skip
         self.component, self._grid, self._unit = component, grid, unit
-        #: Whether it is the user's, or one that the search added.
-        self.given = given
         self.values = np.array(component.values if values is None else values, float)
         self.free = component.free if free is None else free
 
     def changed(self, values: Array, free: Array | None = None) -> Self:
         """Make the component with other values, and others of them free."""
         free = self.free if free is None else free
-        other = type(self)(self.component, self._grid, self._unit, self.given, values, free)
+        other = type(self)(self.component, self._grid, self._unit, values, free)
         if values is self.values and "spectrum" in vars(self):
             other.spectrum = self.spectrum
         return other
 
-    def _shifted(self, step: Array) -> Self:
+    def with_only_amplitudes_free(self) -> Self:
+        """Make the component whose fit is linear."""
+        free = self.free.copy()
+        free[self.free] = self.is_amplitude
+        return self.changed(self.values, free)
+
+    def shifted(self, step: Array) -> Self:
+        """Take a step of the free parameters, within their bounds."""
         values = self.values.copy()
         values[self.free] += step
         return self.changed(np.clip(values, self.component.lower, self.component.upper))
@@ -81,11 +85,6 @@ class Analytic:
     def room(self) -> Array:
         """``(2, free)``: the steps that lead to the lower and to the upper bounds."""
         return (np.array([self.component.lower, self.component.upper]) - self.values)[:, self.free]
-
-    def room_for(self, step: Array) -> Array:
-        """Give each free parameter's distance from the bound that a step heads for."""
-        lower, upper = self.room
-        return np.where(step > 0, upper, -lower)
 
     def _brightness(self, x: Array, y: Array) -> Array:
         x, y = np.broadcast_arrays(x, y)
@@ -134,7 +133,7 @@ class Analytic:
     @cached_property
     def slopes(self) -> Array:
         """The derivatives of `spectrum` by the free parameters."""
-        slopes = [(self._shifted(at).spectrum - self.spectrum) / at.sum() for at in self._nudges]
+        slopes = [(self.shifted(at).spectrum - self.spectrum) / at.sum() for at in self._nudges]
         return np.array(slopes, np.complex64).reshape(-1, *self.spectrum.shape)
 
     @cached_property
@@ -156,36 +155,10 @@ class Analytic:
         """How far each free parameter may go in one step."""
         return np.where(self.is_amplitude, np.inf, 1.5 * self.component.scales[self.free])
 
-    def moved(self, step: Array, metric: Array) -> Self:
-        """Take a step, and bend it so that the image changes as the linear model foresaw.
-
-        A galaxy's size, slope and brightness make up for each other along a curved valley.
-        """
-        if not step.any():
-            return self
-        seen = metric > 1e-3 * metric.max()
-        root, slopes = np.sqrt(metric[seen]), self.slopes[:, seen]
-        target, slopes = self.spectrum[seen] + step @ slopes, slopes * root
-        sizes = np.linalg.norm(slopes, axis=1) + 1e-30
-        slopes = slopes / sizes[:, None]
-        gram = (slopes.conj() @ slopes.T).real + 1e-4 * np.eye(len(step))
-        best, least = self, np.inf
-        for _ in range(3):
-            trial = self._shifted(step)
-            missing = root * (target - trial.spectrum[seen])
-            if (miss := float(np.linalg.norm(missing))) >= least:
-                break
-            best, least = trial, miss
-            if miss < 0.3:  # well below the noise
-                break
-            bend = np.linalg.solve(gram, (slopes.conj() @ missing).real) / sizes
-            step = step + np.clip(bend, -self.longest_steps / 3, self.longest_steps / 3)
-        return best
-
     def fine_image(self, step: Array | None = None) -> Array:
         """Draw it on the fine grid, at the resolution ``r``, in the data's unit per data pixel."""
         if step is not None:
-            return self._shifted(step).fine_image()
+            return self.shifted(step).fine_image()
         resolution, fine = self._grid.result_profile, self._grid.oversampling
         margin = resolution.radius
         y, x = (
@@ -194,17 +167,18 @@ class Analytic:
         )
         outer, core = self._parts(x, y, fine)
         xy = np.column_stack(_core_points()[:2]) + fine * (self.centre + 0.5) - 0.5
-        return Stamps(resolution).draw(xy, core, _blurred(outer, resolution))
+        return draw_profile(resolution, xy, core, _blurred(outer, resolution))
 
-    def fine_slopes(self) -> list[Array]:
-        """Give the derivatives of `fine_image` by the free parameters."""
+    @cached_property
+    def fine_slopes(self) -> Array:
+        """The derivatives of `fine_image` by the free parameters."""
         image = self.fine_image()
-        return [(self.fine_image(at) - image) / at.sum() for at in self._nudges]
+        return np.array([(self.fine_image(at) - image) / at.sum() for at in self._nudges])
 
     def total_flux(self) -> tuple[float, Array]:
         """Integrate it over the whole plane; also give the slopes by the free parameters."""
         flux = self._integral()
-        slopes = [(self._shifted(at)._integral() - flux) / at.sum() for at in self._nudges]
+        slopes = [(self.shifted(at)._integral() - flux) / at.sum() for at in self._nudges]
         return flux, np.array(slopes)
 
     def _integral(self) -> float:

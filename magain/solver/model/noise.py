@@ -1,167 +1,127 @@
-"""The noise model: ``factor * sigma**2 + (epsilon * point sources)**2``, fitted to residuals."""
+"""The noise: ``factor * (variance + photon * light)``, plus each star's private PSF error.
+
+What all stars share of a PSF's error is fitted. A star's own part has a stretch, which is fitted
+too, and a rest that differs from pixel to pixel, which is marginalised here.
+"""
+
+from dataclasses import astuple
 
 import numpy as np
-from scipy import ndimage
 
-from magain.solver.model.exposure import Exposure
-from magain.solver.problem import Array
+from magain.solver.model.drawing import Optics, to_pixels
+from magain.solver.model.exposures import Exposures
+from magain.solver.model.psf import OUTLINE, PER_FWHM
+from magain.solver.model.sources import Sources
+from magain.solver.numerics.compiled import kernel
+from magain.solver.problem import Array, NoiseLevels, Settings
 
-FIRST_PSF_ERROR = 0.3
-_PSF_ERRORS = np.geomspace(3e-4, FIRST_PSF_ERROR, 34)
-_FASTEST_FALL = 0.5  # of epsilon in one round
-_MAD_TO_SIGMA = 1.4826
-_LAGS = np.array([1, 2])
-
-
-def pixel_variance(exposure: Exposure, cautious: bool = False) -> Array:
-    """Add to each pixel's noise what a wrong PSF may have put there.
-
-    A PSF's errors are smooth, so they do not average out over the many pixels of a well-sampled
-    star. A ``cautious`` variance allows for that. It judges sources and gives the final errors,
-    but would hold epsilon up if that were fitted under it.
-    """
-    variance = exposure.noise
-    if not exposure.psf_error:
-        return variance
-    starlight = _starlight_squared(exposure)
-    if cautious:
-        # In the wings, errors are as wide as the star. Where many halos overlap, those add up to
-        # a smooth sheet that does no harm.
-        halo = ndimage.gaussian_filter(exposure.points, exposure.fwhm, truncate=3)
-        halo = np.maximum(halo - 3 * np.median(halo), 0)
-        starlight = max(1, (exposure.fwhm / 2) ** 2) * starlight + (2 * exposure.fwhm * halo) ** 2
-    return variance + exposure.psf_error**2 * starlight
+_CORE_END, _WINGS_START = 1.0, 2.0  # in FWHM
+_NEGLIGIBLE = 0.02  # of the sky's variance
 
 
-def trusted_share(exposure: Exposure) -> Array:
-    """Give the share of each pixel's cautious variance that is noise, not the PSF's error."""
-    return np.where(exposure.valid, exposure.noise, 0) / pixel_variance(exposure, cautious=True)
+class Noise:
+    """Each frame's `NoiseLevels`, as arrays, and the variances that follow from them."""
+
+    def __init__(self, exposures: Exposures, settings: Settings) -> None:
+        self._exposures, frames = exposures, exposures.frames
+        error = settings.psf_error or 0.0
+        levels = [astuple(each.noise or NoiseLevels(core=error, wings=error)) for each in frames]
+        self.factor, self.photon, self.core, self.wings, widths = np.array(levels).T.copy()
+        self.photon /= exposures.unit
+        self.width = float(widths[0])
+        self.is_known = np.array([each.noise is not None for each in frames])
+        self.has_gain = np.array([each.gain is not None for each in frames])
+        self.is_guess = np.array([each.variance_is_guess for each in frames])
+        #: The variance that a unit of light adds, where the gain tells.
+        self.known_photon: Array | float = 0.0
+        if self.has_gain.any():
+            gains = [np.inf if each.gain is None else each.gain * exposures.unit for each in frames]
+            self.known_photon = 1 / exposures.stack(gains, np.inf)
+        #: Each frame's typical variance.
+        self.sky = np.array([np.median(each[np.isfinite(each)]) for each in exposures.variance])
+        self.first_sky = self.sky.copy()
+        self.light, self.in_cores, self.in_wings, self.misfit = np.zeros((4, *exposures.shape))
+
+    def follow(self, sources: Sources) -> None:
+        """Map the light above the sky, and the stars' squared light, as they now are."""
+        exposures, psfs = self._exposures, self._exposures.psfs
+        smooth = exposures.extended + exposures.zero / exposures.unit
+        middle = (exposures.shapes.min(axis=0) + 15) // 16
+        samples = smooth[:, : exposures.shapes[:, 0].min() : middle[0], : exposures.shapes[:, 1].min() : middle[1]]
+        floor = np.sort(samples.reshape(len(samples), -1))[:, int(0.3 * samples[0].size)]
+        self.light = np.maximum(smooth + exposures.points + exposures.galaxies - floor[:, None, None], 0)
+        stars = sources[~sources.is_galaxy]
+        maps = np.zeros((3, *exposures.shape))
+        _add_squares(
+            psfs.optics, psfs.squared, psfs.fwhm, stars.xy, stars.fluxes, stars.misfit,
+            _NEGLIGIBLE * self.sky / np.maximum(self.wings * psfs.fwhm, 0.05) ** 2, maps,
+        )  # fmt: skip
+        self.in_cores, self.in_wings, self.misfit = maps
+
+    @property
+    def of_counts(self) -> Array:
+        """Each pixel's variance, but for the stars' private errors."""
+        photon = self.known_photon + self.photon[:, None, None]
+        return self._exposures.variance + photon * self.light
+
+    def private(self, smooth: bool) -> Array:
+        """Give the variance from the stars' private errors.
+
+        They are smooth, so they do not average out over the many pixels of a well-sampled star.
+        A fit has to allow for that; a single pixel's residual does not.
+        """
+        fwhm = self._exposures.psfs.fwhm
+        core = self.core**2 * (self.pixels_per_speckle if smooth else 1)
+        wings = self.wings**2 * (np.maximum(fwhm**2, 1) if smooth else 1)
+        return core[:, None, None] * self.in_cores + wings[:, None, None] * self.in_wings
+
+    @property
+    def pixels_per_speckle(self) -> Array:
+        """The number of pixels that share one error in a star's core."""
+        return np.maximum(self._exposures.psfs.fwhm / 2, 1) ** 2
+
+    def weights(self) -> tuple[Array, Array]:
+        """Give the fit's weights, and those with no allowance for sources that fit badly."""
+        used = self._exposures.used
+        fair = self.factor[:, None, None] * self.of_counts + self.private(smooth=True)
+        return used / (fair + self.pixels_per_speckle[:, None, None] * self.misfit), used / fair
+
+    def levels(self, f: int) -> NoiseLevels:
+        """Give one frame's levels, in the data's unit."""
+        photon = self.photon[f] * self._exposures.unit
+        return NoiseLevels(*map(float, (self.factor[f], photon, self.core[f], self.wings[f], self.width)))
 
 
-def _starlight_squared(exposure: Exposure) -> Array:
-    return ndimage.gaussian_filter(exposure.points**2, exposure.fwhm / 4, truncate=3)
-
-
-def fit_psf_error(exposure: Exposure) -> None:
-    """Move epsilon towards its maximum likelihood; it falls slowly, so the fit stays cautious."""
-    used = exposure.used
-    variance = exposure.noise[used]
-    starlight = _starlight_squared(exposure)[used] / variance
-    likeliest = _likeliest_psf_error(starlight, exposure.residual[used] ** 2 / variance)
-    exposure.likeliest_psf_error = likeliest
-    floor = exposure.psf_error * (_FASTEST_FALL if likeliest else _FASTEST_FALL**2)
-    matters = floor**2 * starlight.max(initial=0) > 1
-    exposure.psf_error = float(max(likeliest, floor if matters else 0.0))
-
-
-def _likeliest_psf_error(starlight: Array, misfit: Array) -> float:
-    """Fit ``misfit = level + epsilon**2 starlight``, both squared and in units of the variance.
-
-    The level takes up what is not the PSF's fault, such as stars not yet found.
-    """
-    # Counting the pixels in bins of both makes the fit's cost independent of their number.
-    bins = [
-        np.clip(np.log(each + 1e-30) * 2 + 8.5, 0, 63).astype(int) for each in (starlight, misfit)
-    ]
-    counts = np.bincount((64 * bins[0] + bins[1])[starlight > 9])
-    filled = np.flatnonzero(counts)
-    light, power = np.exp((np.array(divmod(filled, 64)) - 8) / 2)
-    levels = np.geomspace(1, 300, 12)[:, None, None]
-    spread = (levels + np.r_[0, _PSF_ERRORS][:, None] ** 2 * light).astype(np.float32)
-    power = power.astype(np.float32)
-    # Student's t: a few cosmic rays or saturated stars must not set the error of all the others.
-    costs = np.log(spread) + 11 * np.log(1 + power / 10 / spread)
-    cost = np.min(costs @ counts[filled].astype(float), axis=0)
-    best = int(np.argmin(cost[1:]))
-    return float(_PSF_ERRORS[best]) if cost[0] - cost[1 + best] > 9 else 0.0
-
-
-def measure_variance(exposure: Exposure, freedom: float) -> None:
-    """Replace a guessed variance by that of the residuals, plus the model's photon noise.
-
-    ``freedom`` is the share of the noise's variance that the fit has absorbed.
-    """
-    valid = exposure.valid
-    model = (exposure.points + exposure.extended + exposure.zero / exposure.unit)[valid]
-    photons = np.maximum(model - np.percentile(model, 30), 0) / (exposure.gain or np.inf)
-    sky = exposure.variance[valid].min()
-    exposure.variance = exposure.variance.copy()
-    exposure.variance[valid] = sky + photons
-    if freedom > 0.3:  # then too little is left to go by, and a low value would feed on itself
-        return
-    scaled = _quiet_residual(exposure)
-    factor = _scatter(scaled, clip=7) ** 2 / (1 - freedom)
-    rho, error = _correlations(scaled, order=4)
-    if error < 0.1 and rho[:, 0].mean() < 0.1 + 2 * error:
-        # Noise that is white can be measured beyond the PSF's reach, clear of unfound stars.
-        factor = min(factor, (1 + 2 * error) * _finest_power(scaled))
-    # The guess is good to a few times; noiseless data would otherwise drive it to nothing.
-    exposure.variance[valid] = max(sky * factor, 1e-2 * exposure.first_variance) + photons
-
-
-def fit_noise_factor(exposure: Exposure) -> None:
-    """Measure the noise's power on the scale of a star, relative to the stated variance.
-
-    Resampling moves noise from the pixel's scale to a star's, where white noise of this power
-    stands in for it.
-    """
-    exposure.noise_factor = 1.0
-    scaled = _quiet_residual(exposure)
-    rho, error = _correlations(scaled, order=2)
-    if error > 0.1:
-        return
-    finest = _finest_power(scaled)
-    bends = np.mean([_scatter(np.diff(scaled, 2, axis)) ** 2 for axis in (0, 1)])
-    each_pixel = bends / max(6 + rho.mean(axis=0) @ [-8, 2], 0.3)
-    overlap = np.exp(-2 * np.log(2) * (_LAGS / max(exposure.fwhm, 4)) ** 2)
-    measured = each_pixel * np.prod(1 + 2 * rho @ overlap)
-    # Unfound stars also correlate the residuals, but only resampling takes power from the finest
-    # scale. What is missing there bounds, generously, what can have moved.
-    bound = (1 + 3 * max(1 - np.sqrt(finest) - error, 0)) ** 2
-    factor = max(finest, min(measured, bound))
-    if factor > 1.1 + 5 * error:
-        exposure.noise_factor = float(factor)
-
-
-def _correlations(scaled: Array, order: int) -> tuple[Array, float]:
-    """Give the noise's correlation along x and along y at each lag, and its standard error.
-
-    Differences across an axis keep the correlation along it, and lose what the PSF has smoothed.
-    """
-    rho, count = np.zeros((2, len(_LAGS))), np.inf
-    for axis, image in enumerate((scaled, scaled.T)):
-        fine = np.diff(image, order, axis=0)
-        count = min(count, np.sum(np.isfinite(fine[:, 2:] + fine[:, :-2])))
-        if count < 100:
-            return rho, np.inf
-        fine[np.abs(fine) > 4 * _scatter(fine)] = np.nan
-        rho[axis] = [_correlation(fine[:, lag:], fine[:, :-lag]) for lag in _LAGS]
-    return rho, 1.4 / np.sqrt(count)
-
-
-def _finest_power(scaled: Array) -> float:
-    """Measure the power near the Nyquist frequency of both axes; it is 1 for white noise."""
-    return _scatter(np.diff(np.diff(scaled, 2, axis=0), 2, axis=1)) ** 2 / 36
-
-
-def _quiet_residual(exposure: Exposure) -> Array:
-    """Give the residual in sigma, with NaN where a wrong PSF may add to it; half at most."""
-    sigma = np.sqrt(exposure.variance)
-    starlight = np.abs(exposure.points) / sigma
-    quiet = exposure.used & (starlight <= max(3, np.median(starlight[exposure.valid])))
-    return np.where(quiet & (exposure.glare < exposure.variance), exposure.residual / sigma, np.nan)
-
-
-def _scatter(values: Array, clip: float = 3.5) -> float:
-    """Give the root mean square of the finite values, without outliers."""
-    values = np.abs(values[np.isfinite(values)])
-    if not len(values):
-        return np.inf
-    limit = clip * _MAD_TO_SIGMA * np.median(values[:: 1 + len(values) // 10_000])
-    return float(np.sqrt(np.mean(values[values <= limit] ** 2) / (0.994 if clip < 4 else 1)))
-
-
-def _correlation(a: Array, b: Array) -> float:
-    both = np.isfinite(a + b)
-    a, b = a[both], b[both]
-    return float(2 * np.sum(a * b) / (np.sum(a * a + b * b) + 1e-300))
+@kernel
+def _add_squares(
+    optics: Optics, squared: Array, fwhm: Array, xy: Array, fluxes: Array, misfit: Array,
+    floor: Array, maps: Array,
+) -> None:  # fmt: skip
+    """Add up the stars' squared envelopes: in their cores, in their wings, and times `misfit`."""
+    for f in range(len(fwhm)):
+        table, step = squared[f], PER_FWHM / fwhm[f]
+        outer = np.zeros(OUTLINE + 2)
+        for i in range(len(table)):
+            for j in range(len(table)):
+                ring = max(abs(i - OUTLINE), abs(j - OUTLINE))
+                outer[ring] = max(outer[ring], table[i, j])
+        for k in range(len(xy)):
+            x, y = to_pixels(optics, f, xy[k])
+            power, ring = (fluxes[k, f] * optics.amplitudes[f, 1]) ** 2, OUTLINE
+            while ring > PER_FWHM and power * outer[ring] < floor[f]:
+                ring -= 1
+            # Beyond the outline, the wings fall as the cube of the radius.
+            reach = ring / step * max(power * outer[ring] / floor[f], 1.0) ** (1 / 6 if ring == OUTLINE else 0)
+            for i in range(max(int(y - reach), 0), min(int(y + reach) + 2, optics.sides[f, 1])):
+                for j in range(max(int(x - reach), 0), min(int(x + reach) + 2, optics.sides[f, 0])):
+                    u, v = (j - x) * step, (i - y) * step
+                    share = (np.sqrt(u * u + v * v) / PER_FWHM - _CORE_END) / (_WINGS_START - _CORE_END)
+                    share, shrink = min(max(share, 0.0), 1.0), (OUTLINE - 0.001) / max(abs(u), abs(v), OUTLINE - 0.001)
+                    u, v = u * shrink + OUTLINE, v * shrink + OUTLINE
+                    a, b = int(v), int(u)
+                    low = table[a, b] + (u - b) * (table[a, b + 1] - table[a, b])
+                    high = table[a + 1, b] + (u - b) * (table[a + 1, b + 1] - table[a + 1, b])
+                    value = power * (low + (v - a) * (high - low)) * shrink**6
+                    maps[0, f, i, j] += value * (1 - share)
+                    maps[1, f, i, j] += value * share
+                    maps[2, f, i, j] += value * misfit[k]

@@ -39,14 +39,6 @@ class Penalty:
         pairs = {"f8": self._filters, "f4": self._filters.astype("c8")}
         return {np.dtype(name): (each, each.conj()) for name, each in pairs.items()}
 
-    def blended(self, other: Self, where: Array) -> Self:
-        """Take another's directions in some places."""
-        assert self._along is not None
-        assert other._along is not None
-        both = copy.copy(self)
-        both._along = np.where(where, other._along, self._along)
-        return both
-
     @property
     def parts(self) -> int:
         """The number of images that it makes of one."""

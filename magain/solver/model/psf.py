@@ -1,171 +1,243 @@
-"""A frame's PSF: the given one, reshaped by a few parameters and corrected freely."""
+"""The frames' PSFs, ``t = (t0 + delta) / N``, and the prior on the correction ``delta``.
 
-from collections.abc import Iterator
-from functools import cached_property
+Each level of ``delta`` is a lattice of B-splines. The finest covers the core, and each coarser one
+a ring further out. A coefficient's prior is its level's size times the PSF's envelope there.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
-from magain.solver.numerics.moffat import USUAL_BETA, moffat
-from magain.solver.numerics.stamps import Stamps, windows
+from magain.solver.model.drawing import Optics, sample_psf
+from magain.solver.model.galaxy import psf_gaussians
+from magain.solver.model.parameters import CORRECTION, LEVELS, SCALE, STRETCH_TERMS, WINGS
+from magain.solver.model.wings import BETAS, USUAL_SHARES, continued, core_moments, moffats
+from magain.solver.numerics.lattice import KNOTS, SIDE
+from magain.solver.numerics.splines import spline_table
 from magain.solver.problem import Array, Frame, Profile, ProfileGrid
 
-# The parameters of its shape. A stretch is three numbers: in x, in y, and the shear. The wings'
-# moves a Moffat profile's 1 / beta. The rest are the stretch's terms across the field.
-STRETCH, WINGS, LINEAR, QUADRATIC = np.arange(3), np.array([3]), np.arange(4, 10), np.arange(10, 19)
-SHAPE_SIZE = 19
-#: The stretch that goes with each of `field_terms`.
-STRETCH_TERMS = np.r_[STRETCH, LINEAR, QUADRATIC].reshape(6, 3)
-LARGEST_SHAPE = 0.3
-_WELL_SAMPLED = 2.2  # FWHM in pixels
-_NODES = np.linspace(-1, 1, 5)
+_SPACING, _LEAST_SPACING, _LEVEL_RATIO = 0.4, 0.6, 2.2  # in the FWHM of the detail; in pixels
+_HOLE = 2.4  # in its spacings: a coarse level leaves this much of the middle to the finer one
+_TABLE_RADIUS = 7.0  # of a measured PSF, in FWHM
+_GIVEN_RADIUS = 4.0  # in FWHM: beyond it, a given PSF keeps its share of the light
+_MEASURED_RADIUS, _SHOWN = (2.0, 7.0), 10.0  # in FWHM; the signal to noise of the wings beyond it
+#: An outline of each PSF is kept, with so many samples to a FWHM and from its centre to its edge.
+PER_FWHM, OUTLINE = 6, 48
+#: In FWHM: where the wings are tabulated.
+RADII = np.geomspace(1.2, 300, 80)
+#: From a peak to the pixels that are its flanks.
+STEPS = np.array([[1, 0], [0, 1], [2, 0], [0, 2]])
+_KNOT_Y, _KNOT_X = np.indices((SIDE, SIDE)) - SIDE // 2
+_KNOT_RADII = np.hypot(_KNOT_X, _KNOT_Y)
+_OUTLINE_RADII = np.hypot(*(np.indices((2 * OUTLINE + 1,) * 2) - OUTLINE)) / PER_FWHM
+_RINGS = np.searchsorted(RADII, _OUTLINE_RADII).ravel()
+_NO_STRETCH = np.zeros(4)
 
 
-def field_terms(uv: Array) -> Array:
-    """Evaluate, at places in the field, the six polynomials that each multiply a stretch."""
-    u, v = uv
-    return np.array([np.ones_like(u), u, v, u * u - 1 / 3, u * v, v * v - 1 / 3])
+class PSFs:
+    """The PSF of every frame. Each attribute has a row for each.
 
-
-def _with_even_response(psf: Profile) -> Array:
-    """Make a star's summed light, and its centroid's error, the same at every sub-pixel position.
-
-    In one undersampled frame, stars' fluxes and positions can make up for a PSF that errs there.
+    Attributes
+    ----------
+    fwhm : ndarray
+        In the frame's own pixels.
+    spacings, envelope : ndarray
+        Each level's spacing, and each knot's prior for a size of 1.
+    light : ndarray
+        What each knot adds to ``N``: its flux, if it lies within `normalization_radius`.
+    gauge : ndarray
+        Three sums of the coefficients that are held at zero, since fluxes and positions do the
+        same: the correction neither brightens the core nor moves it.
+    squared : ndarray
+        The envelope's square, on the outline's samples.
+    brightest, power : ndarray
+        The highest value beyond each of `RADII`, and the sum of squares beyond it.
     """
-    step, samples = psf.oversampling, psf.samples
-    offsets = (np.arange(len(samples)) - len(samples) // 2) / step
-    phase = np.arange(len(samples)) % step
-    of_phase = np.eye(step)[phase]
 
-    def sums(image: Array) -> Array:
-        return (of_phase.T @ image @ of_phase)[np.ix_(phase, phase)]
+    def __init__(self, frames: Sequence[Frame], shape: tuple[int, ...]) -> None:
+        self._frames, count = frames, len(frames)
+        self.is_guess = np.array([each.psf_is_guess for each in frames])
+        self.fwhm = np.array([each.psf.fwhm for each in frames])
+        self._radii = np.arange(int(1.5 * max(shape)) + 20.0)
+        self._moments = [core_moments(each.psf.samples, 1 / each.psf.oversampling) for each in frames]
+        self._far = np.zeros((count, len(BETAS), len(self._radii)), np.float32)
+        self._tables, self._layout = self._lay_out([self._tables_of(f) for f in range(count)])
+        self._wings = np.zeros((count, len(WINGS)))
+        self.spacings = np.array([self._spacings_of(f) for f in range(count)])
+        self.normalization_radius = np.array(
+            [min(_GIVEN_RADIUS * each.psf.fwhm, *each.psf.edge or [np.inf], each.psf.radius) for each in frames]
+        )
+        self.envelope, self.light = np.zeros((2, count, len(CORRECTION)))
+        self.gauge = np.zeros((count, 3, len(CORRECTION)), np.float32)
+        self.squared = np.zeros((count, *_OUTLINE_RADII.shape), np.float32)
+        self.brightest, self.power = np.zeros((2, count, len(RADII)))
+        self.flanks = np.zeros((count, len(STEPS)))
+        self.peak, self.whole_power = np.zeros((2, count))
+        most = max([2, *(len(axis) for f in frames if f.psf_grid for axis in (f.psf_grid.u, f.psf_grid.v))])
+        self.optics = Optics(
+            self._tables,
+            self._layout,
+            np.zeros((count, 2, most)),
+            np.zeros((count, 2, *shape), np.float32),
+            self._far,
+            np.zeros((count, 6, 3)),
+            np.zeros((count, LEVELS, SIDE, SIDE)),
+            np.zeros((count, LEVELS)),
+            np.zeros((count, 5, 4)),
+            np.ones((count, 2)),
+            np.zeros((count, 2, 3)),
+            np.array([(*each.data.shape[::-1], each.patch_side) for each in frames]),
+        )
+        for f, frame in enumerate(frames):
+            self._place(f, frame)
+            self.outline(f)
 
-    samples = samples * samples.sum() / step**2 / sums(samples)
-    # In a star narrower than this, the centroid really does lean towards the pixel's centre.
-    for axis, along in enumerate((offsets[:, None], offsets) if psf.fwhm > 1.25 else ()):
-        error = sums(samples * along) - np.sum(samples * along) / step**2
-        slope = np.gradient(samples, 1 / step, axis=axis)
-        samples = samples - error / sums(slope * along) * slope
-    return samples
+    def _tables_of(self, f: int) -> tuple[Array, int]:
+        """Give a frame's spline tables and their samples to a pixel, and fill its far wings."""
+        frame = self._frames[f]
+        if frame.psf_is_guess:
+            fwhm = np.sqrt(np.linalg.eigvalsh(self._moments[f]))
+            step, radius = (2 if fwhm[0] > 3.5 else 4), int(_TABLE_RADIUS * frame.psf.fwhm + fwhm[1])
+            samples, far = moffats(self._moments[f], radius, step, self._radii)
+            blend = np.vstack([USUAL_SHARES, np.eye(len(BETAS))[1:] - np.eye(len(BETAS))[0]])
+            self._far[f] = blend @ far
+            return np.array([*map(spline_table, np.tensordot(blend, samples, 1))]), step
+        psf, grid = frame.psf, frame.psf_grid
+        # Splines through every other sample of a wide PSF are as good.
+        skip = 2 if psf.fwhm > 4.5 and psf.oversampling == 4 else 1
+        samples, self._far[f, 0] = continued(psf, self._radii)
+        images = [samples] if grid is None else grid.samples.reshape(-1, *samples.shape) + samples - psf.samples
+        return np.array([spline_table(each[::skip, ::skip]) for each in images]), psf.oversampling // skip
 
+    def _lay_out(self, tables: list[tuple[Array, int]]) -> tuple[Array, Array]:
+        starts = np.cumsum([0, *(each.size for each, _ in tables)])
+        layout = [
+            (start, each.shape[1], step, *(frame.psf_grid.samples.shape[1::-1] if frame.psf_grid else (1, 1)))
+            for start, (each, step), frame in zip(starts, tables, self._frames, strict=False)
+        ]
+        return np.concatenate([each.ravel() for each, _ in tables]), np.array(layout)
 
-class PSF:
-    """Draws sources on one frame. It never changes: a new shape makes a new one."""
+    def _spacings_of(self, f: int) -> Array:
+        minor, major = np.sqrt(np.linalg.eigvalsh(self._moments[f]))
+        detail = min(self._frames[f].psf_detail or np.inf, minor)
+        finest = max(_SPACING * detail, _LEAST_SPACING, 0.7 * major / KNOTS)
+        return finest * _LEVEL_RATIO ** np.arange(LEVELS)
 
-    def __init__(
-        self, frame: Frame, shape: Array, added: Array | None = None, given: Stamps | None = None
-    ) -> None:
-        self.frame, self.shape, self.added = frame, shape, added
-        self._given = given or Stamps(frame.psf)
-        self.radius = frame.psf.radius
-        self.varies = frame.psf_grid is not None or bool(shape[LINEAR[0] :].any())
-        self._axes = (frame.psf_grid.u, frame.psf_grid.v) if frame.psf_grid else (_NODES, _NODES)
-        self._nodes: dict[tuple[int, int], Stamps] = {}
+    def _place(self, f: int, frame: Frame) -> None:
+        height, width = frame.data.shape
+        places = frame.places
+        if places is None:
+            places = np.array(np.meshgrid(np.linspace(-1, 1, width), np.linspace(-1, 1, height)))
+        self.optics.places[f, :, :height, :width] = places
+        for nodes, axis in zip(self.optics.nodes[f], (frame.psf_grid.u, frame.psf_grid.v) if frame.psf_grid else (), strict=False):
+            nodes[: len(axis)] = axis
 
-    def changed(self, shape: Array, added: Array | None) -> "PSF":
-        """Make the PSF of this frame with another shape, and another free-form addition."""
-        return PSF(self.frame, shape, added, self._given)
+    def update(self, parameters: Array) -> None:
+        """Draw with these of the frames' parameters from now on."""
+        optics, correction = self.optics, parameters[:, CORRECTION[0] :]
+        optics.stretch[:] = parameters[:, STRETCH_TERMS].reshape(-1, 6, 3)
+        optics.lattices[:] = correction.reshape(optics.lattices.shape)
+        optics.spacings[:] = self.spacings * optics.lattices.any(axis=(2, 3))
+        optics.amplitudes[:] = np.exp(parameters[:, SCALE])
+        optics.amplitudes[:, 0] /= self.norm(parameters)
+        for f in np.flatnonzero(np.any(parameters[:, WINGS] != self._wings, axis=1)):
+            start, side = self._layout[f, :2]
+            tables = self._tables[start : start + len(BETAS) * side**2].reshape(len(BETAS), -1)
+            change, self._wings[f] = parameters[f, WINGS] - self._wings[f], parameters[f, WINGS]
+            tables[0] += change @ tables[1:]
+            self._far[f, 0] += change @ self._far[f, 1:]
 
-    @cached_property
-    def centre(self) -> Stamps:
-        """The PSF in the middle of the field."""
-        return self._reshaped(self.frame.psf.samples, 0.0, 0.0)
+    def norm(self, parameters: Array) -> Array:
+        """Give each frame's ``N``."""
+        return np.maximum(1 + np.sum(self.light * parameters[:, CORRECTION[0] :], axis=1), 0.2)
 
-    @property
-    def profile(self) -> Profile:
-        """The samples of `centre`."""
-        return self.centre.profile
+    def set_normalization_radius(self, fluxes: Array, variance: Array) -> None:
+        """Put that of each measured PSF where its stars, together, fade into this noise."""
+        signal = np.sum(fluxes**2, axis=0)[:, None] * self.power / variance[:, None]
+        radii = np.clip(RADII[np.sum(signal[:, :-1] > _SHOWN**2, axis=1)], *_MEASURED_RADIUS) * self.fwhm
+        self.normalization_radius = np.where(self.is_guess, radii, self.normalization_radius)
 
-    @cached_property
-    def grid(self) -> ProfileGrid | None:
-        """The PSFs between which it is interpolated, if it varies."""
-        if not self.varies:
+    def restart(self, f: int, parameters: Array) -> None:
+        """Make a measured PSF's stretch part of ``t0``, and clear the frame's ``parameters``."""
+        x, y, shear = parameters[STRETCH_TERMS[:3]]
+        stretch = np.array([[1 + x, shear], [shear, 1 + y]])
+        self._moments[f] = stretch @ self._moments[f] @ stretch
+        tables = [
+            (self._tables[start:stop].reshape(-1, side, side), step)
+            for (start, side, step), stop in zip(self._layout[:, :3], [*self._layout[1:, 0], None], strict=True)
+        ]
+        tables[f], self._wings[f] = self._tables_of(f), 0
+        self._tables, self._layout = self._lay_out(tables)
+        self.optics = self.optics._replace(tables=self._tables, layout=self._layout)
+        self.spacings[f] = self._spacings_of(f)
+        parameters[STRETCH_TERMS[:3]] = parameters[CORRECTION] = 0
+
+    def sample(self, f: int, axes: Array, reach: int, place: Sequence[float] = (0.0, 0.0), centre: Array | float = 0.0) -> Array:
+        """Evaluate ``t`` at ``centre + axes @ (column, row)``, for both from ``-reach`` on."""
+        origin = centre - axes @ np.full(2, float(reach))
+        image = sample_psf(self.optics, f, *place, origin, np.array(axes), 2 * reach + 1, _NO_STRETCH)
+        return image * (self.optics.amplitudes[f, 0] / self.optics.amplitudes[f, 1])
+
+    def outline(self, f: int) -> None:
+        """Bring up to date all that follows a PSF's rough shape."""
+        stretch = self.optics.stretch[f].copy()
+        self.optics.stretch[f] = 0  # galaxies are stretched as they are drawn
+        spacing = self.fwhm[f] / PER_FWHM
+        image = self.sample(f, spacing * np.eye(2), OUTLINE)
+        self.optics.gaussians[f] = psf_gaussians(image, spacing, core_moments(image, spacing))
+        if stretch.any():
+            self.optics.stretch[f] = stretch
+            image = self.sample(f, spacing * np.eye(2), OUTLINE)
+        self.peak[f], self.whole_power[f] = image.max(), np.sum(image**2) * spacing**2
+        # A PSF without wings must be able to grow them.
+        least = 0.3 * self.peak[f] * (1 + (2 * _OUTLINE_RADII) ** 2) ** -2.5
+        squared = ndimage.gaussian_filter(image**2, 0.2 * PER_FWHM, truncate=3)
+        self.squared[f] = np.maximum(squared, least**2)
+        far = np.abs(np.interp(RADII * self.fwhm[f], self._radii, self._far[f, 0]))
+        far[RADII < OUTLINE / PER_FWHM] = 0
+        brightest = np.zeros(len(RADII) + 1)
+        np.maximum.at(brightest, _RINGS, np.abs(image).ravel())
+        power = np.bincount(_RINGS, image.ravel() ** 2, len(RADII) + 1)[1:] * spacing**2
+        power += far**2 * 2 * np.pi * (RADII * self.fwhm[f]) ** 2 * np.log(RADII[1] / RADII[0])
+        self.brightest[f] = np.maximum.accumulate(np.maximum(brightest[1:], far)[::-1])[::-1]
+        self.power[f] = np.cumsum(power[::-1])[::-1]
+        top = np.array(np.unravel_index(image.argmax(), image.shape))[:, None]
+        sides = (ndimage.map_coordinates(image, top + sign * STEPS.T / spacing, order=1) for sign in (1, -1))
+        self.flanks[f] = sum(sides) / 2 / self.peak[f]
+        self._weigh_knots(f, image, spacing)
+
+    def _weigh_knots(self, f: int, image: Array, spacing: float) -> None:
+        steps = self.spacings[f, :, None, None]
+        where = np.array([_KNOT_Y * steps, _KNOT_X * steps]).reshape(2, -1) / spacing + OUTLINE
+        radius = (_KNOT_RADII * steps).ravel()
+        hole = _HOLE * (np.arange(LEVELS) > 0)[:, None, None]
+        used = ((hole <= _KNOT_RADII) & (_KNOT_RADII <= KNOTS + 0.3)).ravel()
+        if side := self._frames[f].patch_side:
+            used &= radius + 1.5 * np.repeat(steps, SIDE**2) < side / 2
+        envelope = np.sqrt(ndimage.map_coordinates(self.squared[f], where, order=1, mode="nearest"))
+        envelope *= np.minimum(OUTLINE * spacing / np.maximum(radius, 1e-9), 1) ** 3
+        # A PSF's relative error grows outwards.
+        self.envelope[f] = used * self.peak[f] * (envelope / self.peak[f]) ** 0.8
+        areas = np.repeat(self.spacings[f] ** 2, SIDE**2)
+        within = 0.5 + (self.normalization_radius[f] - radius) / np.sqrt(areas)
+        self.light[f] = used * areas * np.clip(within, 0, 1)
+        smooth = ndimage.gaussian_filter(image, 0.58 * self.spacings[f, 0] / spacing, truncate=3)
+        for row, mode in zip(self.gauge[f], (smooth, *np.gradient(smooth)), strict=True):
+            row[:] = used * areas * ndimage.map_coordinates(mode, where, order=1)
+            row /= np.sum(mode**2) * spacing**2
+
+    def profile(self, f: int, place: Sequence[float] = (0.0, 0.0)) -> Profile:
+        """Sample a PSF as the solver's callers hold it."""
+        given = self._frames[f].psf
+        radius = self._layout[f, 1] // 2 // self._layout[f, 2]
+        samples = self.sample(f, np.eye(2) / given.oversampling, radius * given.oversampling, place)
+        return Profile(samples.astype(float), given.oversampling)
+
+    def grid(self, f: int) -> ProfileGrid | None:
+        """Sample it across the field, if it varies."""
+        given = self._frames[f].psf_grid
+        if not (given or self.optics.stretch[f, 1:].any()):
             return None
-        u, v = self._axes
-        rows = [[self._node(i, j).profile.samples for j in range(len(u))] for i in range(len(v))]
-        return ProfileGrid(np.array(rows), u, v)
-
-    def _node(self, i: int, j: int) -> Stamps:
-        if (i, j) not in self._nodes:
-            given = self.frame.psf_grid
-            samples = given.samples[i, j] if given else self.frame.psf.samples
-            self._nodes[i, j] = self._reshaped(samples, self._axes[0][j], self._axes[1][i])
-        return self._nodes[i, j]
-
-    def _wings(self, change: float) -> Array:
-        given = self.frame.psf
-        beta = USUAL_BETA / max(1 + change / LARGEST_SHAPE, 1e-4)  # a Gaussian at the bound
-        return moffat(given.fwhm, beta, given.radius, given.oversampling)
-
-    @cached_property
-    def _added_wings(self) -> Array:
-        return self._wings(self.shape[WINGS[0]]) - self._wings(0.0)
-
-    def _stretched(self, samples: Array, u: float, v: float) -> Array:
-        x, y, shear = field_terms(np.array([u, v])) @ self.shape[STRETCH_TERMS]
-        if not (x or y or shear):
-            return samples
-        step = self.frame.psf.oversampling
-        shrink = np.linalg.inv([[1 + x, shear], [shear, 1 + y]])
-        origin = shrink @ np.full(2, -self.radius)
-        source = self._stamps_of(samples)
-        return source.on_lattice(shrink / step, origin, len(samples)) * np.linalg.det(shrink)
-
-    def _reshaped(self, given: Array, u: float, v: float) -> Stamps:
-        samples = self._stretched(
-            given + self._added_wings if self.shape[WINGS[0]] else given, u, v
-        )
-        if self.added is not None:
-            samples = (samples + self.added) / (1 + self.added.sum() / samples.sum())
-        if self.frame.psf_is_guess and self.frame.psf.fwhm < _WELL_SAMPLED:
-            samples = _with_even_response(Profile(samples, self.frame.psf.oversampling))
-        return self._stamps_of(samples)
-
-    def _stamps_of(self, samples: Array) -> Stamps:
-        given = self._given.profile
-        return (
-            self._given
-            if samples is given.samples
-            else Stamps(Profile(samples, given.oversampling))
-        )
-
-    def wings_slope(self) -> Stamps:
-        """Give the derivative by the parameter of the wings."""
-        now = self.shape[WINGS[0]]
-        slope = self._stretched((self._wings(now + 1e-3) - self._wings(now)) / 1e-3, 0.0, 0.0)
-        return self._stamps_of(slope)
-
-    def node_weights(self, uv: Array) -> tuple[Array, Array]:
-        """Give each place's share of each column of nodes, and of each row."""
-        across, up = (
-            np.array([np.interp(place, axis, unit) for unit in np.eye(len(axis))])
-            for place, axis in zip(uv, self._axes, strict=True)
-        )
-        return across, up
-
-    def _shares(self, xy: Array) -> Iterator[tuple[Stamps, Array, Array]]:
-        across, up = self.node_weights(self.frame.place_in_field(xy))
-        for i, j in np.ndindex(len(up), len(across)):
-            share = up[i] * across[j]
-            if share.any():
-                yield self._node(i, j), np.flatnonzero(share), share[share != 0]
-
-    def render(self, xy: Array, flux: Array) -> Array:
-        """Draw sources on the frame."""
-        image = np.zeros(self.frame.data.shape)
-        if not self.varies:
-            return self.centre.draw(xy, flux, image)
-        for node, near, share in self._shares(xy):
-            node.draw(xy[near], flux[near] * share, image)
-        return image
-
-    def columns(self, xy: Array, radius: int, corners: Array | None = None) -> tuple[Array, Array]:
-        """Give each source's window, by its first pixel, and `Stamps.columns` there."""
-        around, sides = windows(xy, radius, self.frame.data.shape)
-        corners = around if corners is None else corners
-        if not self.varies:
-            return corners, self.centre.columns(xy, radius, corners, sides)
-        columns = np.zeros((len(xy), 3, *sides), np.float32)
-        for node, near, share in self._shares(xy):
-            part = node.columns(xy[near], radius, corners[near], sides)
-            columns[near] += share[:, None, None, None].astype(np.float32) * part
-        return corners, columns
+        u, v = (given.u, given.v) if given else (np.linspace(-1, 1, 5),) * 2
+        return ProfileGrid(np.array([[self.profile(f, (x, y)).samples for x in u] for y in v]), u, v)

@@ -10,8 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit
 
-from magain.solver.model.noise import trusted_share
-from magain.solver.model.scene import Scene
+from magain.solver.model.scene import Band, Scene
 from magain.solver.problem import Array
 
 _STEP = 0.25
@@ -22,24 +21,23 @@ _OCCAM = -np.log(_LEFT)
 
 
 class Response:
-    """The background's response, for the scene's present weights, PSFs and penalty."""
+    """The response of one band's background, for the present weights, PSFs and penalty."""
 
-    def __init__(self, scene: Scene) -> None:
+    def __init__(self, scene: Scene, band: Band) -> None:
         self.grid = grid = scene.grid
-        self._scene = scene
-        shares = np.array([each.weight.sum() for each in scene.exposures])
+        self._scene, self.band, self.penalty = scene, band, band.penalty
+        shares = scene.weight[band.frames].sum(axis=(1, 2))
         #: Weight of the data per node, seen through the sharpest PSF squared.
-        self.weight = grid.blur(scene.on_nodes(lambda each: each.weight), 0.3 * grid.fwhm) + 1e-12
+        self.weight = self._felt(scene.weight) + 1e-12
         #: ``|s|**2``, averaged over the frames by their weight.
-        self.power = sum(
-            share * np.abs(each.blur.transfer) ** 2
-            for share, each in zip(shares / shares.sum(), scene.exposures, strict=True)
-        )
-        self.penalty = scene.penalty
+        self.power = np.tensordot(shares / shares.sum(), np.abs(scene.blur.transfer[band.frames]) ** 2, 1)
         self.typical_weight = shares.sum() / self.weight[grid.inside].size
         #: ``log(|s|**2 / |1 - r|**2)``: the ``log(lambda / w)`` at which each mode is half free.
         self.level = np.log((self.power + 1e-30) / (self.penalty.symbol + 1e-30))
         self._bins = _bin_of(self.level).round().astype(int).ravel()
+
+    def _felt(self, weight: Array) -> Array:
+        return self.grid.blur(self._scene.on_nodes(weight, self.band.frames), 0.3 * self.grid.fwhm)
 
     def _modes(self, weights: Array | float) -> Array:
         each = np.broadcast_to(self.grid.multiplicity * weights, self.level.shape)
@@ -52,10 +50,10 @@ class Response:
     @cached_property
     def trusted(self) -> Array:
         """How little of what each node sees may be a wrong PSF's doing; zero off the frame."""
-        grid = self.grid
-        clean = self._scene.on_nodes(lambda each: each.weight * trusted_share(each))
-        trusted = np.full(grid.shape, 1e-12)
-        trusted[grid.inside] += (grid.blur(clean, 0.3 * grid.fwhm) / self.weight)[grid.inside]
+        scene, inside = self._scene, self.grid.inside
+        noise = scene.noise.factor[:, None, None] * np.where(scene.weight, scene.noise.of_counts, 0)
+        trusted = np.full(self.grid.shape, 1e-12)
+        trusted[inside] += (self._felt(scene.weight**2 * noise) / self.weight)[inside]
         return trusted
 
     def freedom(self, smoothing: Array) -> tuple[Array, Array]:
@@ -86,8 +84,9 @@ class Response:
         """The same with ``h`` held, where a core may have far less weight than its wings."""
         grid = self.grid
         square = grid.image(np.sqrt(self._star_power)) ** 2
-        seen = grid.image(grid.spectrum(square) * grid.spectrum(self.weight))
-        return np.maximum(self.star_precision(), 0.5 * seen)
+        nodes = self._scene.on_nodes(self._scene.weight, self.band.frames)
+        seen = grid.image(grid.spectrum(square) * grid.spectrum(nodes))
+        return np.maximum(seen, 1e-6 * seen.max())
 
     def visible(self, smoothing: Array, nodes: tuple[Array, Array], moment: int = 0) -> Array:
         """Give the share of a star's power, times frequency**moment, that the background leaves."""

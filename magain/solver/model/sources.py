@@ -1,4 +1,4 @@
-"""The point sources while they are being fitted."""
+"""The point sources and the galaxies while they are being fitted."""
 
 from dataclasses import dataclass, fields
 from typing import Self
@@ -16,6 +16,9 @@ class Sources:
     #: A column for each frame: the flux, and whether it may be other than zero.
     fluxes: Array
     present: Array
+    is_galaxy: Array
+    #: A galaxy's four numbers (see `galaxy`), or a star's own stretch and a zero.
+    shape: Array
     #: Whether the flux is free in each frame.
     variable: Array
     #: The user's sources, which the search never drops.
@@ -28,9 +31,12 @@ class Sources:
     #: The mean and the precision of a prior on the flux.
     known_flux: Array
     flux_precision: Array
-    #: Whether a galaxy would explain it nearly as well.
-    ambiguous: Array
-    #: The longest step that each may take next, and the step it took last.
+    #: The square of the relative error by which it fits worse than stars do.
+    misfit: Array
+    #: `CloseCall` bits, and the round in which the search last tried it, as it then was.
+    close_calls: Array
+    tried: Array
+    #: The share of the longest step that it may take next, and the move that it made last.
     reach: Array
     move: Array
 

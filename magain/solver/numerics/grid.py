@@ -6,10 +6,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft, ndimage, sparse
 
+from magain.solver.numerics.splines import cubic_spline
 from magain.solver.numerics.compiled import kernel
 from magain.solver.problem import Array, Frame, Profile, Settings
 
 _NEGLIGIBLE_TRANSFER = 0.05
+_COARSE = 1 / 8, 1 / 6, 1 / 4, 1 / 3, 2 / 5, 1 / 2, 2 / 3
+_FEWEST_NODES = 5
 _THREADED_SIZE = 100_000  # below this, starting threads costs an FFT more than they save
 
 
@@ -21,28 +24,32 @@ class Grid:
     Images on the grid are kept as their half spectra, where the operators are products.
     """
 
-    def __init__(self, frames: Sequence[Frame], settings: Settings) -> None:
-        scales = [np.sqrt(abs(np.linalg.det(frame.matrix))) for frame in frames]
-        widths = [frame.psf.fwhm / scale for frame, scale in zip(frames, scales, strict=True)]
-        sharpest = int(np.argmin(widths))
-        self.fwhm = float(widths[sharpest])
-        self.oversampling = settings.oversampling
-        self.threads = settings.threads
-        self.sampling = _needed_sampling(frames[sharpest].psf, scales[sharpest], self.oversampling)
+    def __init__(self, frames: Sequence[Frame], settings: Settings, least_sampling: float) -> None:
+        widths = [frame.psf.fwhm / frame.zoom for frame in frames]
+        sharpest = frames[int(np.argmin(widths))]
+        self.fwhm = float(min(widths))
+        self.oversampling, self.threads = settings.oversampling, settings.threads
+        self.sampling = _needed_sampling(sharpest, least_sampling, self.oversampling)
         self.frame_shape = frames[0].data.shape
         padding = max(8, int(4 * max(widths)))
         self.shape = tuple(
-            self.sampling * 2 * fft.next_fast_len((n + padding + 1) // 2, real=True)
+            2 * fft.next_fast_len(int(np.ceil(self.sampling * (n + padding) / 2)), real=True)
             for n in self.frame_shape
         )
         self.size = self.shape[0] * self.shape[1]
-        self.inside = tuple(slice(self.sampling * n) for n in self.frame_shape)
+        self.inside_shape = tuple(int(np.ceil(self.sampling * n)) for n in self.frame_shape)
+        self.inside = tuple(map(slice, self.inside_shape))
         #: Cycles per pixel of the first frame.
         self.ky = fft.fftfreq(self.shape[0], 1 / self.sampling)
         self.kx = fft.rfftfreq(self.shape[1], 1 / self.sampling)
         self.frequency = np.hypot(self.ky[:, None], self.kx)
         #: How many modes of the whole spectrum each column of the half spectrum stands for.
         self.multiplicity = np.r_[1.0, np.full(len(self.kx) - 2, 2.0), 1.0]
+        along_y, along_x = (
+            (2 + np.cos(2 * np.pi * k / self.sampling)) / 3 for k in (self.ky, self.kx)
+        )
+        #: The filter that turns values on the nodes into the coefficients of a spline.
+        self.to_spline = 1 / np.outer(along_y, along_x)
         self.result_profile = settings.resolution
         self.resolution = self._transfer_of(settings.resolution)
         #: The paper's ``h - r * h``.
@@ -74,9 +81,9 @@ class Grid:
     def coordinates(self) -> tuple[Array, Array]:
         """The x of each column of nodes and the y of each row, in the frame's pixels."""
         axes = []
-        for side, period in zip(self.frame_shape, self.shape, strict=True):
+        for side, period in zip(self.inside_shape, self.shape, strict=True):
             index = np.arange(period)
-            index[(self.sampling * side + period) // 2 :] -= period
+            index[(side + period) // 2 :] -= period
             axes.append((index + 0.5) / self.sampling - 0.5)
         return axes[1], axes[0]
 
@@ -101,7 +108,7 @@ class Grid:
         if sigma < 2.5:
             return ndimage.gaussian_filter(image, sigma, mode="wrap", truncate=3)
         # By way of a coarser grid, a wide kernel costs no more than a narrow one.
-        down_y, down_x = (_gaussian_rows(n, sigma / np.sqrt(2)) for n in self.shape)
+        down_y, down_x = (_gaussian_rows(n, round(sigma / np.sqrt(2), 2)) for n in self.shape)
         return down_y.T @ (down_x.T @ (down_x @ (down_y @ image).T)).T
 
     def extend(self, image: Array) -> Array:
@@ -115,26 +122,52 @@ class Grid:
 
     def node_of(self, xy: Array) -> tuple[Array, Array]:
         """Give the row and column of the frame's node nearest to each position."""
-        last = self.sampling * np.array(self.frame_shape[::-1]) - 1
+        last = np.array(self.inside_shape[::-1]) - 1
         x, y = np.clip(np.rint((xy + 0.5) * self.sampling - 0.5), 0, last).astype(int).T
         return y, x
 
+    def _fine_places(self, axis: int) -> Array:
+        """Give the place among the nodes of each fine pixel along an axis."""
+        fine = np.arange(self.oversampling * self.frame_shape[axis])
+        return (fine + 0.5) * self.sampling / self.oversampling - 0.5
+
     def to_fine(self, spectrum: Array) -> Array:
         """Interpolate an image to the fine grid, and cut the padding off."""
-        image = self.image(spectrum)
-        if self.oversampling != self.sampling:
-            zoom = self.oversampling / self.sampling
-            image = ndimage.zoom(image, zoom, mode="grid-wrap", grid_mode=True)
-        return image[tuple(slice(self.oversampling * n) for n in self.frame_shape)].copy()
+        along_y, along_x = (_spline_rows(self._fine_places(n), self.shape[n]) for n in (0, 1))
+        return along_y @ (along_x @ self.image(spectrum * self.to_spline).T).T
+
+    def map_to_fine(self, image: Array) -> Array:
+        """Carry a positive map of the frame's nodes, such as lambda, to the fine grid."""
+        return np.exp(_interpolate(np.log(image), self._fine_places(0), self._fine_places(1)))
+
+    def sample_fine(self, image: Array) -> Array:
+        """Interpolate an image on the fine grid at the frame's nodes."""
+        step = self.oversampling / self.sampling
+        y, x = ((np.arange(side) + 0.5) * step - 0.5 for side in self.inside_shape)
+        return _interpolate(image, y, x)
 
     def from_fine(self, image: Array) -> Array:
         """Give the spectrum of an image on the fine grid, as far as the nodes can hold it."""
-        periods = (side // self.sampling * self.oversampling for side in self.shape)
+        periods = (round(side / self.sampling * self.oversampling) for side in self.shape)
         whole = self.spectrum(image[np.ix_(*map(self._nearest_inside, image.shape, periods))])
         rows = np.rint(self.ky * self.shape[0] / self.sampling).astype(int)
         shift = 0.5 / self.sampling - 0.5 / self.oversampling
         phase = np.exp(2j * np.pi * shift * (self.ky[:, None] + self.kx))
         return whole[rows, : len(self.kx)] * phase * (self.sampling / self.oversampling) ** 2
+
+
+def _spline_rows(places: Array, period: int) -> sparse.csr_array:
+    taps = np.floor(places).astype(int)[:, None] + np.arange(-1, 3)
+    values, starts = cubic_spline(places[:, None] - taps), np.arange(0, taps.size + 1, 4)
+    return sparse.csr_array((values.ravel(), taps.ravel() % period, starts), (len(places), period))
+
+
+def _interpolate(image: Array, y: Array, x: Array) -> Array:
+    for places in x, y:
+        places = np.clip(places, 0, image.shape[1] - 1)
+        below = np.minimum(places.astype(int), image.shape[1] - 2)
+        image = (image[:, below] + (places - below) * np.diff(image)[:, below]).T
+    return image
 
 
 @lru_cache(maxsize=64)
@@ -148,21 +181,15 @@ def _gaussian_rows(period: int, sigma: float) -> sparse.csr_array:
     return sparse.csr_array(rows / np.sqrt(rows.sum(axis=1, keepdims=True)))
 
 
-def rescale_map(image: Array, shape: tuple[int, ...]) -> Array:
-    """Carry a positive map, such as lambda, to another grid with the same outer edges."""
-    if image.shape == shape:
-        return image
-    zoom = np.divide(shape, image.shape)
-    return np.exp(ndimage.zoom(np.log(image), zoom, order=1, mode="nearest", grid_mode=True))
-
-
-def _needed_sampling(psf: Profile, scale: float, oversampling: int) -> int:
+def _needed_sampling(frame: Frame, least: float, oversampling: int) -> float:
     """Find the coarsest grid beyond whose Nyquist frequency the PSF passes next to nothing."""
-    offsets = (np.arange(len(psf.samples)) - len(psf.samples) // 2) / psf.oversampling / scale
+    psf = frame.psf
+    offsets = (np.arange(len(psf.samples)) - len(psf.samples) // 2) / psf.oversampling / frame.zoom
     marginals = np.array([psf.samples.sum(axis=0), psf.samples.sum(axis=1)]) / psf.samples.sum()
-    for sampling in range(1, oversampling):
+    least = max(least, _FEWEST_NODES / min(frame.data.shape))
+    for sampling in [*_COARSE, *range(1, oversampling)]:
         waves = np.exp(-1j * np.pi * sampling * np.outer(offsets, [1, 1.1, 1.25]))
-        if np.abs(marginals @ waves).max() < _NEGLIGIBLE_TRANSFER:
+        if sampling >= least and np.abs(marginals @ waves).max() < _NEGLIGIBLE_TRANSFER:
             return sampling
     return oversampling
 

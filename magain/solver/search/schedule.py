@@ -1,199 +1,205 @@
-"""The order of the work: steps, searches and updates of lambda and the noise, until they settle."""
+"""The order of the work: rounds that fit, learn and search, until little changes."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
 
-from magain.solver.inference import calibration, smoothing
-from magain.solver.inference.deputies import MANY_FRAMES
-from magain.solver.inference.evidence import total_cost
+from dataclasses import replace
+from magain.solver.inference.evidence import psf_cost, total_cost
+from magain.solver.model.wings import first_psf
+from magain.solver.numerics.sky import rough_sky
+from magain.solver.inference import freedom, noise_levels, smoothing
 from magain.solver.inference.fit import Fit
+from magain.solver.inference.jacobian import Jacobian
 from magain.solver.inference.positivity import keep_positive
 from magain.solver.inference.smoothing import FINAL_WINDOW, SEARCH_WINDOW
-from magain.solver.inference.stretch import drop_needless_stretch, hold_accepted_psfs
-from magain.solver.model import noise
+from magain.solver.inference.star_shapes import fit_own_shapes, measure_shapes
+from magain.solver.model import parameters as own
+from magain.solver.model import priors
 from magain.solver.model.components import Analytic
-from magain.solver.model.scene import CROWDED, Scene
-from magain.solver.numerics.grid import rescale_map
+from magain.solver.model.scene import Scene
 from magain.solver.numerics.meter import Meter
-from magain.solver.problem import Frame, Progress, Settings, Solution, Start
-from magain.solver.search import rivals
-from magain.solver.search.cusps import try_cusps, try_host
-from magain.solver.search.galaxies import search_again
-from magain.solver.search.peaks import unbalance_twins
-from magain.solver.search.pilot import choose_pilots, join_pilots, start_of_pilots
-from magain.solver.search.ridges import try_ridges
-from magain.solver.search.rounds import (
-    MOST_ROUNDS,
-    add_sources,
-    one_round,
-    prune_sources,
-    relax_background,
-    settle,
-)
+from magain.solver.problem import Array, Frame, Progress, Settings, Solution, Start
+from magain.solver.search.defects import find_outliers, find_saturated, hidden_cores
+from magain.solver.search.edits import edit_sources
+from magain.solver.search.peaks import residual_peaks
 from magain.solver.solution import solution_of
 
 _FIRST_CUTOFF = 8.0  # in FWHM: the shortest wave that the first background follows
-_PRIMING_PSF_ERROR = 0.1
+_MOST_ROUNDS = 20
+_NARROWER, _NARROWEST = 0.7, 1.3  # the share of a blend's width to try for its stars; pixels
+_RESTART = 0.08  # a stretch of a measured PSF from which it gets a new base
 
 
-def solve(
-    frames: Sequence[Frame], settings: Settings, start: Start, progress: Progress | None = None
-) -> Solution:
+def solve(frames: Sequence[Frame], settings: Settings, start: Start, progress: Progress | None = None) -> Solution:
     """Fit one scene to the frames."""
-    scene = Scene(frames, settings)
-    scene.meter = meter = Meter(progress)
+    meter = Meter(progress)
     meter.begin("finding sources" if start.search else "fitting sources", until=0.6)
-    if len(frames) < MANY_FRAMES:
-        fit = _explore(scene, start)
-        drop_needless_stretch(fit)
-    else:
-        fit = _explore_many(scene, start)
-    fit.scene.free_profiles(True)
-    fit.weigh(cautious=True)
-    converged = fit.converge()
-    while prune_sources(fit):
-        converged = fit.converge()
-        if fit.scene.is_large_field:  # there is always one more at the threshold
-            break
+    # Sources that were not asked for are still better drawn as what they are.
+    search = start.search or settings.chooses_prior
+    fit = _explore(frames, settings, start, search, meter)
+    if start.search and _may_be_blends(fit):
+        narrower = [_narrowed(each) if each.psf_is_guess else each for each in frames]
+        other = _explore(narrower, settings, start, search, meter)
+        fit.scene.log += ["\nRIVAL\n", *other.scene.log, f"costs {total_cost(fit)} {total_cost(other)}\n"]
+        other.scene.log = fit.scene.log
+        fit = min(fit, other, key=total_cost)
+    scene = fit.scene
+    meter.begin("fitting the background", until=0.85)
+    _round(fit, False, FINAL_WINDOW)
+    scene.sources.tried[:], scene.tried_in_vain = 0, scene.tried_in_vain[:0]
+    converged = _settle(fit, search, FINAL_WINDOW) & fit.converge()
+    global LAST
+    LAST = fit
     if settings.is_adaptive and settings.smoothing != "evidence":
         converged = _follow_chi2_rule(fit, local=settings.smoothing == "local_chi2")
-    if settings.positive and fit.scene.held_background is None:
+    if settings.positive and scene.held_background is None:
         converged &= keep_positive(fit)
-    if start.search:
-        rivals.flag_doubtful_stars(fit.scene)
     meter.begin("computing errors", until=1.0)
-    solution = solution_of(fit, converged)
+    solution = solution_of(fit, converged, start.search)
     meter.begin("done", until=1.0)
     return solution
 
 
-def _explore(scene: Scene, start: Start) -> Fit:
-    """Find what the scene holds: its sources, its galaxies, lambda, the PSFs and the noise."""
-    fit, settings, adaptive = _begin(scene, start), scene.settings, scene.settings.is_adaptive
-    # A free PSF would stretch to make up for missing sources and for a background still stiff.
-    one_round(fit, False, np.inf)
-    one_round(fit, start.search, SEARCH_WINDOW)
-    # So early, a knot of stars can pass for a galaxy. Both are followed up.
-    early = rivals.try_bright_galaxies(fit) if adaptive and start.search else fit
-    paths = [early] if early is fit or fit.scene.is_large_field else [early, fit]
-    fit = min((_settle_scene(each, start.search) for each in paths), key=total_cost)
-    scene.meter.begin("fitting the background", until=0.85)
-    # Against a PSF that is only a guess, no galaxy can be told from a star.
-    can_judge = not scene.exposures[0].frame.psf_is_guess
-    # A large field of stars with a wrong PSF is full of false suspects, each dear to try.
-    is_star_field = fit.scene.is_large_field and not fit.scene.is_sparse
-    can_judge &= not (is_star_field and any(each.psf_error for each in fit.scene.exposures))
-    finds_galaxies = adaptive and start.search and can_judge
-    if settings.chooses_prior:
-        fit = try_host(fit, start.search)
-    if finds_galaxies:
-        fit = rivals.try_galaxies(rivals.try_no_stars(fit))
-    if settings.chooses_prior and can_judge:
-        fit = try_cusps(fit, start.search)
-        if finds_galaxies and _may_have_ridges(fit.scene):
-            fit = rivals.try_galaxies(try_ridges(fit))
+def _explore(frames: Sequence[Frame], settings: Settings, start: Start, search: bool, meter: Meter) -> Fit:
+    scene = Scene(frames, settings, is_sharp=bool(start.components))
+    scene.meter = meter
+    scene.found_are_variable &= start.search
+    fit = _begin(scene, start, search)
+    _settle(fit, search, SEARCH_WINDOW)
+    fit.descend(1)
     return fit
 
 
-def _settle_scene(fit: Fit, search: bool) -> Fit:
-    """Free the PSF, finish the search, and let lambda vary on ever smaller scales."""
-    settings = fit.settings
-    fit.scene.refine_psf = settings.refine_psf
-    settle(fit, search, SEARCH_WINDOW)
-    fit = rivals.try_plain_psf(fit)
-    if search:
-        fit = rivals.try_wrong_psf(rivals.try_tight_blend(fit))
-    if settings.is_adaptive or fit.scene.components or not settings.background_is_free:
-        fit = rivals.try_right_psf(fit)
-    if search and unbalance_twins(fit.scene):
-        fit.descend(2)
-    settle(fit, False, FINAL_WINDOW, 5)
-    return fit
+def _may_be_blends(fit: Fit) -> bool:
+    """Say whether a measured PSF's odd shape costs more than splitting every bright star would."""
+    scene, signal = fit.scene, fit.scene.signal() * ~fit.scene.sources.is_galaxy
+    if not scene.exposures.psfs.is_guess.all() or scene.exposures.psfs.fwhm.min() < _NARROWEST / _NARROWER:
+        return False
+    splits = priors.price(signal[signal > 3 * scene.settings.threshold] / 2, False, 1.0, scene.settings.threshold)
+    return len(splits) > 0 and bool(psf_cost(fit).sum() > 2 * splits.sum())
 
 
-def _explore_many(scene: Scene, start: Start) -> Fit:
-    pilots = choose_pilots(scene, start)
-    pilot = _explore(scene.subset(pilots), start_of_pilots(start, pilots))
-    psfs_are_right = drop_needless_stretch(pilot)
-    pilot.descend(2)
-    fit = join_pilots(scene, pilot.scene, pilots, start.present)
-    if psfs_are_right:
-        hold_accepted_psfs(fit.scene)
-    settle(fit, False, FINAL_WINDOW, 6)
-    if start.search and fit.settings.chooses_prior and not fit.scene.components:
-        fit = try_cusps(fit, search=True)  # all the frames may show what the best few did not
-    if start.search and fit.settings.chooses_prior and _may_have_ridges(fit.scene):
-        fit = try_ridges(fit)
-    return search_again(fit, strictness=1.0) if start.search else fit
+def _narrowed(frame: Frame) -> Frame:
+    assert frame.psf_detail is not None
+    fwhm = _NARROWER * min(frame.psf_detail, frame.psf.fwhm)
+    return replace(frame, psf=first_psf(fwhm**2 * np.eye(2)), psf_detail=fwhm)
 
 
-def _may_have_ridges(scene: Scene) -> bool:
-    has_galaxies = len(scene.dissolved) or not all(each.given for each in scene.components)
-    return bool(has_galaxies and scene.is_sparse)
-
-
-def _begin(scene: Scene, start: Start) -> Fit:
-    """Set lambda, the background and the sources to their first values."""
-    fit, grid, settings = Fit(scene), scene.grid, scene.settings
-    if start.background is not None and scene.background_is_free:
-        nodes = np.kron(
-            (start.background - scene.exposures[0].zero) / scene.unit, np.ones((grid.sampling,) * 2)
-        )
-        scene.background = grid.spectrum(grid.blur(grid.extend(nodes), grid.fwhm))
+def _begin(scene: Scene, start: Start, search: bool) -> Fit:
+    """Fit the given sources and the clearest others on a stiff background."""
+    fit, grid, settings, exposures = Fit(scene), scene.grid, scene.settings, scene.exposures
     if settings.is_adaptive:
-        stiff = smoothing.for_cutoff(scene, fit.response, _FIRST_CUTOFF * grid.fwhm)
-        fit.set_smoothing(np.full(grid.shape, stiff))
-    elif scene.background_is_free:
+        fit.set_smoothing([np.full(grid.shape, smoothing.for_cutoff(each, _FIRST_CUTOFF * grid.fwhm)) for each in fit.responses])
+    elif settings.background_is_free:
         fine = np.broadcast_to(settings.smoothing, np.multiply(grid.frame_shape, grid.oversampling))
-        nodes = rescale_map(fine, scene.smoothing[grid.inside].shape)
-        scene.smoothing = grid.extend(nodes) / scene.smoothing_unit
-    scene.sources = scene.new_sources(start.given, given=True)
+        fit.set_smoothing([grid.extend(np.exp(grid.sample_fine(np.log(fine)))) / scene.smoothing_unit] * len(scene.bands))
+    if settings.background_is_free:
+        scene.background = grid.spectrum(np.array([_rough_sky(scene, f) for f in exposures.leads]))
+    scene.draw_background()
+    scene.sources = sources = scene.new_sources(start.given, given=True)
     if start.variable is not None:
-        scene.sources.variable = start.variable & (len(scene.exposures) > 1)
+        sources.variable = start.variable & (len(exposures) > len(scene.bands))
     if start.present is not None:
-        scene.sources.present = start.present
+        sources.present = start.present
     if start.priors is not None:
         scene.apply(start.priors)
-    scene.sources += scene.new_sources(start.candidates)
-    fit.start_with([Analytic(each, grid, scene.unit) for each in start.components])
-    if start.search and not len(scene.sources):
-        add_sources(fit, settings.threshold, most=1)
-    fit.reject_outliers()
+    if not settings.is_plain:
+        find_outliers(scene)
+        find_saturated(scene, has_model=False)
     fit.weigh()
-    if settings.refine_psf and scene.exposures[0].frame.places is not None:
-        _prime_psf(fit)
-    if scene.is_large_field:  # some of its many stars are so bright that their misfit rules lambda
-        _allow_for_psf_error(fit)
-        fit.descend(2)
-    fit.update_smoothing(np.inf)
-    # In a crowd, a background that relaxed now would swallow the stars not yet found.
-    relax_background(fit, np.inf, 0 if scene.crowding > CROWDED else 2, enough=1.0)
-    _allow_for_psf_error(fit)
+    if search:
+        _add_first_sources(fit, bool(start.components))
+    # Sources with no flux cannot move, and shapes are held: this step is linear.
+    components = [Analytic(each, grid, scene.unit) for each in start.components]
+    scene.components = [each.with_only_amplitudes_free() for each in components]
+    scene.draw_background()
+    noise_levels.start_cautiously(scene)
+    fit.weigh()
+    fit.descend(1)
+    scene.components = [each.changed(each.values, each.component.free) for each in scene.components]
+    exposures.widths[np.ix_(exposures.psfs.is_guess, own.STRETCH)] = priors.MEASURED_STRETCH
+    fit.weigh()
+    # Components take their light before the search or a loose background can.
+    fit.descend(15 if components or sources.anchored.any() or exposures.psfs.is_guess.any() else 2)
+    for f in np.flatnonzero(exposures.psfs.is_guess):
+        if np.abs(exposures.parameters[f, own.STRETCH]).max() > _RESTART:
+            parameters = exposures.parameters.copy()
+            exposures.psfs.restart(f, parameters[f])
+            exposures.set_parameters(parameters)
+    exposures.widths[np.ix_(exposures.psfs.is_guess, own.WINGS)] = priors.MEASURED_WINGS
+    fit.weigh(restarted=exposures.psfs.is_guess)
+    _round(fit, False, np.inf)
     return fit
 
 
-def _allow_for_psf_error(fit: Fit) -> None:
-    for exposure in fit.scene.exposures:
-        first = exposure.psf_error or noise.FIRST_PSF_ERROR
-        exposure.psf_error = first if exposure.fits_psf_error else exposure.known_psf_error
+def _rough_sky(scene: Scene, f: int) -> Array:
+    """Give a low quantile of a frame's blocks, smoothed, on the nodes."""
+    grid, exposures = scene.grid, scene.exposures
+    side = int(max(5 * exposures.psfs.fwhm[f], 12))
+    levels = rough_sky(exposures.crop(exposures.data, f), exposures.crop(exposures.valid, f), side)
+    (x, y), m = np.meshgrid(*grid.coordinates), exposures.psfs.optics.registration[f]
+    where = [m[n, 0] * x + m[n, 1] * y + m[n, 2] for n in (1, 0)]
+    sky = ndimage.map_coordinates(levels, where, order=0, mode="nearest") * exposures.zoom[f] ** 2
+    return grid.blur(sky, 1.5 * grid.fwhm)
+
+
+def _add_first_sources(fit: Fit, has_components: bool) -> None:
+    scene, fwhm = fit.scene, fit.scene.grid.fwhm
+    if has_components:  # their light is not yet drawn
+        return
+    peaks = residual_peaks(fit, scene.weight * scene.exposures.residual)
+    cores = hidden_cores(scene)
+    sure = peaks.gain * peaks.visible > 2 * scene.settings.threshold**2
+    sure &= KDTree(cores).query(peaks.xy)[0] > 4 * fwhm
+    new = scene.new_sources(cores) + scene.new_sources(peaks.xy[sure], 0.5 * peaks.flux[sure][:, scene.exposures.band])
+    new.variable[:] = scene.found_are_variable
+    scene.sources += new[KDTree(scene.sources.xy).query(new.xy)[0] > 1.5 * fwhm]
+
+
+def _round(fit: Fit, search: bool, window: float) -> tuple[int, float]:
+    """Update everything once; count the edits, and give the change in the priors and weights."""
+    scene, settings, exposures = fit.scene, fit.settings, fit.scene.exposures
+    fit.descend(3)
+    if not settings.is_plain:
+        find_saturated(scene, has_model=True)
+        find_outliers(scene)
+    weights, widths = scene.fair_weight, exposures.widths
+    noise_levels.fit_sky_noise(fit)
+    is_settled = noise_levels.fit_light_noise(fit)
     fit.weigh()
-
-
-def _prime_psf(fit: Fit) -> None:
-    """Let a patchwork of bright stars shape the PSF while the background is still stiff.
-
-    A looser one would take their rings and spikes, and not give them back.
-    """
-    scene = fit.scene
-    scene.refine_psf, scene.exposures[0].psf_error = True, _PRIMING_PSF_ERROR
-    for attempt in range(5):
-        fit.weigh()
-        fit.descend(3)
-        if attempt:
-            calibration.correct_psfs(scene, priming=True)
+    jacobian = Jacobian(scene, 4.0, freedom.trial_widths(scene))
+    freedom.choose_freedom(fit, jacobian)
+    shapes = measure_shapes(scene)
+    fit_own_shapes(scene, shapes, is_real=bool(exposures.widths[:, own.WHOLE :].any()))
+    new = fit.new_smoothing(window)
+    edits = edit_sources(fit, jacobian, shapes) if search else 0
+    change = fit.set_smoothing(new)
+    exposures.set_parameters(exposures.parameters * (exposures.widths > 0))
+    scene.draw_background()
+    both = (weights > 0) & (scene.fair_weight > 0)
+    change = max(change, 0.5 * np.quantile(np.abs(np.log(scene.fair_weight[both] / weights[both])), 0.998))
+    is_freed = np.any((exposures.widths[:, : own.WHOLE] > 0) & (widths[:, : own.WHOLE] == 0))
+    is_freed |= np.any(exposures.widths[:, own.WHOLE :].any(axis=1) & ~widths[:, own.WHOLE :].any(axis=1))
     fit.weigh()
-    fit.descend(2)
+    n = scene.noise
+    scene.log.append(f"n={len(scene.sources)} gal={scene.sources.is_galaxy.sum()} ch={change:.2f} core={n.core[0]:.4f} wing={n.wings[0]:.3f} w={n.width:.4f} ph={n.photon[0]:.3f} F={n.factor[0]:.2f} sky={n.sky[0]:.2f} mis={(scene.sources.misfit>0).sum()} out={(exposures.outliers|exposures.defects).sum()} sat={exposures.saturated.sum()} str={exposures.parameters[0,own.STRETCH].round(3)} free={(exposures.widths[0,:own.WHOLE]>0).sum()}+{(exposures.widths[0,own.WHOLE:]>0).sum()} {[x[0] for x in getattr(scene,'sizes',[])]}\n")
+    return edits, max(change, 1.0 * (is_freed or not is_settled))
+
+
+def _settle(fit: Fit, search: bool, window: float) -> bool:
+    """Repeat rounds until little changes, and say whether that came about."""
+    counts = []
+    for _ in range(_MOST_ROUNDS):
+        edits, change = _round(fit, search, window)
+        counts.append(len(fit.scene.sources))
+        # Sources at the threshold come and go for ever.
+        is_steady = len(counts) > 2 and np.ptp(counts[-3:]) <= 1 + 0.02 * counts[-1] and edits <= 2 + 0.1 * counts[-1]
+        if change < (0.3 if window == FINAL_WINDOW else 0.6) and (edits <= 0.015 * counts[-1] or is_steady):
+            return True
+    return False
 
 
 def _follow_chi2_rule(fit: Fit, local: bool) -> bool:
@@ -202,27 +208,26 @@ def _follow_chi2_rule(fit: Fit, local: bool) -> bool:
     They leave some misfit on purpose, which must not be taken for sources or for a wrong PSF. So
     those are kept as the evidence found them.
     """
-    scene = fit.scene
-    refine_psf, scene.refine_psf = scene.refine_psf, False
-    freedom = fit.response.freedom(scene.smoothing)[0]
-    typical = np.exp(np.average(np.log(scene.smoothing), weights=freedom))
-    fit.set_smoothing(np.full(scene.grid.shape, typical))
-    low, high = -np.inf, np.inf
-    for _ in range(MOST_ROUNDS):
-        fit.descend(3)
-        now = np.log(scene.smoothing[0, 0])
-        wanted = np.log(smoothing.by_chi2(scene, fit.response, local=False)[0, 0])
-        low, high = (now, high) if wanted > now else (low, now)
-        if abs(wanted - now) < 0.02 or high - low < 0.02:
-            break
-        wanted = (low + high) / 2 if np.isfinite(high - low) else wanted
-        fit.set_smoothing(np.full(scene.grid.shape, np.exp(wanted)))
-    overall = scene.smoothing
-    for _ in range(MOST_ROUNDS // 2 if local else 0):
-        # Where the noise is high by chance, no lambda brings chi-square down to 1.
-        wanted = np.clip(smoothing.by_chi2(scene, fit.response, True), overall / 1e3, overall * 30)
-        fit.set_smoothing(np.sqrt(wanted * scene.smoothing))
-        fit.descend(2)
-    converged = fit.converge()
-    scene.refine_psf = refine_psf  # the errors still include the PSF's freedom
-    return converged
+    scene, shape = fit.scene, fit.scene.grid.shape
+
+    def wanted(local: bool) -> Array:
+        return np.array([smoothing.by_chi2(scene, each, local) for each in fit.responses])
+
+    now = np.array([np.average(np.log(each.band.smoothing), weights=each.freedom(each.band.smoothing)[0]) for each in fit.responses])
+    low, high = now - np.inf, now + np.inf
+    with scene.exposures.holding_psfs():
+        for _ in range(_MOST_ROUNDS):
+            fit.set_smoothing([np.full(shape, np.exp(each)) for each in now])
+            fit.converge(rough=True)
+            aim = np.log(wanted(False)[:, 0, 0])
+            low, high = np.where(aim > now, now, low), np.where(aim > now, high, now)
+            if np.all(np.minimum(np.abs(aim - now), high - low) < 0.02):
+                break
+            now = np.where(np.isfinite(high - low), (np.maximum(low, -99) + np.minimum(high, 99)) / 2, aim)
+        overall = np.array([each.smoothing for each in scene.bands])
+        for _ in range(_MOST_ROUNDS // 2 if local else 0):
+            # Where the noise is high by chance, no lambda brings chi-square down to 1.
+            aims = np.clip(wanted(True), overall / 1e3, overall * 30)
+            fit.set_smoothing([np.sqrt(aim * each.smoothing) for aim, each in zip(aims, scene.bands, strict=True)])
+            fit.converge(rough=True)
+        return fit.converge()

@@ -1,0 +1,158 @@
+"""A first look at a frame's brightest objects: which are stars, and what shape those share."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from astropy.nddata import block_reduce
+from scipy import ndimage
+
+from magain.solver.numerics.sky import rough_sky
+from magain.solver.problem import Array
+
+USED, GALAXY, DOUBLE, COSMIC_RAY = "used", "galaxy", "double", "cosmic ray"
+SATURATED, MASKED, EDGE, FAINT, SPARE = "saturated", "masked", "edge", "faint", "not needed"
+_MOST_PEAKS = 1000
+_LEAST_SIGNAL = 6.0  # of a peak, in a pixel's noise
+_SMOOTHING = 0.8  # pixels
+#: An object is what lies above this share of its peak. For a Gaussian, that part's second moment
+#: and its power over its slope's are these shares of the variance.
+_CUT, _MOMENT, _POWER = 0.4, 0.281, 0.633
+_SQUARED_FWHM = 5.545  # over the variance
+_SHARPEST = 1.05  # the FWHM of the sharpest star, in pixels
+_ALIKE = 0.08  # in the log of a width
+
+
+@dataclass(frozen=True)
+class Stars:
+    """Objects, the highest first, or those at the user's positions in the user's order."""
+
+    xy: Array
+    #: Height over the noise of the sky, and the FWHM.
+    signal: Array
+    fwhm: Array
+    #: `USED` for a good star, or else what is wrong with it.
+    status: Array
+    #: What the stars share: a matrix of squared FWHM, and the FWHM of their finest detail.
+    moments: Array
+    detail: float
+
+    @property
+    def stellar_fwhm(self) -> float:
+        """The FWHM of a star; NaN if there is none."""
+        return float(np.linalg.det(self.moments) ** 0.25) if np.isfinite(self.detail) else np.nan
+
+    @property
+    def flux(self) -> Array:
+        """A rough flux, in a pixel's noise."""
+        return 1.13 * self.signal * self.fwhm**2
+
+
+def find_stars(data: Array, variance: Array, at: Array | None = None) -> Stars:
+    """Find the objects, or take those ``at`` some positions, and judge each by its shape.
+
+    Wide, faint stars show their shape only in a binned image, where `signal` is then measured.
+    """
+    best = _find(data, variance, at)
+    for factor in 2, 4, 8:
+        if np.sum((best.status == USED) & (best.signal > 12)) >= 3 or min(data.shape) < 30 * factor:
+            break
+        middle = (factor - 1) / 2
+        found = _find(block_reduce(data, factor), block_reduce(variance, factor), None if at is None else (at - middle) / factor)
+        # Stars that binning leaves sharp are not what is looked for.
+        if found.stellar_fwhm > 2 and np.sum(found.status == USED) > np.sum(best.status == USED) and np.sum((best.status == USED) & (best.signal > 20)) == 0:
+            best = replace(found, xy=factor * found.xy + middle, fwhm=factor * found.fwhm, moments=factor**2 * found.moments, detail=factor * found.detail)
+    return best
+
+
+def _find(data: Array, variance: Array, at: Array | None) -> Stars:
+    valid = np.isfinite(variance)
+    if not valid.any():
+        return Stars(*np.empty((3, 0)), np.empty(0, "U16"), np.full((2, 2), np.nan), np.nan)
+    image = (data - rough_sky(data, valid, 32)) / np.sqrt(np.percentile(variance[valid][::3], 30))
+    seen = ndimage.gaussian_filter(valid.astype(np.float32), _SMOOTHING)
+    smooth = ndimage.gaussian_filter(np.where(valid, image, 0).astype(np.float32), _SMOOTHING) / np.maximum(seen, 0.2)
+    y, x = _highest(smooth) if at is None else _climb(smooth, at)
+    objects = _describe(smooth, y, x, valid, skips_parts=at is None)
+    xy, moments, detail, is_masked, height = objects
+    blur = _SQUARED_FWHM * _SMOOTHING**2
+    widths, axes = np.linalg.eigh(moments)
+    own = np.maximum(widths - blur, 0.3)
+    signal, fwhm = height * np.sqrt(widths.prod(axis=1) / own.clip(1).prod(axis=1)), own.prod(axis=1) ** 0.25
+    signal = np.minimum(signal, 1.3 * ndimage.maximum_filter(image, 3)[pixel_of(xy, image.shape)].clip(height))
+    moments, sharp = (axes * own[:, None]) @ axes.mT, np.sqrt(own[:, 0]) < _SHARPEST
+    last, is_clipped = np.array(data.shape[::-1]) - 1, _is_clipped(data, valid, xy, fwhm, signal)
+    at_edge = np.any((xy < 0.8 * fwhm[:, None]) | (xy > last - 0.8 * fwhm[:, None]), axis=1)
+    faint = (signal < _LEAST_SIGNAL) | (height < 2)
+    votes = np.log(np.maximum(signal * fwhm / _LEAST_SIGNAL, 1.1)) ** 2 * ~sharp * ~faint * np.where(at_edge | is_masked | is_clipped, 0.03, 1)
+    if not votes.any():
+        return Stars(xy, signal, fwhm, np.where(sharp, COSMIC_RAY, FAINT).astype("U16"), np.full((2, 2), np.nan), np.nan)
+    weights = _commonest(moments, votes / np.sqrt(fwhm))
+    common, typical = np.average(moments, axis=0, weights=weights), np.average(fwhm, weights=weights)
+    whitening = np.linalg.inv(np.linalg.cholesky(common))
+    narrow, wide = np.sqrt(np.linalg.eigvalsh(whitening @ moments @ whitening.T)).T
+    slack = 1.15 + 2 / np.maximum(signal, 1) + 0.6 / typical**2
+    status = np.select(
+        [sharp | (narrow < slack**-2), at_edge, is_clipped, is_masked, faint, narrow > slack, wide > slack],
+        [COSMIC_RAY, EDGE, SATURATED, MASKED, FAINT, GALAXY, DOUBLE],
+        USED,
+    )
+    finest = np.sqrt(max(np.average(detail, weights=weights) - blur, 1.0))
+    return Stars(xy, signal, fwhm, status.astype("U16"), common, float(finest))
+
+
+def _highest(smooth: Array) -> tuple[Array, Array]:
+    y, x = np.nonzero((smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > 2))
+    order = np.argsort(-smooth[y, x], kind="stable")[:_MOST_PEAKS]
+    return y[order], x[order]
+
+
+def _climb(smooth: Array, stars: Array) -> tuple[Array, Array]:
+    """Move each position up to the nearest peak, by three pixels at most."""
+    y, x = pixel_of(stars, smooth.shape)
+    padded, (dy, dx) = np.pad(smooth, 1, constant_values=-np.inf), np.indices((3, 3)).reshape(2, -1, 1)
+    for _ in range(3):
+        best = padded[y + dy, x + dx].argmax(axis=0)
+        x, y = x + best % 3 - 1, y + best // 3 - 1
+    return y, x
+
+
+def _describe(smooth: Array, y: Array, x: Array, valid: Array, skips_parts: bool) -> tuple[Array, ...]:
+    """Give each object's centre, moments, squared detail, whether it is masked, and its height.
+
+    The peaks of a trail or of a ring are parts of the highest one's object.
+    """
+    from magain.solver.numerics.blobs import blob_sums  # numba is slow to import
+
+    sums = blob_sums(smooth, valid, y, x, _CUT, skips_parts)
+    kept = (sums[:, 0] > 0) | (not skips_parts)
+    (total, *first, xx, yy, xy, power, along_x, along_y, across, masked), y, x = sums[kept].T, y[kept], x[kept]
+    total = total + 1e-30
+    mean = np.column_stack(first) / total[:, None]
+    moments = np.array([[xx, xy], [xy, yy]]).transpose(2, 0, 1) / total[:, None, None] - mean[:, :, None] * mean[:, None]
+    slopes = np.linalg.eigvalsh(np.array([[along_x, across], [across, along_y]]).transpose(2, 0, 1))[:, 1] + 1e-30
+    moments = _SQUARED_FWHM / _MOMENT * moments + 1e-6 * np.eye(2)
+    return np.column_stack([x, y]) + mean, moments, _SQUARED_FWHM / _POWER * power / slopes, masked > 0, smooth[y, x].clip(0)
+
+
+def _commonest(moments: Array, votes: Array) -> Array:
+    """Weigh the objects by how close they are to the shape that most of the votes are for."""
+    size = np.sqrt(np.linalg.det(moments))
+    shapes = np.array([np.log(size) / 2, (moments[:, 0, 0] - moments[:, 1, 1]) / size / 6, moments[:, 0, 1] / size / 3]).T
+    voters = np.argsort(-votes)[:300]
+    slack = _ALIKE**2 + 0.1 * np.sum(shapes[voters, 1:] ** 2, axis=1, keepdims=True)
+    alike = np.exp(-np.sum((shapes[voters, None] - shapes) ** 2, axis=2) / (2 * slack))
+    return alike[np.argmax(alike @ votes)] * votes
+
+
+def _is_clipped(data: Array, valid: Array, xy: Array, fwhm: Array, signal: Array) -> Array:
+    """Find objects with more pixels at the frame's highest level than a star's top can have."""
+    ceiling = data[valid].max()
+    y, x = np.nonzero(valid & (data > ceiling - 0.01 * (ceiling - np.median(data[valid][::7]))))
+    counts = np.sum(np.hypot(x[:2000] - xy[:, :1], y[:2000] - xy[:, 1:]) < fwhm[:, None], axis=1)
+    return (counts > 3.5 + 0.03 * fwhm**2) & (signal > 50)
+
+
+def pixel_of(xy: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Give the row and column nearest to each position."""
+    x, y = np.clip(np.rint(xy), 0, np.array(shape[::-1]) - 1).astype(int).T
+    return y, x

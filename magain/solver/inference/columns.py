@@ -1,0 +1,149 @@
+"""The derivatives of the model by the sources' unknowns and by the frames' own, as stamps."""
+
+import numpy as np
+
+from magain.solver.inference.layout import Layout
+from magain.solver.model import parameters as own
+from magain.solver.model.drawing import (
+    PLANES, Optics, draw_source, draw_star, field_terms, place_of, to_pixels, windows_of,
+)  # fmt: skip
+from magain.solver.model.psf import RADII
+from magain.solver.model.scene import Scene
+from magain.solver.numerics.compiled import kernel
+from magain.solver.numerics.stamps import Stamps
+from magain.solver.problem import Array
+
+_LEFT_OUT = 1e-3  # the share of what a star's pixels say of it that its window may miss
+_GALAXY_FLOOR = 4.0  # times that to which it is drawn
+#: A frame's column is a sum over sources. For each: the plane, the term of the field, and whose.
+_ALL, _STARS, _ANCHORED, _NOBODY = range(4)
+_RECIPES = np.tile([0, 0, _NOBODY], (own.WHOLE + 2, 1))
+_RECIPES[own.SHIFT], _RECIPES[own.SCALE] = [(1, 0, _ALL), (2, 0, _ALL)], (0, 0, _STARS)
+_RECIPES[own.STRETCH_TERMS] = [(3 + n % 3, n // 3, _STARS) for n in range(len(own.STRETCH_TERMS))]
+_RECIPES[own.WHOLE :] = (1, 0, _ANCHORED), (2, 0, _ANCHORED)
+
+
+def fitted_windows(scene: Scene) -> Array:
+    """Choose the windows that hold nearly all that the data say of each source."""
+    sources, psfs = scene.sources, scene.exposures.psfs
+    # A core that is masked, or that a private error rules, leaves it to the wings.
+    core = scene.exposures.at(scene.weight, sources.xy) * scene.noise.factor * scene.noise.sky
+    enough = _LEFT_OUT * np.minimum(core, 1) * psfs.whole_power
+    radii = RADII[np.sum(psfs.power[:, :-1] > enough[..., None], axis=2)] * psfs.fwhm + 0.5
+    windows = windows_of(psfs.optics, sources.xy, sources.shape, sources.is_galaxy, radii, _GALAXY_FLOOR * scene.floors)
+    first = np.maximum(windows[..., :2], scene.windows[..., :2])
+    stop = np.minimum(*(each[..., :2] + each[..., 2:] for each in (windows, scene.windows)))
+    return np.concatenate([first, np.maximum(stop - first, 0)], axis=2)
+
+
+def make_stamps(scene: Scene, layout: Layout, windows: Array, root_weight: Array) -> Stamps:
+    """Draw the columns of ``sqrt(W) J``, but for those of the PSF's correction."""
+    sources, exposures = scene.sources, scene.exposures
+    (frames, height, width), count = exposures.shape, len(sources)
+    unknowns = np.full((frames, count, 9), -1)
+    unknowns[..., 0], unknowns[..., 1:3], unknowns[..., 3:7] = layout.of_flux.T, layout.of_xy, layout.of_shape
+    unknowns = unknowns.reshape(frames, count, 3, 3)
+    areas = 3 * windows[..., 2:3] * windows[..., 3:] * (unknowns[..., 0] >= 0) * sources.present.T[..., None]
+    starts = np.where(areas, np.cumsum(areas).reshape(areas.shape) - areas, -1)
+    modes = np.flatnonzero(np.any(layout.of_frame[:, : own.WHOLE] >= 0, axis=0))
+    of_whole = np.c_[layout.of_frame[:, modes], np.tile(layout.shared, (frames, 1))]
+    of_whole = np.pad(of_whole, ((0, 0), (0, -of_whole.shape[1] % 3)), constant_values=-1)
+    values = np.zeros(areas.sum() + of_whole.size * height * width, np.float32)
+    whole = values[areas.sum() :].reshape(*of_whole.shape, height, width)
+    recipes = _RECIPES[np.r_[modes, own.WHOLE + np.arange(len(layout.of_offset))]]
+    _draw_columns(
+        exposures.psfs.optics, sources.xy, sources.shape, sources.is_galaxy, sources.anchored,
+        sources.fluxes, scene.floors, windows, starts, root_weight, values, recipes, whole,
+    )  # fmt: skip
+    _finish_whole(scene, modes, len(layout.of_offset), whole)
+    whole *= root_weight[:, None]
+    f, k, _ = np.nonzero(areas)
+    of_whole = of_whole.reshape(frames, -1, 3)
+    g, n = np.nonzero(np.any(of_whole >= 0, axis=2))
+    return Stamps(
+        np.r_[np.c_[f, windows[f, k]], np.c_[g, np.tile([0, 0, width, height], (len(g), 1))]],
+        np.r_[unknowns[areas > 0], of_whole[g, n]],
+        np.r_[starts[areas > 0], areas.sum() + 3 * height * width * (g * of_whole.shape[1] + n)],
+        values,
+    )
+
+
+def _finish_whole(scene: Scene, modes: Array, offsets: int, whole: Array) -> None:
+    """Add what the sources do not give. The PSF's columns leave out ``h``, which would mimic them."""
+    exposures, sources, (x, y) = scene.exposures, scene.sources, scene.exposures.from_middle
+    column = {mode: whole[:, n] for n, mode in enumerate(modes)}
+    if own.SHIFT[0] in column:
+        by_x, by_y = (column[each] for each in own.SHIFT)
+        by_x -= np.gradient(exposures.extended, axis=2)
+        by_y -= np.gradient(exposures.extended, axis=1)
+        if own.TURN[0] in column:
+            column[own.TURN[0]][:], column[own.TURN[1]][:] = x * by_y - y * by_x, x * by_x + y * by_y
+    for mode, image in zip(np.r_[own.SKY, own.TILT], (1.0, x, y), strict=True):
+        if mode in column:
+            column[mode][:] = image
+    if own.WINGS[0] in column:
+        first, stars = int(np.searchsorted(modes, own.WINGS[0])), ~sources.is_galaxy
+        fluxes = sources.fluxes * stars[:, None] * exposures.psfs.is_guess
+        _draw_wings(exposures.psfs.optics, sources.xy, sources.shape, fluxes, scene.windows, first, whole)
+    rest = whole[:, len(modes) :]
+    if offsets:
+        rest[:, :2] = np.einsum("fab,fayx->fbyx", exposures.psfs.optics.registration[..., :2], rest[:, :2])
+    for n, slope in enumerate(slope for each in scene.components for slope in each.slopes):
+        rest[:, offsets + n] = scene.blur(slope[None])
+
+
+@kernel
+def _draw_columns(
+    optics: Optics, xy: Array, shape: Array, is_galaxy: Array, anchored: Array, fluxes: Array,
+    floors: Array, windows: Array, starts: Array, root_weight: Array, values: Array, recipes: Array,
+    whole: Array,
+) -> None:  # fmt: skip
+    scratch = np.empty(PLANES * root_weight[0].size, np.float32)
+    for f in range(len(windows)):
+        m = optics.registration[f].astype(np.float32)
+        for k in range(len(xy)):
+            if starts[f, k, 0] < 0:
+                continue
+            left, bottom, width, height = windows[f, k]
+            area = width * height
+            out = scratch[: PLANES * area].reshape(PLANES, height, width)
+            amplitude = draw_source(optics, f, xy[k], shape[k], is_galaxy[k], floors[k, f], out, left, bottom)
+            flux, (x, y) = amplitude * fluxes[k, f], to_pixels(optics, f, xy[k])
+            u, v = place_of(optics, f, x, y)
+            terms, takes_part = field_terms(u, v), (True, not is_galaxy[k], anchored[k], False)
+            for n in range(len(recipes)):
+                if takes_part[recipes[n, 2]]:
+                    scale = np.float32(flux * terms[recipes[n, 1]])
+                    for i in range(height):
+                        row, part = whole[f, n, bottom + i, left:], out[recipes[n, 0], i]
+                        for j in range(width):
+                            row[j] += scale * part[j]
+            for n in range(area, 2 * area):
+                by_x, by_y = scratch[n], scratch[n + area]
+                scratch[n], scratch[n + area] = by_x * m[0, 0] + by_y * m[1, 0], by_x * m[0, 1] + by_y * m[1, 1]
+            for plane in range(PLANES):
+                start = starts[f, k, plane // 3]
+                if start >= 0:
+                    scale = np.float32(flux if plane else amplitude)
+                    for i in range(height):
+                        row, part = values[start + plane % 3 * area + i * width :], out[plane, i]
+                        weights = root_weight[f, bottom + i, left:]
+                        for j in range(width):
+                            row[j] = scale * weights[j] * part[j]
+
+
+@kernel
+def _draw_wings(
+    optics: Optics, xy: Array, shape: Array, fluxes: Array, windows: Array, first: int, whole: Array
+) -> None:
+    scratch = np.empty(whole[0, 0].size, np.float32)
+    for f in range(len(windows)):
+        for k in range(len(xy)):
+            left, bottom, width, height = windows[f, k]
+            out, (x, y) = scratch[: width * height].reshape(1, height, width), to_pixels(optics, f, xy[k])
+            for part in range(3 if fluxes[k, f] else 0):
+                draw_star(optics, f, x, y, shape[k], 1 + part, out, left, bottom)
+                for i in range(height):
+                    row = whole[f, first + part, bottom + i, left:]
+                    for j in range(width):
+                        row[j] += fluxes[k, f] * optics.amplitudes[f, 0] * out[0, i, j]
