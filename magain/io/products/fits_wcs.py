@@ -65,7 +65,11 @@ def _storable(wcs: Any, shape: tuple[int, int]) -> fits.HDUList | None:
     if isinstance(wcs, WCS) and not wcs.wcs.tab:
         hdus = _to_hdus(wcs)
         # Cards cannot say all that a WCS object can, such as a SIP centre apart from CRPIX.
-        if not is_celestial or largest_error(wcs, read_wcs(hdus[0].header, hdus), shape) < _EXACT:
+        # And DS9 ignores those that WCSLIB writes for a plate solution.
+        header = hdus[0].header
+        if not is_celestial or (
+            "CQDIS1" not in header and largest_error(wcs, read_wcs(header, hdus), shape) < _EXACT
+        ):
             return hdus
     if not is_celestial or (fit := fit_wcs(wcs, shape)) is None:
         warn_user(
@@ -92,8 +96,9 @@ def state_error(header: fits.Header, error: float) -> None:
 def _to_hdus(wcs: WCS) -> fits.HDUList:
     hdus = wcs.deepcopy().to_fits(relax=WCSHDO_all | WCSHDO_SIP | WCSHDO_P17)
     header = hdus[0].header
-    if header.get("CTYPE1", "").endswith(("-SIP", "-TPV")) and "CQDIS1" not in header:
-        # These conventions are defined with CD, where Astropy writes PC and CDELT.
+    if wcs.has_celestial and "CQDIS1" not in header:
+        # Astropy writes PC and CDELT. SIP and TPV are defined with CD, and beside a CDELT of 1
+        # DS9 8.4 puts the regions on a CAR projection hundreds of pixels off.
         scales = [header.pop(f"CDELT{i}", 1.0) for i in (1, 2)]
         for i, j in np.ndindex(2, 2):
             element = header.pop(f"PC{i + 1}_{j + 1}", float(i == j))

@@ -57,13 +57,13 @@ def test_every_image_has_its_wcs(kind, tmp_path):
     result = read_back(with_wcs(wcs), tmp_path)
     assert_same_sky(wcs, result.data.wcs, 1)
     assert_same_sky(wcs, result.background.wcs, 2)
-    assert "WCSERROR" not in {*result.data.meta, *result.background.meta}
+    assert ("WCSERROR" in {*result.data.meta, *result.background.meta}) == (kind == "DSS")
     for name, factor in ("RESIDUAL_MASK", 1), ("DECONVOLVED", 2), ("SMOOTHING", 2):
         assert_same_sky(wcs, from_file(tmp_path / "result.fits", name), factor)
     header = fits.getheader(tmp_path / "result.fits", "MODEL")
-    if header["CTYPE1"].endswith(("-SIP", "-TPV")):
-        assert "CD1_1" in header
-        assert not header["PC?_?"]
+    # DS9 misplaces regions by PC on a CAR projection, and ignores CQDIS.
+    assert len(header["CD?_?"]) == 4
+    assert not [key for key in header if key.startswith(("PC1", "PC2", "CDELT", "CQDIS"))]
 
 
 @pytest.mark.parametrize("centre", [(0.0, 89.9999), (359.9999, -20.0)])
