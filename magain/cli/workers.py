@@ -1,6 +1,7 @@
 """The options that say where the work runs."""
 
 import argparse
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -40,10 +41,21 @@ def chosen_workers(args: argparse.Namespace) -> Iterator[Any]:
             raise magain.InputError(f"--workers must be 1 or more, not {args.workers}.")
         yield args.workers
         return
-    with _connect(args.scheduler) as client:
+    with _without_client_log(), _connect(args.scheduler) as client:
         if not client.nthreads():
             report("warning", "The cluster has no workers yet. The run will wait for some.")
         yield client
+
+
+@contextmanager
+def _without_client_log() -> Iterator[None]:
+    """Drop the tracebacks that Dask logs when its cluster goes away, which the error tells."""
+    log = logging.getLogger("distributed.client")
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = was_disabled
 
 
 def _connect(address: str) -> Any:

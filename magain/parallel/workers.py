@@ -12,7 +12,7 @@ from concurrent.futures import (
     wait,
 )
 from concurrent.futures import ThreadPoolExecutor as ThreadPool
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -21,12 +21,13 @@ from typing import Any, TypeVar
 
 from photutils.utils import NoDetectionsWarning
 
-from magain.exceptions import InputError
+from magain.exceptions import InputError, MagainError
 from magain.machine.cores import available_cores, one_blas_thread
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+_PATIENCE = 2.0  # seconds between looks at whether a cluster is still there
 _this_thread = threading.local()
 
 
@@ -67,15 +68,30 @@ class Workers:
             executor = self.executor or _local_threads(self.count, stack)
             stack.callback(lambda: [future.cancel() for future in pending])
             while True:
-                for index, task in islice(waiting, max(self._room() - len(pending), 0)):
-                    # Bound to the function, a task is not searched by Dask for its own objects.
-                    pending[_submit(executor, partial(function, task))] = index
+                try:
+                    for index, task in islice(waiting, max(self._room() - len(pending), 0)):
+                        # Bound to the function, a task is not searched by Dask for its own objects.
+                        pending[_submit(executor, partial(function, task))] = index
+                except Exception:
+                    if self._cluster_is_there():
+                        raise
+                    yield from _finished_or_lost(pending)
                 if not pending:
                     return
-                for future in sorted(
-                    wait(pending, None, FIRST_COMPLETED).done, key=pending.__getitem__
-                ):
-                    yield pending.pop(future), _outcome(future.result)
+                done = wait(pending, self.client and _PATIENCE, FIRST_COMPLETED).done
+                for future in sorted(done, key=pending.__getitem__):
+                    outcome = _outcome(future.result)
+                    if isinstance(outcome, Exception) and not self._cluster_is_there():
+                        yield from _finished_or_lost(pending)
+                    yield pending.pop(future), outcome
+
+    def _cluster_is_there(self) -> bool:
+        """Tell a task's failure from that of its cluster, which would fail every other too."""
+        if self.client is None:
+            return True
+        with suppress(Exception):
+            return self.client.status == "running" and self.client.nthreads() is not None
+        return False
 
     def _room(self) -> int:
         """Count the tasks to keep in flight: enough that no worker waits for its next."""
@@ -123,6 +139,17 @@ def _local_threads(count: int, stack: ExitStack) -> Executor:
     pool = stack.enter_context(ThreadPool(count, "magain", tell))
     stack.callback(abandoned.set)
     return pool
+
+
+def _finished_or_lost(pending: dict[Future[Result], int]) -> Iterator[tuple[int, Result]]:
+    """Hand over the results that arrived before the cluster went away, and then end the run."""
+    for future, index in pending.items():
+        if future.done() and not future.cancelled() and future.exception() is None:
+            yield index, future.result()
+    raise MagainError(
+        "The Dask cluster has gone away. Finished tiles are kept in the checkpoint, if there is "
+        "one: start a cluster and repeat the run to resume."
+    ) from None
 
 
 def _cluster_threads(client: Any) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from magain import InputError, MCSDeconvolver, MCSResult
+from magain import InputError, MagainError, MCSDeconvolver, MCSResult
 from magain.cli import main
 from magain.parallel.tests.test_workers import assert_nights_as_serially
 from magain.parallel.workers import parse_workers
@@ -19,17 +19,21 @@ STARS = np.array([[x, y + x / 20, 5e3] for x in (12.3, 39.6, 66.1) for y in (11.
 IMAGE = draw(STARS, (80, 80))
 
 
+def local_cluster(workers, **options):
+    return distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        **options,
+    )
+
+
 @pytest.fixture(scope="module")
 def client():
     with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            processes=True,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
+        local_cluster(2, processes=True) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -71,6 +75,23 @@ def test_a_closed_client_is_refused(client):
         pass
     with pytest.raises(InputError, match="closed"):
         parse_workers(other)
+
+
+def test_a_cluster_that_goes_away(tmp_path):
+    def close_the_cluster(_, stage):
+        if stage.startswith("2 of"):
+            cluster.close()
+
+    deconvolve, frame = MCSDeconvolver(PSF), as_frame(IMAGE)
+    how = {"tile_size": 27, "checkpoint": tmp_path}
+    with (
+        local_cluster(1, processes=False, protocol="tcp") as cluster,
+        distributed.Client(cluster.scheduler_address, timeout=5, set_as_default=False) as client,
+        pytest.raises(MagainError, match="cluster has gone away"),
+    ):
+        deconvolve(frame, workers=client, progress=close_the_cluster, **how)
+    assert 2 <= len(list(tmp_path.glob("*tile-*"))) < 9
+    assert_same(deconvolve(frame, workers=1, **how), deconvolve(frame, tile_size=27, workers=1))
 
 
 def test_a_killed_worker_changes_nothing(client):
