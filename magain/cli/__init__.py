@@ -7,7 +7,9 @@ numerical packages inside ``run``, so that ``--help`` answers at once.
 import argparse
 import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NoReturn
 
 import magain
@@ -27,6 +29,29 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {printable(message)} (see '{self.prog} --help')\n")
 
 
+class _Terminated(KeyboardInterrupt):
+    """A batch queue's or a container's request to stop, which is cleared up as Ctrl-C is."""
+
+
+@contextmanager
+def _terminating_gently() -> Iterator[None]:
+    """Take over SIGTERM, unless the program that calls `main` has its own use for it."""
+
+    def stop(*_: object) -> NoReturn:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # another must not cut the clearing up short
+        raise _Terminated
+
+    is_free = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    if not is_free or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line.
 
@@ -42,13 +67,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     args = _build_parser().parse_args(argv)
     try:
-        args.run(args)
+        with _terminating_gently():
+            args.run(args)
     except (magain.MagainError, OSError) as error:
         report("error", error)
         return 1
     except MemoryError:
         report("error", "Out of memory. Fit a part with --region, or lower --oversampling.")
         return 1
+    except _Terminated:
+        print("magain: terminated", file=sys.stderr)
+        return 128 + signal.SIGTERM
     except KeyboardInterrupt:
         print("magain: interrupted", file=sys.stderr)
         return 128 + signal.SIGINT
