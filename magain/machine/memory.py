@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 def available_memory(root: Path = Path("/")) -> float:
     """Return bytes, swap included; infinite where the system does not tell."""
-    return min([_free_memory(root), *_group_limits(root)])
+    return min([_free_memory(root), *_group_limits(root), *_process_room(root)])
 
 
 def _free_memory(root: Path) -> float:
@@ -21,6 +21,15 @@ def _free_memory(root: Path) -> float:
     except (AttributeError, ValueError, OSError):
         return math.inf
     return installed if installed > 0 else math.inf
+
+
+def _process_room(root: Path) -> Iterator[int]:
+    """Yield what is left under the limits that ``ulimit -v`` and ``ulimit -d`` set."""
+    limits, status = (_read(root / "proc/self" / name) for name in ("limits", "status"))
+    for name, usage in ("address space", "VmSize"), ("data size", "VmData"):
+        if limit := re.search(rf"^Max {name} +(\d+)", limits, re.MULTILINE):
+            used = re.search(rf"^{usage}:\s+(\d+) kB", status, re.MULTILINE)
+            yield max(int(limit[1]) - (1024 * int(used[1]) if used else 0), 0)
 
 
 def _group_limits(root: Path) -> Iterator[int]:

@@ -51,5 +51,17 @@ def test_available_memory(tmp_path, group, files, expected):
     assert available_memory(tmp_path) == expected
 
 
+@pytest.mark.parametrize(
+    ("address", "data", "left"), [(9000, "unlimited", 4904), (9000, 3000, 952)]
+)
+def test_the_limits_of_the_process(tmp_path, address, data, left):
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/status").write_text("VmSize:\t  4 kB\nVmData:\t  2 kB\n")
+    (tmp_path / "proc/self/limits").write_text(
+        f"Max data size  {data}  unlimited  bytes\nMax address space  {address}  unlimited  bytes\n"
+    )
+    assert available_memory(tmp_path) == left
+
+
 def test_a_system_that_tells_little_refuses_no_ordinary_job(tmp_path):
     assert available_memory(tmp_path) > 1e8
