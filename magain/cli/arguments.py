@@ -54,6 +54,20 @@ FRAME = OptionGroup(
     Option("--mask", "FILE", "a map that is not zero at bad pixels"),
     Option("--unit", "UNIT", "the pixels' unit, in place of BUNIT, such as adu or MJy/sr"),
     Option("--saturation", "LEVEL", "mask the pixels from this value up", type=float),
+    Option(
+        "--bad-bits",
+        "SUM",
+        "the sum of the mask's flags that spoil a pixel, such as 6141 or 0x17fd (default: the "
+        "archive's, or all)",
+        type=values.bits,
+    ),
+    Option(
+        "--pixel-area",
+        None,
+        "multiply the pixels by their area on the sky (default: if the header shows a distorted, "
+        "flat-fielded image)",
+        action=argparse.BooleanOptionalAction,
+    ),
 )
 
 PSF = OptionGroup(
@@ -67,22 +81,31 @@ PSF = OptionGroup(
         "oversampling",
         type=float,
     ),
+    Option(
+        "--psf-integrate",
+        None,
+        "sum the samples over a pixel, as an optical model needs (default: for STPSF and Tiny Tim)",
+        "integrate",
+        action=argparse.BooleanOptionalAction,
+    ),
 )
 
 
 def _list_options(flag: str) -> OptionGroup:
-    return OptionGroup(
+    group = OptionGroup(
         f"reading {flag}",
         Option(f"{flag}-encoding", "NAME", "a text list's encoding, such as cp1251", "encoding"),
         Option(
             f"{flag}-origin",
             None,
-            "the number of the first pixel (default: 0, but 1 for SExtractor's columns)",
+            "the number of the first pixel (default: 0, but 1 for SExtractor's and BANZAI's)",
             "origin",
             type=int,
             choices=(0, 1),
         ),
     )
+    group.flags["sources"] = flag
+    return group
 
 
 SOURCES = _list_options("--sources")

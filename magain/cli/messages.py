@@ -12,6 +12,7 @@ import magain
 from magain.visualization.printable import printable
 
 _ARGUMENT = re.compile(r"`(\w+)(?:=([^`]*))?`|(?<![^\s(])(\w+)=(\.\.\.)?|^(\w+)(?= must )")
+_SWITCH = re.compile(r"(?<![^\s(])(pixel_area|integrate)=(True|False)")
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
@@ -44,7 +45,12 @@ def respell(message: str, options: Mapping[str, str]) -> str:
         has_value = re.match(r"[^\s,.;)]", message[match.end() :]) and not ellipsis
         return f"{option} " if has_value else option
 
-    return _ARGUMENT.sub(as_option, message)
+    def as_switch(match: re.Match[str]) -> str:
+        if (option := options.get(match[1])) is None:
+            return match[0]
+        return option if match[2] == "True" else f"--no-{option[2:]}"
+
+    return _ARGUMENT.sub(as_option, _SWITCH.sub(as_switch, message))
 
 
 @contextmanager

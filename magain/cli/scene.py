@@ -68,7 +68,8 @@ def _background(args: argparse.Namespace, reference: str) -> Any:
     if _is_result(text):
         return magain.MCSResult.read(text).background
     try:
-        image = magain.read_frame(text)
+        is_off = FRAME.given(args).get("pixel_area") is False  # it must stay like the frame
+        image = magain.read_frame(text, pixel_area=False if is_off else None)
     except magain.InputError as error:
         raise magain.InputError(
             f"--background needs a FITS file with one image, and no options to read it. {error}"

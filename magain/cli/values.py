@@ -18,6 +18,14 @@ def hdu(text: str) -> int | str | tuple[str, int]:
     return int(name) if name.isdecimal() else name
 
 
+def bits(text: str) -> int:
+    """Parse ``6141``, ``0x17fd`` or ``1,4,8``; a leading ``~`` means all others."""
+    total = 0
+    for word in re.split("[,+|]", text.removeprefix("~")):
+        total |= int(word, 0)
+    return ~total if text.startswith("~") else total
+
+
 def number_or_word(text: str) -> float | str:
     """Return a number if the text is one, and else the text."""
     try:

@@ -13,6 +13,7 @@ from astropy.wcs.wcsapi import HighLevelWCSWrapper, SlicedLowLevelWCS
 
 from magain.exceptions import InputError
 from magain.inputs.arrays import as_sliceable, crop_to_floats
+from magain.inputs.gain_map import FrameWithGain
 from magain.inputs.limits import check_size
 from magain.inputs.meta import FrameMeta, parse_meta
 from magain.inputs.noise import guess_variance, parse_variance
@@ -40,6 +41,9 @@ class Image:
     meta: FrameMeta
     #: That of the frame as it was passed, before any region was cut out.
     frame_shape: tuple[int, int]
+    #: Electrons per unit of the data, positive everywhere, if the file tells them pixel by pixel.
+    #: ``variance`` then lacks the sources' photon noise, which is their light over this.
+    gain_map: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -130,7 +134,14 @@ def parse_frame(frame: Any, region: Any = None, oversampling: int | None = 1) ->
         )
     rows, columns = selection.slices
     origin = meta.origin[0] + columns.start, meta.origin[1] + rows.start
-    return Image(data, variance, masked, variance_is_guess, units, wcs, sky, origin, meta, shape)
+    gain_map = None
+    if variance_is_guess and isinstance(frame, FrameWithGain) and frame.gain_map is not None:
+        gain_map = crop(frame.gain_map, "The gain map")
+        known = np.isfinite(gain_map) & (gain_map > 0)
+        gain_map = np.where(known, gain_map, np.median(gain_map[known])) if known.any() else None
+    return Image(
+        data, variance, masked, variance_is_guess, units, wcs, sky, origin, meta, shape, gain_map
+    )
 
 
 def crop_image(image: Image, slices: tuple[slice, slice], left_out: Array) -> Image:
@@ -145,6 +156,7 @@ def crop_image(image: Image, slices: tuple[slice, slice], left_out: Array) -> Im
         data=np.where(masked, np.median(image.data[slices][~masked]), image.data[slices]),
         variance=np.where(masked, np.inf, image.variance[slices]),
         masked=masked,
+        gain_map=None if image.gain_map is None else image.gain_map[slices].copy(),
         wcs=wcs,
         sky=sky,
         origin=(image.origin[0] + columns.start, image.origin[1] + rows.start),

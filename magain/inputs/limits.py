@@ -5,7 +5,7 @@ import math
 from magain.exceptions import InputError
 from magain.machine.memory import available_memory
 
-MAX_PIXELS = 2**30  # that are fitted; a cut-out may come from a frame of any size
+MAX_PIXELS = 2**30  # that are read or fitted; a cut-out may come from a frame of any size
 MAX_OVERSAMPLING = 32
 MAX_SOURCES = 10**7
 
@@ -17,6 +17,9 @@ _BYTES_PER_FINE_PIXEL = 50
 _BYTES_PER_SOURCE = 10_000
 # Of a tiled fit, the whole frame holds only the inputs and the result.
 _KEPT_PER_PIXEL, _KEPT_PER_FINE_PIXEL, _KEPT_PER_SOURCE = 50, 34, 500
+_READ_PER_PIXEL = 14  # the stored value, its float and the masks
+_DRAWN_PER_FINE_PIXEL = 16  # the solver's draw, and the result's
+_PARSED_PER_ROW, _PARSED_PER_CELL = 300, 100  # of a source list in text
 #: The solver's grid, if the fine one allows it, has at least this many nodes across a FWHM.
 _NODES_PER_FWHM = 1.8
 
@@ -35,27 +38,56 @@ def check_size(
     """
     height, width = shape
     smaller = "Fit a part of the frame with `region`"
+    _check_pixels(shape, smaller)
+    listed = f" and {sources:,} sources" if sources else ""
+    _check_memory(
+        needed_memory(shape, oversampling, fwhm, sources, tile_size),
+        f"Fitting {width} x {height} pixels{listed} at oversampling {oversampling}",
+        f"{smaller}{', or lower `oversampling`' if oversampling > 1 else ''}.{advice}",
+    )
+
+
+def check_reading(shape: tuple[int, int]) -> None:
+    """Refuse to read more of a file than can be held."""
+    (height, width), smaller = shape, "Read a part of the frame with `region`"
+    _check_pixels(shape, smaller)
+    work = f"Reading {width} x {height} pixels"
+    _check_memory(height * width * _READ_PER_PIXEL, work, f"{smaller}.")
+
+
+def check_draws(draws: int, shape: tuple[int, int], oversampling: int) -> None:
+    """Refuse more draws than can be held: each has a background on the fine grid."""
+    height, width = shape
+    _check_memory(
+        draws * height * width * oversampling**2 * _DRAWN_PER_FINE_PIXEL,
+        f"Keeping {draws:,} draws of {width} x {height} pixels at oversampling {oversampling}",
+        "Lower `draws`, or fit a part of the frame with `region`.",
+    )
+
+
+def check_source_count(count: int, cells: int = 0) -> None:
+    """Refuse a list of sources that is too long, or text with too many cells to parse."""
+    fewer = "Keep only those on the frame in `sources`, or fit it in parts."
+    if count > MAX_SOURCES:
+        raise InputError(f"{count:,} sources are more than the limit of {MAX_SOURCES:,}. {fewer}")
+    if cells:
+        needed = count * _PARSED_PER_ROW + cells * _PARSED_PER_CELL
+        _check_memory(needed, f"Reading {count:,} sources from text", fewer)
+
+
+def _check_pixels(shape: tuple[int, int], remedy: str) -> None:
+    height, width = shape
     if height * width > MAX_PIXELS:
         raise InputError(
-            f"{width} x {height} pixels are more than the limit of {MAX_PIXELS:,}. {smaller}."
-        )
-    needed = needed_memory(shape, oversampling, fwhm, sources, tile_size)
-    available = available_memory()
-    if needed > available:
-        listed = f" and {sources:,} sources" if sources else ""
-        raise InputError(
-            f"Fitting {width} x {height} pixels{listed} at oversampling {oversampling} needs at "
-            f"least {needed / 1e9:.3g} GB of memory, but {available / 1e9:.3g} GB is available. "
-            f"{smaller}{', or lower `oversampling`' if oversampling > 1 else ''}.{advice}"
+            f"{width} x {height} pixels are more than the limit of {MAX_PIXELS:,}. {remedy}."
         )
 
 
-def check_source_count(count: int) -> None:
-    """Refuse a list of sources that is too long."""
-    if count > MAX_SOURCES:
+def _check_memory(needed: int, work: str, remedy: str) -> None:
+    if needed > (available := available_memory()):
         raise InputError(
-            f"{count:,} sources are more than the limit of {MAX_SOURCES:,}. "
-            "Pass only those on the frame, or fit it in parts with `region`."
+            f"{work} needs at least {needed / 1e9:.3g} GB of memory, but {available / 1e9:.3g} GB "
+            f"is available. {remedy}"
         )
 
 

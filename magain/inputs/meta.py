@@ -9,18 +9,29 @@ from typing import Any
 import numpy as np
 
 from magain.exceptions import InputError
+from magain.inputs.archives import FILTER_CARDS, find_archive
 
+#: In the ``meta`` of a PSF or a source list, sentences on how its file was read.
+NOTES_KEY = "magain_notes"
 _EXPOSURE_KEYS = "EXPTIME", "XPOSURE", "EXPOSURE", "EXP_TIME", "ITIME"
-_FILTER_KEYS = "FILTER", "FILTER1", "FILTER2", "FILTNAM1", "FILTNAME", "FPA.FILTER", "BAND"
 _NO_FILTER = "CLEAR", "OPEN", "NONE", "N/A"
 _DAY = 86400
+
+
+@dataclass(frozen=True)
+class Subarray:
+    """A file that holds a part of its detector."""
+
+    #: The 0-based ``(x, y)`` of its first pixel on the detector, and its width and height.
+    first: tuple[int, int]
+    size: tuple[int, int]
 
 
 @dataclass(frozen=True)
 class FrameMeta:
     """The frame's gain, its place in its file, and sentences on how it was read."""
 
-    #: Electrons per count.
+    #: Electrons per count or, for a drizzled frame, typically per unit of the data.
     gain: float | None
     #: The 0-based ``(x, y)``, in the file, of the frame's first pixel.
     origin: tuple[int, int]
@@ -28,6 +39,7 @@ class FrameMeta:
     #: In seconds.
     exposure: float | None = None
     filter: str | None = None
+    subarray: Subarray | None = None
 
 
 def parse_meta(meta: Mapping[str, Any]) -> FrameMeta:
@@ -36,12 +48,14 @@ def parse_meta(meta: Mapping[str, Any]) -> FrameMeta:
     if gain is not None and not (_is_finite(gain) and gain > 0):
         raise _refusal("MCSGAIN", gain, "a positive number of electrons per count")
     note_keys = takewhile(meta.__contains__, (f"MCSNOTE{number}" for number in count(1)))
+    x, y, width, height = (_pixel(meta, f"MCSSUB{key}") for key in ("X", "Y", "NX", "NY"))
     return FrameMeta(
         gain=None if gain is None else float(gain),
         origin=(_pixel(meta, "MCSX0"), _pixel(meta, "MCSY0")),
         notes=tuple(str(meta[key]) for key in note_keys),
         exposure=_exposure(meta),
         filter=_filter(meta),
+        subarray=Subarray((x, y), (width, height)) if x or y else None,
     )
 
 
@@ -50,7 +64,8 @@ def mid_exposure(meta: Mapping[str, Any]) -> float:
     if _is_finite(middle := meta.get("MJD-AVG", np.nan)):
         return float(middle)
     start, exposure = meta.get("MJD-OBS", np.nan), _exposure(meta)
-    if _is_finite(start) and str(meta.get("TIMESYS", "UTC")).strip().upper() == "UTC":
+    system = meta.get("TIMESYS", find_archive(meta).time_scale)
+    if _is_finite(start) and str(system).strip().upper() == "UTC":
         return float(start) + (exposure or 0.0) / _DAY / 2
     return np.nan
 
@@ -61,8 +76,11 @@ def _exposure(meta: Mapping[str, Any]) -> float | None:
 
 
 def _filter(meta: Mapping[str, Any]) -> str | None:
-    names = (str(meta.get(key) or "").strip() for key in _FILTER_KEYS)
-    return next((name for name in names if name and not name.upper().startswith(_NO_FILTER)), None)
+    for wheels in FILTER_CARDS:
+        names = (str(meta.get(key) or "").strip() for key in wheels)
+        if used := [name for name in names if name and not name.upper().startswith(_NO_FILTER)]:
+            return "+".join(dict.fromkeys(used))
+    return None
 
 
 def _pixel(meta: Mapping[str, Any], key: str) -> int:

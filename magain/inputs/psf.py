@@ -10,6 +10,7 @@ from photutils.psf import GriddedPSFModel, ImagePSF
 
 from magain.exceptions import InputError, warn_user
 from magain.inputs.arrays import as_floats
+from magain.inputs.meta import NOTES_KEY, Subarray
 from magain.inputs.profiles import core_centre, includes_pixel_response, sample_image, sample_model
 from magain.inputs.psf_grid import crop_grid, middle_and_variation, node_profiles
 from magain.solver.problem import Array, Profile, ProfileGrid
@@ -52,8 +53,13 @@ class PSF:
         return min([self.profile, *nodes], key=lambda each: each.fwhm)
 
 
-def parse_psf(psf: Any, shape: tuple[int, int], first_pixel: tuple[int, int] = (0, 0)) -> PSF:
-    """Sample a model or an array for a frame whose first pixel is this ``(x, y)`` of a detector."""
+def parse_psf(
+    psf: Any,
+    shape: tuple[int, int],
+    first_pixel: tuple[int, int] = (0, 0),
+    subarray: Subarray | None = None,
+) -> PSF:
+    """Sample a model or an array for a frame whose first pixel is this ``(x, y)`` of its file."""
     max_radius = max(shape)  # light from farther away cannot fall on the frame
     notes: list[str] = []
     grid = None
@@ -61,7 +67,9 @@ def parse_psf(psf: Any, shape: tuple[int, int], first_pixel: tuple[int, int] = (
         integrate = not includes_pixel_response(psf)
         profile = sample_model(psf, "The PSF", OVERSAMPLING, max_radius, integrate=integrate)
     elif isinstance(psf, GriddedPSFModel):
+        first_pixel, placed = _on_grid(psf, first_pixel, subarray)
         grid, notes = _sample_grid(psf, shape, first_pixel)
+        notes += placed
         profile, grid = middle_and_variation(grid, OVERSAMPLING)
     else:
         image = _parse_image(psf)
@@ -85,7 +93,24 @@ def parse_psf(psf: Any, shape: tuple[int, int], first_pixel: tuple[int, int] = (
             "fitted position the other way. An array's centre is at (n - 1) / 2; "
             "ImagePSF(array, origin=(x, y)) names another."
         )
-    return PSF(profile, tuple(notes), grid)
+    read = psf.meta.get(NOTES_KEY, ()) if isinstance(psf, Model) else ()
+    return PSF(profile, (*read, *notes), grid)
+
+
+def _on_grid(
+    model: GriddedPSFModel, pixel: tuple[int, int], subarray: Subarray | None
+) -> tuple[tuple[int, int], list[str]]:
+    """Return a pixel of the file in the grid's own coordinates, and a note if they differ."""
+    nodes = np.asarray(model.grid_xypos)
+    # A grid that lies within the file was measured on it. One that begins before any detector's
+    # first pixel was moved to suit it.
+    if subarray is None or np.all(nodes <= subarray.size) or nodes.min() < -1.5:
+        return pixel, []
+    x, y = subarray.first
+    note = (
+        f"The PSF's grid is taken for the whole detector's, on which the file begins at ({x}, {y})."
+    )
+    return (pixel[0] + x, pixel[1] + y), [note]
 
 
 def _parse_image(psf: Any) -> Array:

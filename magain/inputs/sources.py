@@ -10,12 +10,13 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from scipy.spatial import KDTree
 
-from magain.exceptions import InputError
+from magain.exceptions import InputError, warn_user
 from magain.flags import SourceFlag
 from magain.inputs.arrays import as_floats
 from magain.inputs.footprints import distance_outside, values_around
 from magain.inputs.frame import Image
 from magain.inputs.limits import check_source_count
+from magain.inputs.meta import NOTES_KEY
 from magain.solver.problem import Array
 
 #: What follows ``x`` and ``y`` in the names of position columns, in photutils' order of preference.
@@ -24,6 +25,8 @@ _SUFFIXES = (
     "cen", "_cen", "pos", "_pos", "_fit", "fit",
 )  # fmt: skip
 _NAME_COLUMNS = "name", "id", "source_id", "objid", "label", "number"
+#: A list's pixels and sky positions disagree if they are typically this many pixels apart.
+_DISAGREEMENT = 0.9
 _SAME_POSITION = 0.01  # pixels
 _FAR_AWAY = -1e9  # stands for a sky position that the WCS cannot reach
 
@@ -38,6 +41,7 @@ class Sources:
     flags: Array
     #: The user's own names or ids.
     names: np.ma.MaskedArray | None
+    notes: tuple[str, ...] = ()
 
     @property
     def usable(self) -> Array:
@@ -60,7 +64,16 @@ def parse_sources(sources: Any, image: Image, fwhm: float) -> Sources:
         positions = _from_sky(sources, image)
     else:
         positions, names = _from_regions(sources, image)
-    return Sources(positions, screen(positions, image, fwhm), names)
+    notes = tuple(sources.meta.get(NOTES_KEY, ())) if isinstance(sources, Table) else ()
+    return Sources(positions, screen(positions, image, fwhm), names, notes)
+
+
+def is_direction(x: Array, y: Array, z: Array | None) -> bool:
+    """Tell whether columns are unit vectors, as in WISE's catalogues, and so no pixels."""
+    squares = x**2 + y**2 + (0 if z is None else z**2)
+    squares = squares[np.isfinite(squares)]
+    least = 0 if z is None else 0.999
+    return bool(squares.any() and least <= squares.min() and squares.max() < 1.001)
 
 
 def _from_table(table: Table, image: Image) -> Array:
@@ -70,8 +83,16 @@ def _from_table(table: Table, image: Image) -> Array:
     for suffix in _SUFFIXES:
         names = f"x{suffix}", f"y{suffix}"
         if all(name in columns for name in names):
-            pixels = np.column_stack([_numbers(columns[name], name, u.pix) for name in names])
-            return pixels - image.origin
+            x, y = (_numbers(columns[name], name, u.pix) for name in names)
+            has_sky = "ra" in columns and "dec" in columns
+            if not suffix and has_sky and is_direction(x, y, None):
+                continue
+            pixels = np.column_stack([x, y]) - image.origin
+            # In a fit's catalogue, the sky positions are the fitted ones.
+            is_start = "x_fit" in columns and suffix != "_fit"
+            if not is_start and has_sky and image.sky is not None:
+                _compare_with_sky(pixels, columns["ra"], columns["dec"], names, image)
+            return pixels
     for column in table.itercols():
         if isinstance(column, SkyCoord):
             return _from_sky(column, image)
@@ -86,6 +107,26 @@ def _from_table(table: Table, image: Image) -> Array:
         f"The table of sources has no positions among its columns {table.colnames}. "
         "Name them 'x' and 'y' (0-based pixels), or 'ra' and 'dec' (ICRS)."
     )
+
+
+def _compare_with_sky(
+    pixels: Array, ra: Any, dec: Any, names: tuple[str, str], image: Image
+) -> None:
+    """Warn of pixels that count from 1 or belong to another image, as archives' often do."""
+    some = slice(None, None, len(pixels) // 100 + 1)
+    try:
+        sky = _from_table(Table({"ra": ra[some], "dec": dec[some]}), image)
+    except InputError:  # they are not used, so they may be anything
+        return
+    offsets = pixels[some] - sky
+    offsets = offsets[np.isfinite(offsets).all(axis=1) & (sky[:, 0] != _FAR_AWAY)]
+    if len(offsets) and np.median(np.hypot(*offsets.T)) > _DISAGREEMENT:
+        x, y = np.median(offsets, axis=0)
+        warn_user(
+            f"The sources' {' and '.join(names)} are used, but lie ({x:+.1f}, {y:+.1f}) pixels "
+            "from their ra and dec. If they count from 1, read the list with that origin; if they "
+            "are another image's, remove them."
+        )
 
 
 def _numbers(column: Any, name: str, unit: u.UnitBase) -> Array:

@@ -52,7 +52,8 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, bool]:
         text, guessed = content.decode("cp1252", errors="replace"), True
     if "\0" in text:
         raise InputError("It holds binary data where text is expected. Save it as plain text.")
-    return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a")), guessed
+    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n")
+    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text, guessed
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

@@ -1,30 +1,32 @@
 """Reading a frame, with its noise, mask, unit, WCS and time, from FITS files."""
 
 from contextlib import ExitStack
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.io import fits
-from astropy.nddata import CCDData, NDUncertainty
+from astropy.nddata import CCDData
 
 from magain.exceptions import InputError, warn_user
+from magain.inputs.gain_map import FrameWithGain
+from magain.inputs.limits import check_reading
 from magain.inputs.region import bounding_slices
+from magain.io.fits.area import AREA_CARD, area_correction
 from magain.io.fits.file import FilePath, HDUKey, StoredImage, open_images, reporting_damage
 from magain.io.fits.flags import flagged_pixels
-from magain.io.fits.header import merged_header, read_wcs, without_geometry
+from magain.io.fits.header import merged_header, read_wcs, set_subarray, without_geometry
 from magain.io.fits.layout import choose_frame, open_companion, own_companions, plane_of
 from magain.io.fits.noise import (
-    as_uncertainty,
-    check_weight_scale,
+    apply_noise_map,
+    drizzle_gain,
     is_drizzle_weight,
     own_noise_map,
+    scale_uncertainty,
 )
 from magain.io.fits.notes import Notes
 from magain.io.fits.time import set_mid_exposure
 from magain.io.fits.units import frame_unit, saturated_pixels, trusted_gain
-from magain.solver.problem import Array
 
 __all__ = ["read_frame"]
 
@@ -41,6 +43,8 @@ def read_frame(
     unit: str | u.UnitBase | None = None,
     saturation: float | None = None,
     region: Any = None,
+    bad_bits: int | None = None,
+    pixel_area: bool | None = None,
 ) -> CCDData:
     """Read an image with its noise, mask, unit and WCS from a FITS file.
 
@@ -71,6 +75,14 @@ def read_frame(
     region : `~regions.Region`, `~regions.Regions`, list or path-like, optional
         Read only the box around these regions, or around those of a DS9 file. This masks
         nothing: give the deconvolver the same ``region`` for that.
+    bad_bits : int, optional
+        The sum of the flags that make a pixel unusable, such as ``1 + 4 + 256``; ``~2`` is all but
+        2. The default is the archive's rule, or else any flag. Beside the file's own flags, a
+        ``mask`` of zeros and ones masks as it is.
+    pixel_area : bool, optional
+        Whether to multiply the pixels and their noise by their relative area on the sky, which the
+        WCS gives. By default that is done if the header shows a distorted, flat-fielded frame in
+        counts or electrons that was not resampled.
 
     Returns
     -------
@@ -81,7 +93,12 @@ def read_frame(
         ``MJD-AVG``
             The middle of the exposure in UTC, if known.
         ``MCSGAIN``
-            Electrons per count, if the data are in counts and the header has a gain.
+            Electrons per count, if the data are in counts and the header has a gain. For a
+            drizzled frame, the typical electrons per unit of the data.
+        ``MCSAREA``
+            True if the pixels were multiplied by their area.
+        ``MCSSUBX``, ``MCSSUBY``, ``MCSSUBNX``, ``MCSSUBNY``
+            For a subarray, its first pixel on the detector, from 0, and its size.
         ``MCSX0``, ``MCSY0``
             With ``region``, the 0-based position in the file of the first pixel.
         ``MCSNX``, ``MCSNY``
@@ -93,13 +110,12 @@ def read_frame(
     Raises
     ------
     ~magain.exceptions.InputError
-        If a file is missing, damaged or ambiguous.
+        If a file is missing, damaged, ambiguous or too large.
 
     Notes
     -----
     A pixel is masked if it is not finite, is saturated, has no positive and finite noise value,
-    or is flagged. Any flag counts, except those that leave a good value in the data-quality
-    arrays of JWST, of Hubble's ACS, WFC3 and WFPC2, and of the Rubin and HSC pipelines.
+    or is flagged. :doc:`/files` lists the archives that are understood, and what is done to each.
     """
     maps = {"error": error, "variance": variance, "weight": weight}
     given = {role: name for role, name in maps.items() if name is not None}
@@ -107,10 +123,14 @@ def read_frame(
         raise InputError(f"Both {'= and '.join(given)}= describe the noise. Give only one.")
     if saturation is not None and not (isinstance(saturation, Real) and float(saturation) > 0):
         raise InputError(f"saturation must be a positive number, not {saturation!r}.")
+    if bad_bits is not None and (not isinstance(bad_bits, Integral) or isinstance(bad_bits, bool)):
+        raise InputError(f"bad_bits must be a whole number, the bad flags' sum, not {bad_bits!r}.")
+    if not isinstance(pixel_area, bool | np.bool_ | None):
+        raise InputError(f"pixel_area must be True, False or None, not {pixel_area!r}.")
 
     notes = Notes()
     with ExitStack() as files:
-        images = files.enter_context(open_images(path))
+        images = files.enter_context(open_images(path, whole=region is None and hdu is None))
         image = choose_frame(images, hdu)
         plane = image.choose_plane(plane)
         header = merged_header(image)
@@ -120,37 +140,57 @@ def read_frame(
         window = slice(0, height), slice(0, width)
         if region is not None:
             window = bounding_slices(region, (height, width), wcs)
-            wcs = None if wcs is None else wcs[window]
+        check_reading((window[0].stop - window[0].start, window[1].stop - window[1].start))
 
         noise = None if given else own_noise_map(images, image)
         for role, name in given.items():
             noise = role, open_companion(name, image, role, files)
         flags = _flag_maps(images, image, mask, files)
+        if bad_bits is not None and not flags:
+            raise InputError(f"{image} has no flags for bad_bits= to choose from. Give mask=.")
 
         with reporting_damage(image.path):  # and not the file that was opened last
             data = image.values(plane, window)
+            if image.softening:
+                notes.add(f"{image} holds asinh magnitudes, which are turned into linear values.")
             masked = ~np.isfinite(data)
             masked |= saturated_pixels(data, image, header, known_unit, saturation, notes)
             for one in flags:
-                masked |= flagged_pixels(one, plane_of(one, image, plane), window, header, notes)
+                bits = one.bits(plane_of(one, image, plane), window)
+                is_plain = mask is not None and one in flags[1:][-1:] and bits.max() <= 1
+                chosen = None if bad_bits is None or is_plain else int(bad_bits)
+                masked |= flagged_pixels(one, bits, data, window, header, chosen, notes)
 
-            uncertainty = None
+            uncertainty = gain_map = None
             if noise is not None:
                 role, source = noise
                 values = source.values(plane_of(source, image, plane), window)
-                uncertainty, masked = _apply_noise_map(
+                uncertainty, masked = apply_noise_map(
                     values, role, source, data, masked, header, notes, is_given=bool(given)
                 )
+                if is_drizzle_weight(source, header, bool(given)):
+                    gain_map = drizzle_gain(values, source, header, known_unit, notes)
 
             meta = without_geometry(header)
-            if (gain := trusted_gain(image, header, known_unit, notes)) is not None:
+            wanted = None if pixel_area is None else bool(pixel_area)
+            area = area_correction(image, header, wcs, known_unit, window, wanted, notes)
+            if area is not None:
+                data *= area
+                if uncertainty is not None:
+                    scale_uncertainty(uncertainty, area)
+                meta[AREA_CARD] = True, "The pixels are multiplied by their area"
+            if gain_map is not None:
+                meta["MCSGAIN"] = np.median(gain_map[gain_map > 0]), "Electrons per unit, typically"
+            elif (gain := trusted_gain(image, header, known_unit, notes)) is not None:
                 meta["MCSGAIN"] = gain, "Electrons per count"
+            set_subarray(image, meta)
             set_mid_exposure(meta, notes)
             meta.remove("BUNIT", ignore_missing=True, remove_all=True)
             data_unit = u.dimensionless_unscaled if known_unit is None else known_unit
             if spelling := data_unit.to_string():
                 meta["BUNIT"] = spelling
             if region is not None:
+                wcs = None if wcs is None else wcs[window]
                 meta["MCSX0"] = int(window[1].start), "First column in the file, from 0"
                 meta["MCSY0"] = int(window[0].start), "First row in the file, from 0"
                 meta["MCSNX"] = data.shape[1], "Columns read from the file"
@@ -159,7 +199,16 @@ def read_frame(
 
     for message in notes.warnings:
         warn_user(message)
-    return CCDData(data, unit=data_unit, uncertainty=uncertainty, mask=masked, wcs=wcs, meta=meta)
+    parts = {
+        "unit": data_unit,
+        "uncertainty": uncertainty,
+        "mask": masked,
+        "wcs": wcs,
+        "meta": meta,
+    }
+    if gain_map is None:
+        return CCDData(data, **parts)
+    return FrameWithGain(data, gain_map=gain_map, **parts)
 
 
 def _flag_maps(
@@ -171,39 +220,3 @@ def _flag_maps(
     if given.path.samefile(image.path):  # this settles which of the file's own maps applies
         return [given]
     return [*own_companions(images, image, "mask"), given]
-
-
-def _apply_noise_map(
-    values: Array,
-    role: str,
-    source: StoredImage,
-    data: Array,
-    masked: Array,
-    header: fits.Header,
-    notes: Notes,
-    *,
-    is_given: bool,
-) -> tuple[NDUncertainty | None, Array]:
-    """Return the uncertainty, if the map gives one, and the mask with the map's gaps."""
-    if not is_given and role != "weight" and not values.any():
-        notes.warn(f"{source} is zero everywhere, so the noise will be measured from the pixels.")
-        return None, masked
-    gaps = ~(np.isfinite(values) & (values > 0))
-    if gaps.all() and not masked.all():
-        raise InputError(
-            f"{source} has no positive value in the part that was read. "
-            "Give another map with error=, variance= or weight=, or another region."
-        )
-    if count := np.count_nonzero(gaps & ~masked):
-        notes.add(f"Pixels with no positive value in {source} are masked: {count} of them.")
-    masked = masked | gaps
-    if not is_given and is_drizzle_weight(source, header):
-        notes.add(
-            f"{source} only masks, since Drizzle's weights are often exposure times. "
-            "If they are inverse variances, name the extension with weight=."
-        )
-        return None, masked
-    uncertainty = as_uncertainty(values, role, source, header, notes)
-    if role == "weight" and "UTYPE" not in source.header:
-        check_weight_scale(data, uncertainty.array, masked, source, notes)
-    return uncertainty, masked

@@ -6,6 +6,7 @@ import re
 from astropy.table import QTable
 
 from magain.exceptions import InputError, warn_user
+from magain.inputs.limits import check_source_count
 from magain.inputs.text import decode, one_line, read_bytes
 from magain.io.tables.columns import Listing, standardize
 from magain.io.tables.formats import from_ascii, from_ds9, from_fits, from_votable
@@ -44,8 +45,8 @@ def read_sources(
         Anything else is by default read as Windows-1252, with a warning if that affects a name.
     origin : {0, 1}, optional
         The coordinate of the first pixel's centre in the list's pixel columns. The default is 1
-        for SExtractor's columns (``X_IMAGE``, ``XWIN_IMAGE``, ...) and 0 for all others.
-        DS9 regions always count from 1.
+        for SExtractor's columns (``X_IMAGE``, ``XWIN_IMAGE``, ...) and for the catalogues of LCO's
+        BANZAI, and 0 for all others. DS9 regions always count from 1.
 
     Returns
     -------
@@ -65,7 +66,8 @@ def read_sources(
     -----
     Pixel columns are ``x`` and ``y``, or any of photutils' and SExtractor's spellings. Sky columns
     are ``ra`` and ``dec`` (also ``RAJ2000``, ``ALPHA_J2000``, ...), or ``l`` and ``b`` (also
-    ``glon``, ``glat``). Letter case does not matter. If a list has both kinds, the pixels are used.
+    ``glon``, ``glat``). Letter case does not matter. If a list has both kinds, the pixels are used,
+    unless ``x`` and ``y`` are parts of a unit vector, as in WISE's catalogues.
 
     Plain numbers are degrees, and a sexagesimal right ascension is in hours, unless the column's
     unit or its heading, as in ``RA (hours)``, says otherwise. They are ICRS, unless the file
@@ -76,11 +78,16 @@ def read_sources(
     """
     if origin not in (None, 0, 1):
         raise InputError(f"`origin` is {origin!r}. Give 0 or 1, the number of the first pixel.")
-    content = read_bytes(path)
     try:
-        return _parse(content, os.fspath(path), encoding, origin)
-    except InputError as error:
-        raise InputError(f"Cannot read the sources in '{path}'. {error}") from error
+        content = read_bytes(path)
+        try:
+            return _parse(content, os.fspath(path), encoding, origin)
+        except InputError as error:
+            raise InputError(f"Cannot read the sources in '{path}'. {error}") from error
+    except MemoryError:
+        raise InputError(
+            f"'{path}' does not fit in memory. Keep only the sources on the frame in `sources`."
+        ) from None
 
 
 def _parse(content: bytes, path: str, encoding: str | None, origin: int | None) -> QTable:
@@ -91,6 +98,7 @@ def _parse(content: bytes, path: str, encoding: str | None, origin: int | None) 
     text, guessed = decode(content, encoding)
     if not text.strip():
         raise InputError("It is empty. Give a line such as 'x y', and a line for each source.")
+    _check_length(text)
     if _VOTABLE.match(text):
         return standardize(Listing(from_votable(content, encoding)), origin)
 
@@ -110,3 +118,12 @@ def _parse(content: bytes, path: str, encoding: str | None, origin: int | None) 
                 f"'{one_line(doubtful[0])}' is wrong, save it as UTF-8 or give its `encoding`."
             )
     return sources
+
+
+def _check_length(text: str) -> None:
+    """Count the rows and cells roughly, which takes far less time than parsing them."""
+    if _VOTABLE.match(text):
+        check_source_count(text.count("<TR>"), text.count("<TD>"))
+    elif (rows := text.count("\n") - 1) > 0:
+        last = text[-10_000:].strip().rpartition("\n")[2]
+        check_source_count(rows, rows * len(re.split(r"[,;|\s]+", last)))

@@ -14,7 +14,7 @@ from magain.inputs.background import background_notes, parse_background
 from magain.inputs.components import parse_components
 from magain.inputs.frame import Image
 from magain.inputs.job import Job, Observation, Scene
-from magain.inputs.limits import check_size
+from magain.inputs.limits import check_draws, check_size
 from magain.inputs.priors import parse_priors
 from magain.inputs.psf import PSF
 from magain.inputs.resolution import gaussian_resolution, parse_resolution
@@ -51,6 +51,7 @@ def check_scene(reference: Image, options: Options, scene: Scene) -> Sources:
     The sources that are returned are screened only roughly.
     """
     any_fwhm = 3.0
+    check_draws(options.draws, reference.shape, options.oversampling)
     parse_switch("search", scene.search)
     fit_offset = parse_switch("fit_offset", scene.fit_offset)
     with warnings.catch_warnings():
@@ -73,6 +74,7 @@ def plan_job(
     """Do what is needed once for the scene. The reference frame comes first."""
     reference = observations[0]
     image, psf = reference.image, reference.psf
+    check_draws(options.draws, image.shape, options.oversampling)
     search = parse_switch("search", scene.search) or scene.sources is None
     fit_offset = parse_switch("fit_offset", scene.fit_offset)
     sharpest = min(observations, key=lambda each: each.psf.sharpest.fwhm / each.affine.zoom)
@@ -114,7 +116,7 @@ def plan_job(
         priors=priors,
         components=components,
     )
-    notes = (*notes, *background_notes(settings.background))
+    notes = (*notes, *given.notes, *background_notes(settings.background))
 
     frames, advice = [each.frame for each in observations], ""
     tile_size = choose_tile_size(frames, tile_size)

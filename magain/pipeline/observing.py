@@ -145,7 +145,7 @@ class _Observer:
             if series.psfs[index] is None:
                 psf = yield from self._own_psf(index, placed, sources, likely_fwhm)
             else:
-                psf = parse_psf(series.psfs[index], image.shape, image.origin)
+                psf = parse_psf(series.psfs[index], image.shape, image.origin, image.meta.subarray)
             scale = float(series.flux_scales[index])
             observation = observe(image, psf, self.options, placed.affine, factor / scale)
         except InputError as error:

@@ -131,7 +131,11 @@ class MCSPSFBuilder:
         report = parse_progress(progress)
         image = parse_frame(frame, region)
         given = None if stars is None else _parse_stars(stars, image)
-        start = None if self._model is None else parse_psf(self._model, image.shape, image.origin)
+        start = (
+            None
+            if self._model is None
+            else parse_psf(self._model, image.shape, image.origin, image.meta.subarray)
+        )
         measured = measure_psf(
             image,
             solver_gain(self._options, image),

@@ -99,7 +99,7 @@ def test_region_keeps_the_file_s_pixels(capsys):
 )
 def test_every_setting_has_an_option(group, function):
     parameters = inspect.signature(getattr(magain, function)).parameters
-    assert set(group.flags) == set(parameters) - {"path", "psf", "region"}
+    assert set(group.flags) - {"sources"} == set(parameters) - {"path", "psf", "region"}
 
 
 @pytest.mark.parametrize(

@@ -12,15 +12,18 @@ from typing import IO, Any
 
 from astropy.io import fits
 
+from magain.inputs.limits import check_reading
+
 BLOCK = 2880
 _MAX_COUNT = 999  # of axes or columns, by the FITS standard
 _COUNTS = "NAXIS", "ZNAXIS", "TFIELDS"
 
 
-def checked_counts(stream: IO[bytes]) -> IO[bytes]:
+def checked_counts(stream: IO[bytes], whole: bool = False) -> IO[bytes]:
     """Return the stream, rewound, or raise on a count that Astropy would loop over for hours.
 
-    Other damage is left for Astropy to find.
+    Other damage is left for Astropy to find. With ``whole``, an image too large to read is refused
+    by its header, since even passing over it takes long in a compressed file.
     """
     with ExitStack() as files:
         stream.seek(0)
@@ -31,6 +34,9 @@ def checked_counts(stream: IO[bytes]) -> IO[bytes]:
                     raise ValueError(f"{card.keyword} is too large")
             if _data_size(header) < 0:  # Astropy would go round in circles
                 raise ValueError("an axis has a negative length")
+            if whole and header.get("XTENSION", "IMAGE") == "IMAGE" and "NAXIS2" in header:
+                rows, columns = (_whole_number(header.cards[f"NAXIS{n}"]) for n in (2, 1))
+                check_reading((rows, columns))
     return stream
 
 

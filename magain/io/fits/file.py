@@ -13,6 +13,7 @@ import numpy as np
 from astropy.io import fits
 
 from magain.exceptions import InputError
+from magain.inputs.archives import ASINH_CARDS
 from magain.io.fits.check import BLOCK, checked_counts
 from magain.solver.problem import Array
 
@@ -52,14 +53,28 @@ class StoredImage:
         return tuple(size for size in self.hdus[self.index].shape if size != 1)
 
     @property
+    def softening(self) -> tuple[float, float] | None:
+        """The scale and the offset of pixels that are stored as asinh magnitudes."""
+        if not any(card in self.header for card in ASINH_CARDS):
+            return None
+        scale, offset = (self.header.get(card) for card in ASINH_CARDS)
+        if not {type(scale), type(offset)} <= {int, float}:
+            raise InputError(
+                f"{self} needs numbers in both {' and '.join(ASINH_CARDS)} to undo its asinh "
+                "scale. Restore them or, if the pixels are linear, delete both."
+            )
+        return scale, offset
+
+    @property
     def is_raw_counts(self) -> bool:
         """Whether the pixels are whole numbers, as a detector gives them."""
-        return self.header["BITPIX"] > 0 and self.header.get("BSCALE", 1) == 1
+        is_whole = self.header["BITPIX"] > 0 and self.header.get("BSCALE", 1) == 1
+        return is_whole and not self.softening
 
     @property
     def ceiling(self) -> float:
         """The largest value that the pixels' type can hold."""
-        if self.header["BITPIX"] < 0:
+        if self.header["BITPIX"] < 0 or self.softening:
             return np.inf
         limits = np.iinfo(_TYPES[self.header["BITPIX"]])
         return float(self._scaled(np.array([limits.min, limits.max], limits.dtype)).max())
@@ -87,6 +102,9 @@ class StoredImage:
             values = self._scaled(stored).astype(float)
             if stored.dtype.kind != "f" and isinstance(blank := self.header.get("BLANK"), int):
                 values[stored == blank] = np.nan
+            if self.softening:
+                scale, offset = self.softening
+                values = offset + 2 * scale * np.sinh(values * (np.log(10) / 2.5))
             return values
 
     def bits(self, plane: int, window: Window) -> Array:
@@ -150,10 +168,10 @@ def reporting_damage(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def open_images(name: FilePath) -> Iterator[list[StoredImage]]:
-    """Open a file, check that it is complete, and give its images, of which there is at least one.
+def open_file(name: FilePath, *, whole: bool = False) -> Iterator[tuple[Path, fits.HDUList]]:
+    """Open a file and check that it is complete. Warnings are silenced until it is closed.
 
-    Warnings are silenced until the file is closed.
+    ``whole`` tells that an image will be read whole, so that one too large is refused at once.
     """
     if not isinstance(name, str | os.PathLike):
         raise InputError(f"Expected the name of a FITS file, not a {type(name).__name__}.")
@@ -162,16 +180,26 @@ def open_images(name: FilePath) -> Iterator[list[StoredImage]]:
         if not path.is_file():
             raise InputError(f"There is no file '{path}'. Check the name.")
         with ExitStack() as files:
-            hdus = _open(path, files, disable_image_compression=True)
+            hdus = _open(path, files, whole, disable_image_compression=True)
             _check_complete(hdus)
             if any(hdu.header.get("ZIMAGE") for hdu in hdus):
-                hdus = _open(path, files)
-            images = [
-                StoredImage(path, hdus, index) for index, hdu in enumerate(hdus) if hdu.is_image
-            ]
-            if not (images := [image for image in images if _has_pixels(image.shape)]):
-                raise InputError(f"'{path}' holds no image. Give a FITS file with a 2-D image.")
-            yield images
+                hdus = _open(path, files, whole)
+            yield path, hdus
+
+
+@contextmanager
+def open_images(name: FilePath, *, whole: bool = False) -> Iterator[list[StoredImage]]:
+    """Open a file as `open_file` does, and give its images."""
+    with open_file(name, whole=whole) as opened:
+        yield images_in(*opened)
+
+
+def images_in(path: Path, hdus: fits.HDUList) -> list[StoredImage]:
+    """Return an open file's images, of which there must be at least one."""
+    images = [StoredImage(path, hdus, index) for index, hdu in enumerate(hdus) if hdu.is_image]
+    if not (images := [image for image in images if _has_pixels(image.shape)]):
+        raise InputError(f"'{path}' holds no image. Give a FITS file with a 2-D image.")
+    return images
 
 
 def find_image(images: list[StoredImage], key: Any, argument: str) -> StoredImage:
@@ -214,10 +242,10 @@ def _has_pixels(shape: tuple[int, ...]) -> bool:
     return len(shape) >= 2 and min(shape) > 0
 
 
-def _open(path: Path, files: ExitStack, **options: bool) -> fits.HDUList:
+def _open(path: Path, files: ExitStack, whole: bool, **options: bool) -> fits.HDUList:
     stream = files.enter_context(path.open("rb"))  # Astropy leaves its own open when it fails
     return files.enter_context(
-        fits.open(checked_counts(stream), do_not_scale_image_data=True, **options)
+        fits.open(checked_counts(stream, whole), do_not_scale_image_data=True, **options)
     )
 
 

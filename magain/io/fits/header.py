@@ -7,13 +7,14 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from magain.inputs.archives import RESAMPLED, has_mark
 from magain.io.fits.file import StoredImage
 from magain.io.fits.notes import Notes
 
 #: Cards on how the pixels were stored, or on an earlier reading.
 _STORAGE = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BSCALE|BZERO|Z?BLANK|CHECKSUM|DATASUM"
-    r"|INHERIT|NEXTEND|EXT(NAME|VER|TYPE)|MCS(GAIN|X0|Y0|NX|NY|NOTE\d+)|"
+    r"|INHERIT|NEXTEND|EXT(NAME|VER|TYPE)|BSOFTEN|BOFFSET|MCS(GAIN|X0|Y0|NX|NY|SUB.*|NOTE\d+)|"
 )
 #: Cards that tie the pixel grid to the sky.
 _GEOMETRY = re.compile(
@@ -78,6 +79,9 @@ def read_wcs(image: StoredImage, header: fits.Header, notes: Notes) -> WCS | Non
         if not wcs.has_celestial:
             return None
         _check_cards(header, is_plate)
+        if wcs.sip and "-SIP" not in wcs.wcs.ctype[0] and has_mark(header, RESAMPLED):
+            wcs.sip = None  # Astropy would apply it
+            notes.add("The SIP terms are not used: they are left from before the resampling.")
         wcs.pixel_shape = image.shape[:-3:-1]
     except Exception as error:  # the pixels are still good, whatever wcslib raises
         cause = (str(error).strip() or type(error).__name__).splitlines()[-1].rstrip(".")
@@ -87,6 +91,21 @@ def read_wcs(image: StoredImage, header: fits.Header, notes: Notes) -> WCS | Non
         )
         return None
     return wcs
+
+
+def set_subarray(image: StoredImage, header: fits.Header) -> None:
+    """Record where the file lies on its detector, if JWST's or IRAF's cards say it is a part."""
+    for axis, name in enumerate("XY", 1):
+        if (start := number(header, f"SUBSTRT{axis}")) is not None:
+            first = start - 1
+        elif number(header, f"LTM{axis}_{axis}") in (None, 1):
+            first = -(number(header, f"LTV{axis}") or 0)
+        else:  # binned pixels are not the detector's
+            first = 0
+        # A cut-out that was saved keeps the cards of the file that it came from.
+        if first := round(first + (number(image.header, f"MCS{name}0") or 0)):
+            header[f"MCSSUB{name}"] = first, "The file's first pixel on the detector, from 0"
+            header["MCSSUBNY"], header["MCSSUBNX"] = image.shape[-2:]
 
 
 def _check_cards(header: fits.Header, is_plate: bool) -> None:

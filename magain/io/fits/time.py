@@ -7,6 +7,7 @@ from astropy.io import fits
 from astropy.time import Time
 from astropy.utils import iers
 
+from magain.inputs.archives import find_archive
 from magain.io.fits.header import first_positive, number
 from magain.io.fits.notes import Notes
 
@@ -33,7 +34,10 @@ def set_mid_exposure(header: fits.Header, notes: Notes) -> None:
     header.remove("MJD-AVG", ignore_missing=True, remove_all=True)
     if mjd is None:
         return
-    system = str(header.get("TIMESYS", "")).strip().upper() or "UTC"
+    archive, stated = find_archive(header), str(header.get("TIMESYS", "")).strip().upper()
+    system = stated or archive.time_scale
+    if not stated and system != "UTC":
+        notes.add(f"The header's time is taken for {system}, as in all files of {archive.name}.")
     if (scale := _SCALES.get(system, system.lower())) != "utc":
         try:
             with iers.conf.set_temp("auto_download", False):

@@ -7,6 +7,7 @@ import numpy as np
 from astropy.io import fits
 
 from magain.exceptions import InputError
+from magain.inputs.archives import GAIN_CARDS, SATURATION_CARDS, find_archive
 from magain.io.fits.file import StoredImage
 from magain.io.fits.header import first_positive, number
 from magain.io.fits.notes import Notes
@@ -39,10 +40,8 @@ _SPELLINGS = {
 _NO_UNIT = "", "unitless", "dimensionless", "none", "unknown", "n/a", "data value"
 _COUNTS = u.adu, u.ct, u.DN
 _ELECTRONS = u.electron, u.photon
-#: Cameras that write EGAIN use GAIN for a setting on an arbitrary scale.
-_GAIN_KEYS = "EGAIN", "GAIN", "ATODGAIN", "CCDGAIN", "CELL.GAIN", "ESO DET OUT1 CONAD", "GAINA"
+_DETECTED = *_COUNTS, *_ELECTRONS, u.dimensionless_unscaled
 _MAX_DETECTOR_GAIN = 30
-_SATURATION_KEYS = "SATURATE", "SATLEVEL", "SATURATION", "CELL.SATURATION", "SATURATA", "SATURATB"
 
 
 def parse_bunit(text: object) -> u.UnitBase | None:
@@ -70,6 +69,9 @@ def frame_unit(header: fits.Header, given: object, notes: Notes) -> u.UnitBase |
         if unit is None:
             raise InputError(f"unit={given!r} is not a unit. Give one such as 'adu' or 'MJy/sr'.")
         return unit
+    if not header.get("BUNIT") and (archive := find_archive(header)).unit:
+        notes.add(f"The unit is taken to be {archive.unit}, as in the frames of {archive.name}.")
+        return parse_bunit(archive.unit)
     if (unit := parse_bunit(header.get("BUNIT"))) is None:
         notes.warn(
             f"BUNIT = {header['BUNIT']!r} is not a known unit, so fluxes have none. "
@@ -85,7 +87,7 @@ def trusted_gain(
     if _is_among(unit, _ELECTRONS):
         return 1.0
     # In ESO's headers GAIN is the inverse, but it has a longer keyword and is never matched.
-    if (found := first_positive(header, _GAIN_KEYS)) is None:
+    if (found := first_positive(header, GAIN_CARDS)) is None:
         return None
     key, gain = found
     if key == "GAINA" and (other := first_positive(header, ("GAINB",))):
@@ -113,9 +115,11 @@ def saturated_pixels(
     """Return where the data reach the user's level, or else the header's or their type's."""
     if level is None:
         level = image.ceiling
-        stated = [value for key in _SATURATION_KEYS if (value := number(header, key) or 0) > 0]
-        # Like a gain, the level outlives a calibration that has made it wrong.
-        if stated and _is_among(unit, (*_COUNTS, *_ELECTRONS, u.dimensionless_unscaled)):
+        stated = [value for key in SATURATION_CARDS if (value := number(header, key) or 0) > 0]
+        # Like a gain, the level outlives a calibration or a stacking that has made it wrong.
+        if stated and image.softening:
+            notes.add(f"The header's saturation level of {min(stated):g} is not used in a stack.")
+        elif stated and _is_among(unit, _DETECTED):
             if np.mean(data >= min(stated)) < 0.5:
                 level = min(level, *stated)
             else:
@@ -127,6 +131,11 @@ def saturated_pixels(
     if count := np.count_nonzero(saturated):
         notes.add(f"Saturated pixels, at {level:g} or more, are masked: {count} of them.")
     return saturated
+
+
+def is_detector_unit(unit: u.UnitBase | None) -> bool:
+    """Tell whether the data are counts or electrons, or a rate of them, and so not calibrated."""
+    return unit is not None and (_is_among(unit, _DETECTED) or _is_among(unit * u.s, _DETECTED))
 
 
 def _is_among(unit: u.UnitBase | None, units: tuple[u.UnitBase, ...]) -> bool:

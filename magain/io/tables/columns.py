@@ -12,7 +12,10 @@ from astropy.coordinates import FK4, FK5, SkyCoord
 from astropy.table import Column, MaskedColumn, QTable, Table
 
 from magain.exceptions import InputError
+from magain.inputs.archives import ARCHIVES, has_mark
+from magain.inputs.meta import NOTES_KEY
 from magain.inputs.priors import BOOLEAN_COLUMNS, NUMBER_COLUMNS
+from magain.inputs.sources import is_direction
 from magain.io.tables import headings
 from magain.io.tables.text import Cells
 from magain.io.tables.values import (
@@ -81,7 +84,8 @@ def has_positions(table: Table) -> bool:
 def standardize(listing: Listing, origin: int | None) -> QTable:
     """Return the names and positions, followed by the list's other columns."""
     table = listing.table
-    positions, used = _positions(listing, origin)
+    notes: list[str] = []
+    positions, used = _positions(listing, origin, notes)
     columns: dict[str, Any] = {}
     if name := headings.find(table.colnames, headings.NAMES):
         names = np.array(cell_texts(table[name], name), dtype=str)
@@ -102,7 +106,7 @@ def standardize(listing: Listing, origin: int | None) -> QTable:
             if isinstance(column, Column) and column.dtype.kind not in "iuf":
                 column.unit = None  # Text can be no Quantity, though catalogues give it "h:m:s".
             columns[_unused(name, list(columns))] = column
-    return QTable(columns)
+    return QTable(columns, meta={NOTES_KEY: notes} if notes else {})
 
 
 def _unused(name: str, taken: list[str]) -> str:
@@ -161,24 +165,36 @@ def _skycoord_name(table: Table) -> str | None:
     return next((name for name in table.colnames if isinstance(table[name], SkyCoord)), None)
 
 
-def _positions(listing: Listing, origin: int | None) -> tuple[dict[str, Any], list[str]]:
+def _positions(
+    listing: Listing, origin: int | None, notes: list[str]
+) -> tuple[dict[str, Any], list[str]]:
     """Return the position columns, and the names of the columns that they come from."""
     table = listing.table
-    pair = headings.first_pair(table.colnames)
+    vector = _unit_vector(listing)
+    pair = headings.first_pair([name for name in table.colnames if name not in vector])
+    if vector:
+        notes.append(
+            f"The sources' {', '.join(vector)} are a direction, and are not used as pixels."
+        )
     if pair not in headings.PIXELS and (name := _skycoord_name(table)):
-        return {"skycoord": table[name]}, [name]
+        return {"skycoord": table[name]}, [name, *vector]
     if pair is None:
         raise InputError(
             f"It has no positions among its columns {table.colnames}. "
-            "Name them 'x' and 'y' (0-based pixels), or 'ra' and 'dec'."
+            + "".join(f"{note} " for note in notes)
+            + "Name them 'x' and 'y' (0-based pixels), or 'ra' and 'dec'."
         )
     names = [str(headings.find(table.colnames, [spelling])) for spelling in pair]
     if pair in headings.SKY:
-        return {"skycoord": _sky(listing, *names, galactic=pair in headings.GALACTIC)}, names
+        sky = _sky(listing, *names, galactic=pair in headings.GALACTIC)
+        return {"skycoord": sky}, names + vector
 
-    notes = " ".join(_unit_note(table, name) for name in names)
+    stated = " ".join(_unit_note(table, name) for name in names)
     if origin is None:
-        origin = int("1-based" in notes or (pair in headings.SEXTRACTOR and "0-based" not in notes))
+        maker = "SExtractor" if pair in headings.SEXTRACTOR else _archive_of(table)
+        origin = int("1-based" in stated or bool(maker and "0-based" not in stated))
+        if maker and origin:
+            notes.append(f"The sources' pixels are taken to count from 1, as {maker}'s do.")
     for name in names:
         if unit := re.sub(r"pix(els?)?|px|[01]-based|[,\s]", "", _unit_note(table, name)):
             raise InputError(
@@ -187,6 +203,38 @@ def _positions(listing: Listing, origin: int | None) -> tuple[dict[str, Any], li
     parser = partial(parse_number, decimal=listing.decimal(*names))
     x, y = (listing.parse(name, parser) - origin for name in names)
     return {"x": x, "y": y}, names
+
+
+def _unit_vector(listing: Listing) -> list[str]:
+    """Return the columns x, y and z if they are one. Beside sky positions, z may be left out."""
+    columns = listing.table.colnames
+    if headings.first_pair(columns, [("x", "y")]) is None:
+        return []
+    names = [name for axis in "xyz" for name in columns if headings.key(name) == axis]
+    has_sky = headings.first_pair(columns, headings.SKY) or _skycoord_name(listing.table)
+    if len(names) == 2 and not has_sky:
+        return []
+    try:
+        parser = partial(parse_number, decimal=listing.decimal(*names))
+        x, y, *z = (listing.parse(name, parser) for name in names)
+    except InputError:
+        return []
+    if z and is_direction(x, y, z[0]):
+        return names
+    return names[:2] if has_sky and is_direction(x, y, None) else []
+
+
+def _archive_of(table: Table) -> str | None:
+    """Name the archive whose catalogue this is, among those that count pixels from 1."""
+    for archive in ARCHIVES:
+        if archive.catalog:
+            extension, columns = archive.catalog
+            is_marked = table.meta.get("EXTNAME") == extension and has_mark(
+                table.meta, archive.marks
+            )
+            if is_marked or columns <= set(map(str.lower, table.colnames)):
+                return archive.name
+    return None
 
 
 def _unit_note(table: Table, name: str) -> str:

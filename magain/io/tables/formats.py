@@ -12,7 +12,9 @@ from astropy.io import fits, votable
 from astropy.table import Table
 
 from magain.exceptions import InputError
+from magain.inputs.archives import ARCHIVES
 from magain.inputs.ds9 import parse_regions
+from magain.inputs.limits import check_source_count
 from magain.inputs.text import decode, one_line
 from magain.io.fits.check import checked_counts
 from magain.io.products import spelling
@@ -42,13 +44,18 @@ def _parsing(format_name: str) -> Iterator[None]:
 def from_fits(content: bytes) -> Table:
     """Return the one table of a FITS file that has positions."""
     with _parsing("FITS"), fits.open(checked_counts(io.BytesIO(content))) as hdus:
-        table = _only_list(
-            [
-                Table.read(hdu, character_as_bytes=False, unit_parse_strict="silent")
-                for hdu in hdus
-                if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
-            ]
-        )
+        tables = [
+            hdu
+            for hdu in hdus
+            if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and not hdu.is_image
+        ]
+        for hdu in tables:
+            check_source_count(hdu.header["NAXIS2"])
+        options = {"character_as_bytes": False, "unit_parse_strict": "silent"}
+        table = _only_list([Table.read(hdu, **options) for hdu in tables])
+        # The cards that name its maker are in the header of the image beside it.
+        cards = {card for each in ARCHIVES if each.catalog for mark in each.marks for card in mark}
+        table.meta |= {key: hdu.header[key] for hdu in hdus for key in cards if key in hdu.header}
         # magain's own files escape the characters that FITS cannot hold.
         if "MCSVERS" in hdus[0].header and "name" in table.colnames:
             table["name"] = [

@@ -11,37 +11,12 @@ from regions import CirclePixelRegion, PixCoord
 from magain.exceptions import InputError, MagainWarning
 from magain.inputs.frame import parse_frame
 from magain.io.frame import read_frame
+from magain.io.tests.files import extension, notes, sigma
 from magain.tests.distortions import KINDS, assert_same_sky
 from magain.tests.scenes import SHAPE, draw, tangent_wcs
 
 DATA = draw()
 ONES = np.ones(SHAPE)
-
-
-def extension(data, name=None, version=None, kind=fits.ImageHDU, **cards):
-    hdu = kind(data, fits.Header(cards), name=name)
-    if version:
-        hdu.ver = version
-    return hdu
-
-
-@pytest.fixture
-def save(tmp_path):
-    def save(*extensions, data=None, name="frame.fits", **cards):
-        primary = fits.PrimaryHDU(data)
-        primary.header.update(cards)
-        fits.HDUList([primary, *extensions]).writeto(tmp_path / name, overwrite=True)
-        return tmp_path / name
-
-    return save
-
-
-def sigma(frame):
-    return frame.uncertainty.represent_as(StdDevUncertainty).array
-
-
-def notes(frame):
-    return " ".join(frame.meta["MCSNOTE*"].values())
 
 
 @pytest.mark.parametrize("name", ["frame.fits", "frame.fits.gz", "frame.fits.bz2", "frâme"])
@@ -157,7 +132,7 @@ def test_cubes_and_axes_of_length_one(save, kind):
     for plane in None, 3, -1, 0.5:
         with pytest.raises(InputError, match="plane=, from 0 to 2"):
             read_frame(path, plane=plane)
-    frame = read_frame(path, plane=2)
+    frame = read_frame(path, plane=2, pixel_area=False)
     assert_array_equal(frame.data, cube[2])
     assert_array_equal(sigma(frame), cube[0])
     assert_same_sky(wcs, frame.wcs, 1)
@@ -222,9 +197,9 @@ def test_saturation(save):
     [
         ({}, {}, set()),
         ({"TELESCOP": "JWST"}, {}, set(range(32)) - {0, 9}),
-        ({"INSTRUME": "ACS"}, {}, {6}),
-        ({"INSTRUME": "WFC3", "DETECTOR": "UVIS"}, {}, {6}),
-        ({"INSTRUME": "WFC3", "DETECTOR": "IR"}, {}, {6, 9, 11, 13}),
+        ({"INSTRUME": "ACS"}, {}, {4, 6}),
+        ({"INSTRUME": "WFC3", "DETECTOR": "UVIS"}, {}, {4, 6}),
+        ({"INSTRUME": "WFC3", "DETECTOR": "IR"}, {}, {4, 6, 9, 11, 13}),
         ({}, {"MP_BAD": 0, "MP_SAT": 1, "MP_CR": 3, "MP_EDGE": 4}, set(range(32)) - {0, 1, 3}),
     ],
 )
@@ -266,7 +241,8 @@ def test_wcs_of_a_cut_out(tmp_path, kind):
     hdus = wcs.to_fits(relax=True)
     hdus[0].data = DATA
     hdus.writeto(tmp_path / "frame.fits")
-    frame = read_frame(tmp_path / "frame.fits", region=CirclePixelRegion(PixCoord(25, 14), 6))
+    region = CirclePixelRegion(PixCoord(25, 14), 6)
+    frame = read_frame(tmp_path / "frame.fits", region=region, pixel_area=False)
     x, y = frame.meta["MCSX0"], frame.meta["MCSY0"]
     assert x > y > 0
     assert frame.wcs.pixel_to_world(2, 3).separation(wcs.pixel_to_world(x + 2, y + 3)).arcsec < 1e-5

@@ -39,7 +39,7 @@ IMAGES = [
 @pytest.mark.parametrize(("name", "hdu", "unit", "masked", "gain", "has_errors"), IMAGES)
 def test_real_image(name, hdu, unit, masked, gain, has_errors):
     plane = 2 if "HSC" in name else None
-    frame = read_frame(real_data(name), plane=plane)
+    frame = read_frame(real_data(name), plane=plane, pixel_area=False)
     assert (frame.unit, frame.mask.sum()) == (u.Unit(unit), masked)
     assert frame.meta.get("MCSGAIN") == gain
     assert (frame.uncertainty is not None) == has_errors

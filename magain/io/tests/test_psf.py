@@ -93,6 +93,8 @@ def test_real_psf(name, arguments, side, oversampling):
 def test_real_grid():
     path = real_data("formats/nircam_nrca1_f200w_fovp101_samp4_npsf16_mock.fits")
     model, expected = read_psf(path), GriddedPSFModel.read(path, format="webbpsf")
-    assert_array_equal(model.data, expected.data)
+    # Its planes run along y first, which photutils 3.0 takes for x.
+    planes = fits.getdata(path).reshape(4, 4, 5, 5).swapaxes(0, 1)
+    assert_array_equal(model.data, planes.reshape(16, 5, 5))
     assert_array_equal(model.grid_xypos, expected.grid_xypos)
     assert_array_equal(model.oversampling, 4)

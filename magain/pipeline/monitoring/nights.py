@@ -138,7 +138,10 @@ class Field:
             return
         with labelled(label):
             whole = parse_frame(frame, oversampling=None)
-            stars, psf = locate_stars(whole), parse_psf(night.psf, whole.shape)
+            stars, psf = (
+                locate_stars(whole),
+                parse_psf(night.psf, whole.shape, (0, 0), whole.meta.subarray),
+            )
             gain = solver_gain(self._options, whole)
         refine = is_given and self._options.refine_psf
         rows, fit = yield partial(
