@@ -96,10 +96,10 @@ ASINH_CARDS = "BSOFTEN", "BOFFSET"
 RELATIVE_WEIGHTS = ({"PRODCATG": r"ANCILLARY\.WEIGHTMAP"},)
 #: DrizzlePac's outputimage.py writes these.
 DRIZZLED = {"NDRIZIM": ".+"}, {"D001DATA": ".+"}
-#: Also by the jwst pipeline, SWarp and NOIRLab.
+#: Also by SWarp and NOIRLab, as their headers show.
 RESAMPLED = (
     *DRIZZLED,
-    *({"S_RESAMP": "COMPLETE"}, {"RESAMPT1": "(?!NONE).+"}, {"PROCTYPE": "RESAMPLED|STACKED"}),
+    *({"RESAMPT1": "(?!NONE).+"}, {"PROCTYPE": "RESAMPLED|STACKED"}),
 )
 #: By HST's and JWST's pipelines, BANZAI's flats stage, IRAF and ccdproc, and MaxIm DL. IDCSCALE
 #: comes with the distortion of HST's calibrated frames, and stays when the primary header is lost.

@@ -32,6 +32,8 @@ def area_correction(
     notes: Notes,
 ) -> Array | None:
     """Return the factor for each pixel of the window, if one applies. ``wcs`` is the file's."""
+    if isinstance(unit, u.FunctionUnitBase):  # magnitudes, which the deconvolver will refuse
+        return None
     is_brightness = unit is not None and u.rad in unit.decompose().bases
     if wanted and (is_brightness or wcs is None):
         cause = "has no celestial WCS" if wcs is None else f"is a surface brightness ('{unit}')"

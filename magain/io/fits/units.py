@@ -139,4 +139,4 @@ def is_detector_unit(unit: u.UnitBase | None) -> bool:
 
 
 def _is_among(unit: u.UnitBase | None, units: tuple[u.UnitBase, ...]) -> bool:
-    return unit is not None and (unit in units or unit * u.pix in units)
+    return isinstance(unit, u.UnitBase) and (unit in units or unit * u.pix in units)

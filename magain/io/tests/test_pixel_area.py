@@ -42,6 +42,7 @@ def test_the_noise_follows(save, name, value):
         ({"TELESCOP": "JWST", "BUNIT": "DN/s"}, 1),
         ({"IDCSCALE": 0.05, "FLATCORR": "OMIT"}, 1),
         ({"FLATCOR": False}, 1),
+        (FLT | {"BUNIT": "mag(AB)"}, 1),
         ({"INSTRUME": "DECam"}, 1),
         (FLT | {"NDRIZIM": 2}, 1),
         (FLT | {"RESAMPT1": "LANCZOS3"}, 1),
