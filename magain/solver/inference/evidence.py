@@ -4,25 +4,42 @@ import numpy as np
 
 from magain.solver.inference.fit import Fit
 from magain.solver.model import priors
+from magain.solver.model.parameters import STRETCH, WHOLE
+from magain.solver.model.scene import Scene
 
 
 def total_cost(fit: Fit) -> float:
     """Add to the objective the price of all the freedom that was used to lower it."""
-    scene, exposures, sources = fit.scene, fit.scene.exposures, fit.scene.sources
+    scene, exposures = fit.scene, fit.scene.exposures
     cost = scene.objective() + scene.prior_cost() - np.sum(np.log(scene.weight[scene.weight > 0]))
     cost += priors.DEFECT * np.sum(exposures.valid & ~exposures.used)
     cost += sum(each.occam(each.band.smoothing).sum() for each in fit.responses)
-    cost += priors.price(scene.signal(), sources.is_galaxy, 1.0, scene.settings.threshold) @ ~sources.given
-    return float(cost + psf_cost(fit, with_prior=False).sum())
+    return float(cost + sources_cost(scene) + _psf_freedom(fit))
 
 
-def psf_cost(fit: Fit, with_prior: bool = True) -> np.ndarray:
-    """Give what the data have had to pay for each frame's PSF."""
-    jacobian, exposures = fit.jacobian, fit.scene.exposures
-    costs = np.zeros(len(exposures))
-    for f, (unknowns, widths) in enumerate(zip(jacobian.layout.of_frame, jacobian.widths, strict=True)):
-        free = (unknowns >= 0) & (np.arange(len(widths)) >= 8)
-        if free.any():
-            covariance = jacobian.held_covariance(unknowns[free]) / np.outer(widths[free], widths[free])
-            costs[f] = -np.linalg.slogdet(covariance)[1] + with_prior * np.sum((exposures.parameters[f, free] / widths[free]) ** 2)
-    return costs
+def sources_cost(scene: Scene) -> float:
+    """Give the price of the sources that were found."""
+    prices = priors.price(scene.signal(), scene.sources.is_galaxy, 1.0, scene.settings.threshold)
+    return float(prices @ ~scene.sources.given)
+
+
+def psf_cost(fit: Fit) -> float:
+    """Give what has been paid for the PSFs' departures from their start, shared and private."""
+    scene, exposures = fit.scene, fit.scene.exposures
+    free, used = (exposures.widths > 0) & (np.arange(exposures.widths.shape[1]) >= STRETCH[0]), scene.weight > 0
+    plain = (scene.noise.factor[:, None, None] * scene.noise.of_counts)[used]
+    cost = np.sum((exposures.parameters[free] / exposures.widths[free]) ** 2) - np.sum(np.log(plain * scene.weight[used]))
+    return float(cost + _psf_freedom(fit))
+
+
+def _psf_freedom(fit: Fit) -> float:
+    """Give the log of the ratio of the prior's volume to the posterior's, twice."""
+    jacobian, cost = fit.jacobian, 0.0
+    for unknowns, widths in zip(jacobian.layout.of_frame[:, STRETCH[0] :], jacobian.widths[:, STRETCH[0] :], strict=True):
+        if (free := unknowns >= 0).any():
+            cost -= np.linalg.slogdet(jacobian.held_covariance(unknowns[free]) / np.outer(widths[free], widths[free]))[1]
+    # The gauge narrows the prior as much as the posterior.
+    for (unknowns, rows), widths in zip(jacobian.ties, jacobian.widths[np.any(jacobian.widths[:, WHOLE:], axis=1), WHOLE:], strict=True):
+        scaled = rows[1:, 1:] * widths[widths > 0]
+        cost -= np.linalg.slogdet(np.eye(len(scaled)) + scaled @ scaled.T)[1]
+    return cost

@@ -25,13 +25,13 @@ _GROUPS = (
 _TESTED = np.concatenate([group for group, _ in _GROUPS])
 _LEAST_FREEDOM = 0.02  # of a knot that is worth fitting
 _OVERLAP = 2.2  # the sum of the squared correlations of a B-spline with its neighbours
-_LARGEST_CORRECTION = 1.0
+_LARGEST_CORRECTIONS = 1.0, 0.4  # of a measured PSF, and of a given one
 
 
 def may_refine(scene: Scene) -> Array:
     """Tell whose PSF is an unknown."""
     frames, refine = scene.exposures.frames, scene.settings.refine_psf
-    return np.array([each.psf_is_guess or (refine and not each.psf_is_fixed) for each in frames])
+    return np.array([each.psf_is_guess or (refine and not each.psf_is_fixed) for each in frames]) & (not scene.trusts_psf)
 
 
 def trial_widths(scene: Scene) -> Array:
@@ -43,15 +43,14 @@ def trial_widths(scene: Scene) -> Array:
     return widths
 
 
-def choose_freedom(fit: Fit, jacobian: Jacobian) -> None:
-    """Set the priors, given the linear model with `trial_widths`."""
+def choose_freedom(fit: Fit, jacobian: Jacobian, step: Array, residual: Array, is_early: bool) -> None:
+    """Set the priors, given the linear model with `trial_widths`, its step and what that leaves."""
     scene, exposures = fit.scene, fit.scene.exposures
-    residual = jacobian.whitened(exposures.residual)
-    step = picked(jacobian.normal.solve(jacobian.transposed(residual) + jacobian.pull), jacobian.layout.of_frame)
+    step = picked(step, jacobian.layout.of_frame)
     widths = exposures.widths.copy()
-    if np.any(jacobian.widths[:, _TESTED]):
+    if np.any(jacobian.widths[:, _TESTED]) and not is_early:
         widths[:, _TESTED] = _sizes_of_groups(fit, jacobian, step[:, _TESTED])
-    widths[np.ix_(exposures.psfs.is_guess, own.STRETCH)] = priors.MEASURED_STRETCH
+    widths[np.ix_(exposures.psfs.is_guess & may_refine(scene), own.STRETCH)] = priors.MEASURED_STRETCH
     if may_refine(scene).any():
         widths[:, own.WHOLE :] = _widths_of_knots(scene, jacobian, residual, step[:, own.WHOLE :])
     exposures.widths = widths
@@ -113,14 +112,24 @@ def _widths_of_knots(scene: Scene, jacobian: Jacobian, residual: Array, step: Ar
     excess = by_level(slope**2 - scatter)
     is_shown = excess > priors.FREEDOM / 2 * np.sqrt(2 * _OVERLAP * by_level(scatter**2))
     squares = np.where(is_shown, excess, 0) / (_OVERLAP * by_level(curvature**2) + 1e-300)
-    unknowns, widths = jacobian.layout.of_frame[:, own.WHOLE :], jacobian.widths[:, own.WHOLE :]
-    free, (freedom, power) = unknowns >= 0, np.zeros((2, *envelope.shape))
-    freedom[free] = 1 - jacobian.normal.inverse_entries(unknowns[free], unknowns[free]) / widths[free] ** 2
-    power[free] = ((exposures.parameters[:, own.WHOLE :] + step)[free] / np.maximum(envelope[free], 1e-30)) ** 2
-    freedom = np.maximum(by_level(freedom) - [3, 0, 0], 0)  # the gauge is no finding
-    usual = psfs.is_guess[:, None] * 1.0  # how many findings the usual size of a measured one is worth
-    fitted = (by_level(power) + usual * priors.MEASURED_CORRECTION**2) / (freedom + usual + 1e-9)
-    squares = np.where(by_level(free) > 0, fitted * ((freedom > 1) | (usual > 0)), np.maximum(squares, usual * priors.MEASURED_CORRECTION**2))
-    sizes = np.repeat(np.minimum(np.sqrt(squares), _LARGEST_CORRECTION), envelope.shape[1] // own.LEVELS, axis=1)
-    scene.sizes = np.sqrt(squares).round(4), freedom.round(1)
+    squares = np.maximum(squares, psfs.is_guess[:, None] * priors.MEASURED_CORRECTION**2)
+    shape = count, own.LEVELS, -1
+    unknowns, widths, values = (each.reshape(shape) for each in (jacobian.layout.of_frame[:, own.WHOLE :], jacobian.widths[:, own.WHOLE :], exposures.parameters[:, own.WHOLE :] + step))
+    scene.sizes = [np.zeros((count, 3)), np.zeros((count, 3))]
+    for f, level in np.argwhere(np.any(unknowns >= 0, axis=2)):
+        free = unknowns[f, level] >= 0
+        width = widths[f, level, free]
+        # The share of each combination of knots that the data settle. The gauge is no finding.
+        settled = np.eye(len(width)) - jacobian.held_covariance(unknowns[f, level, free]) / np.outer(width, width)
+        freedom, signal = (max(each - 3 * (level == 0), 0) for each in (np.trace(settled), np.sum(settled**2)))
+        # As for lambda, what noise alone would give is taken from both sides.
+        excess = np.sum((values[f, level, free] / width) ** 2) - (freedom - signal)
+        now = np.median(width / np.maximum(envelope.reshape(shape)[f, level, free], 1e-30)) ** 2
+        if psfs.is_guess[f]:  # the usual size counts as one finding
+            squares[f, level] = (now * max(excess, 0.1 * signal) + priors.MEASURED_CORRECTION**2) / (signal + 1)
+        else:
+            squares[f, level] = now * min(excess / signal, 10) if excess > 0.1 * signal > 0.05 else 0
+        scene.sizes[1][f, level] = freedom
+    sizes = np.repeat(np.minimum(np.sqrt(squares), np.where(psfs.is_guess, *_LARGEST_CORRECTIONS)[:, None]), envelope.shape[1] // own.LEVELS, axis=1)
+    scene.sizes[0] = np.sqrt(squares)
     return sizes * envelope * (sizes**2 * curvature > _LEAST_FREEDOM)

@@ -72,9 +72,8 @@ class Jacobian:
         unknowns, rows = np.r_[scale, knots], np.zeros((4, 1 + len(knots)))
         rows[0] = np.r_[1, psfs.light[f, used] / np.divide(*psfs.optics.amplitudes[f, ::-1])] / width
         rows[1:, 1:] = psfs.gauge[f][:, used] / priors.GAUGE
-        now = np.r_[parameters[own.SCALE] / width, rows[1:, 1:] @ parameters[own.WHOLE :][used]]
         self.damping[scale] = self.pull[scale] = 0
-        self.pull[unknowns] -= now @ rows
+        self.pull[unknowns] -= parameters[own.SCALE] / width * rows[0]
         self.ties.append((unknowns, rows))
         block = rows.T @ rows
         block[1:, 1:] += products

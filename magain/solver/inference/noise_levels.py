@@ -10,10 +10,12 @@ from magain.solver.numerics.compiled import kernel
 from magain.solver.problem import Array
 
 #: Before anything is known of them, a star's core and its wings are taken to be off by this much.
-FIRST_ERRORS = np.array([0.1, 0.3])
+FIRST_ERRORS = np.array([0.1, 0.2])
+_EARLY_ERRORS = 0.04, 0.1
+_MOST_ERRORS, _TRUSTED_ERRORS = np.array([0.06, 0.9]), np.array([0.015, 0.3])
 _FASTEST_FALL = 0.35  # of those in one round: sources may still be missing
 #: With no gain, a unit of the sky's noise adds about this variance, as on a sky of 2500 electrons.
-_USUAL_PHOTON, _PHOTON_SPREAD = 0.02, 0.04
+_USUAL_PHOTON, _PHOTON_SPREAD, _MOST_PHOTON = 0.02, 0.04, 0.5
 _TAILS, _TAILS_BIAS = 8.0, 0.851  # of Student's t, and what it makes of a normal variance
 _PROBES = 3
 
@@ -115,7 +117,7 @@ def _clipped_moments(image: Array, clip: float, least: float) -> tuple[float, fl
     return power, products[1] / squares[1], products[2] / squares[2], pairs[2]
 
 
-def fit_light_noise(fit: Fit) -> bool:
+def fit_light_noise(fit: Fit, is_early: bool) -> bool:
     """Fit the noise that grows with the light; say whether the private errors have stopped falling.
 
     The photon noise is linear in the light, and the stars' private errors go with its square.
@@ -125,29 +127,41 @@ def fit_light_noise(fit: Fit) -> bool:
     if scene.settings.is_plain or noise.is_known.all() or not len(scene.sources):
         noise.core, noise.wings = (np.where(fits_errors & ~noise.is_known, 0, each) for each in (noise.core, noise.wings))
         return True
+    if is_early:
+        if fits_errors:
+            noise.core, noise.wings = (np.where(noise.is_known, each, np.maximum(each / 2, least)) for each, least in zip((noise.core, noise.wings), _EARLY_ERRORS, strict=True))
+        return False
     base = exposures.variance + noise.known_photon * noise.light
     left, is_settled = _unabsorbed(fit), True
     squares = np.where(exposures.used & (left > 0.05), exposures.residual**2 / np.maximum(left, 0.05), np.nan)
+    # Sources that are missing leave residuals above zero, and errors of the PSF leave both kinds.
+    squares[exposures.residual > 0] = np.nan
     # A source that fits badly says nothing of the others.
     squares[noise.misfit > noise.of_counts + noise.private(smooth=False)] = np.nan
     for f in np.flatnonzero(~noise.is_known):
         parts = np.array([each[f].ravel() for each in (base, noise.light, noise.in_cores, noise.in_wings)])
-        chosen = (parts[1] ** 2 > 4 * noise.sky[f]) | (np.arange(parts.shape[1]) % 7 == 0)
+        chosen = (parts[1] ** 2 > 4 * noise.sky[f]) | (np.arange(parts.shape[1]) % 4 == 0)
         chosen &= np.isfinite(squares[f].ravel())
         before = np.array([noise.core[f], noise.wings[f]])
         levels = np.r_[1.0, noise.photon[f], before**2]
-        free = np.array([True, not noise.has_gain[f], fits_errors, fits_errors])
+        free = np.array([True, not noise.has_gain[f] and _lacks_photons(scene, f), fits_errors, fits_errors])
         usual = np.sqrt(noise.sky[f]) * np.array([_USUAL_PHOTON, _PHOTON_SPREAD])
         prior = np.array([usual[0], usual[1] ** -2]) * (noise.is_guess[f] and free[1])
         _fit_levels(parts[:, chosen].T.copy(), squares[f].ravel()[chosen], levels, free, prior, priors.FREEDOM)
-        noise.photon[f] = levels[1] / min(levels[0], 1)
+        noise.photon[f] = min(levels[1] / min(levels[0], 1), _MOST_PHOTON * np.sqrt(noise.sky[f]))
         if fits_errors:
-            found = np.minimum(np.sqrt(levels[2:]), FIRST_ERRORS * [1, 3])
+            found = np.minimum(np.sqrt(levels[2:]), _TRUSTED_ERRORS if scene.trusts_psf else _MOST_ERRORS)
             floor = before * np.where(found > 0, _FASTEST_FALL, _FASTEST_FALL**2)
             floor *= floor**2 * np.max(parts[2:, chosen] / parts[0, chosen], axis=1, initial=0) > 0.3
             noise.core[f], noise.wings[f] = np.maximum(found, floor)
             is_settled &= bool(np.all(found >= floor))
     return is_settled
+
+
+def _lacks_photons(scene: Scene, f: int) -> bool:
+    """Tell whether a frame's variance stays the sky's under its brightest pixels, as a weight map's."""
+    light, variance = np.where(scene.exposures.valid[f], scene.noise.light[f], 0), scene.exposures.variance[f]
+    return bool(scene.noise.is_guess[f] or np.mean(variance[light > 0.5 * light.max()]) < 1.2 * scene.noise.sky[f]) if light.any() else False
 
 
 def _unabsorbed(fit: Fit) -> Array:

@@ -158,5 +158,5 @@ def _descend(scene: Scene, jacobian: Jacobian, change: Array, update: Array, for
     turned = np.sum(moves * sources.move, axis=1) < -0.5 * np.sum(sources.move**2, axis=1)
     sources.reach = np.clip(sources.reach * (np.where(turned, 0.5, 1.5) if share == 1 else 0.4), _LEAST_REACH, 1)
     sources.move = moves
-    scene.log.append((round(foreseen, 1), round(before - after, 1), share))
+    scene.log.append(f'{before - after:.0f}' + (f'/{foreseen:.0f}@{share}' if share < 1 else ''))
     return max(before - after, 0.0 if share == 1 else 0.3 * foreseen)

@@ -70,9 +70,8 @@ class Noise:
         They are smooth, so they do not average out over the many pixels of a well-sampled star.
         A fit has to allow for that; a single pixel's residual does not.
         """
-        fwhm = self._exposures.psfs.fwhm
         core = self.core**2 * (self.pixels_per_speckle if smooth else 1)
-        wings = self.wings**2 * (np.maximum(fwhm**2, 1) if smooth else 1)
+        wings = self.wings**2 * (2 * self.pixels_per_speckle if smooth else 1)
         return core[:, None, None] * self.in_cores + wings[:, None, None] * self.in_wings
 
     @property

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from magain.solver.model.parameters import WHOLE
 from magain.solver.model import priors
 from magain.solver.model.blur import Blur
 from magain.solver.model.components import Analytic
@@ -70,6 +69,8 @@ class Scene:
         self.found_are_variable = settings.variable and len(exposures) > len(self.bands)
         #: The places with no source where a trial has changed nothing.
         self.tried_in_vain = np.empty((0, 2))
+        #: While this is set, the PSFs are held and taken to be nearly right.
+        self.trusts_psf = False
         self.meter = Meter(None)
         self.log: list = []
         self.weight, self.fair_weight = self.noise.weights()
@@ -189,8 +190,6 @@ class Scene:
         exposures, sources = self.exposures, self.sources
         free = exposures.widths > 0
         cost = np.sum((exposures.parameters[free] / exposures.widths[free]) ** 2)
-        gauge = exposures.psfs.gauge @ exposures.parameters[:, WHOLE:, None].astype(np.float32)
-        cost += np.sum((gauge / priors.GAUGE) ** 2)
         mean, precision = self.shape_priors()
         cost += np.sum(precision * (sources.shape - mean) ** 2) + np.sum(sources.tether * self.strayed**2)
         cost += sources.flux_precision @ (sources.flux - sources.known_flux) ** 2

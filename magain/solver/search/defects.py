@@ -63,9 +63,9 @@ def find_saturated(scene: Scene, has_model: bool) -> None:
     below, height, count = (top[f, 0, 0] - level[f, y, x]) / height[f, 0, 0], height[f, 0, 0], len(exposures)
     if has_model:
         excess = -exposures.residual[f, y, x]
-        sigma = np.sqrt(noise.of_counts[f, y, x] + noise.core[f] ** 2 * noise.in_cores[f, y, x] * ~exposures.saturated[f, y, x])
-        least = np.where(exposures.saturated[f, y, x], 0.04, 0.12) * height
-        is_clipped = np.bincount(f, (excess > least) & (excess > 3 * sigma) & (below < _PLATEAU), count) > 0
+        sigma = np.sqrt(noise.of_counts[f, y, x] + noise.core[f] ** 2 * noise.in_cores[f, y, x])
+        least = np.where(exposures.saturated[f, y, x], np.maximum(0.04 * height, 2 * sigma), np.maximum(0.12 * height, 5 * sigma))
+        is_clipped = np.bincount(f, (excess > least) & (below < _PLATEAU), count) > 0
         chosen = is_clipped[f] & ((below < _PLATEAU) | (excess > below * height + 2 * sigma))
     else:
         plateau, ties = (np.bincount(f, below < each, count) for each in (_PLATEAU, 1e-4))

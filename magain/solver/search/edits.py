@@ -18,36 +18,34 @@ _ODD_SHAPE, _WIDE = 9.0, 1.8  # in chi-square, and in sigma
 _ROUGH = 0.6  # of a star's power that the background leaves
 _SHARP = 2.3  # a FWHM in pixels below which a faint star is like a defect
 _STEADY = 0.05  # the scatter that the seeing may give a cusp that is taken for a star
+_WEAK = 4.0  # times its price
 _STALE = 1.5  # the factor by which a source's weight changes before it is tried again
-_MOST_EXTENT = 4.0  # in FWHM
+_MOST_EXTENT = 2.0  # in FWHM
 DEBUG = None
 
 
-def edit_sources(fit: Fit, jacobian: Jacobian, shapes: Shapes) -> int:
+def edit_sources(fit: Fit, jacobian: Jacobian, shapes: Shapes, unexplained: Array, is_early: bool) -> int:
     """Add, drop and change sources wherever that lowers the cost, and count the edits."""
     scene, field = fit.scene, Field(fit, jacobian)
     sources, threshold = scene.sources, scene.settings.threshold
-    unexplained = jacobian.whitened(scene.exposures.residual)
-    jacobian.project_out(unexplained, jacobian.pull)
-    unexplained *= jacobian.root_weight
     peaks = residual_peaks(fit, unexplained)
     worth, visible, varies = _worth(fit, jacobian)
     field.varying = np.flatnonzero(varies)
     prices = priors.price(scene.signal(), sources.is_galaxy, field.crowding(sources.xy), threshold)
     prices += priors.NEXT_FLUX * (len(scene.bands) - 1)
     apart = KDTree(sources.xy).query(sources.xy, [2])[0][:, 0] / field.fwhm
-    needless = ~sources.given & ~sources.is_galaxy & ((worth < prices) & (apart > _CLOSE) | (scene.signal() < 1) | (worth < 0))
+    needless = ~sources.given & ~sources.is_galaxy & ((worth < prices) & ((apart > _CLOSE) | is_early) | (scene.signal() < 1) | (worth < 0))
     needless = _one_of_each_clump(sources.xy, needless, worth, _CLUMP * field.fwhm) | (needless & (worth < 1))
     field.views.add(sources[needless], 1.0)
     field.alive[needless] = False
-    sites = _source_sites(field, shapes, worth / prices, visible, apart)
+    sites = _source_sites(field, shapes, worth / prices, visible, apart, is_early)
     signal = np.sqrt(peaks.flux**2 @ field.precision)
     price = priors.price(signal, False, field.crowding(peaks.xy), threshold)
     is_clear = (peaks.gain > price) & (peaks.visible > 0.5 * _ROUGH)
     is_doubtful = ~is_clear & (peaks.gain > 0.6 * price) & (peaks.visible < _ROUGH)
-    sites += _blank_sites(fit, field, peaks.xy[is_doubtful])
+    sites += [] if is_early else _blank_sites(fit, field, peaks.xy[is_doubtful])
     count = needless.sum() + sum(_try(field, site) for site in sites)
-    is_clear &= _is_untouched(field, peaks.xy)
+    is_clear &= _is_untouched(field, peaks.xy) & (KDTree(scene.tried_in_vain).query(peaks.xy)[0] > 0.5 * field.fwhm)
     new = scene.new_sources(peaks.xy[is_clear], peaks.flux[is_clear][:, scene.exposures.band])
     if scene.found_are_variable:
         xy, fluxes = transients(fit, unexplained)
@@ -55,9 +53,10 @@ def edit_sources(fit: Fit, jacobian: Jacobian, shapes: Shapes) -> int:
         new += scene.new_sources(xy[is_new], fluxes[is_new])
         new.variable[:] = True
     scene.sources = field.sources[field.alive] + new
+    scene.tried_in_vain = np.r_[scene.tried_in_vain, field.sources.xy[~field.alive & (not is_early)]]
     changed = np.concatenate([new.xy, sources.xy[needless]])
     scene.sources.tried[KDTree(changed).query(scene.sources.xy)[0] < _CLUMP * field.fwhm] = 0
-    scene.log.append(dict(drop=int(needless.sum()), sites=len(sites), edits=len(field.edited), add=len(new)))
+    scene.log.append(f'[-{needless.sum()} +{len(new)} {len(field.edited)}/{len(sites)}]')
     return int(count + len(new))
 
 
@@ -100,7 +99,7 @@ def _one_of_each_clump(xy: Array, chosen: Array, worth: Array, distance: float) 
     return chosen
 
 
-def _source_sites(field: Field, shapes: Shapes, margin: Array, visible: Array, apart: Array) -> list[Site]:
+def _source_sites(field: Field, shapes: Shapes, margin: Array, visible: Array, apart: Array, is_early: bool) -> list[Site]:
     """List the sources that may be something else, the brightest first."""
     scene, sources, fwhm = field.scene, field.sources, field.fwhm
     chi2, wider = shapes.significance(scene.noise.width)
@@ -110,22 +109,26 @@ def _source_sites(field: Field, shapes: Shapes, margin: Array, visible: Array, a
     one, two = KDTree(sources.xy).query_pairs(_CLUMP * fwhm, output_type="ndarray").T
     is_fainter, spread = np.zeros(len(sources), bool), np.zeros(len(sources))
     is_fainter[np.where(signal[one] * stars[one] < signal[two] * stars[two], one, two)] = True
-    rough, paired = visible < _ROUGH, apart < _CLUMP
+    # Only where one of them is weak may points side by side be a galaxy that leaves no residual.
+    rough, paired, is_weak = visible < _ROUGH, np.zeros(len(sources), bool), np.minimum(margin[one], margin[two]) < _WEAK
+    paired[one[is_weak]] = paired[two[is_weak]] = True
     on_galaxy = scene.exposures.at(scene.exposures.galaxies, sources.xy).max(axis=1) > 0.1 * signal
     doubts = (
         Doubt.MORE * odd
-        | Doubt.FEWER * (((apart <= _CLOSE) & is_fainter & (margin < 6)) | ((rough | on_galaxy) & (margin < 4)) | (on_galaxy & (apart <= _CLOSE)))
+        | Doubt.FEWER * (((apart <= _CLOSE) & is_fainter & (margin < _WEAK)) | ((rough | on_galaxy) & (margin < 4)) | (on_galaxy & (apart <= _CLOSE)))
         | Doubt.DEFECT * ((wider < -1.5) | (sources.misfit > 0) | ((signal < 12) & (field.views.fwhm.min() < _SHARP))) * (not scene.settings.is_plain)
     )
     if scene.settings.chooses_prior:
-        doubts |= Doubt.EXTENDED * (odd | rough | on_galaxy | (paired & ~is_fainter)) | Doubt.BENEATH * ((sources.misfit > 0) | (odd & (signal > 30)))
+        doubts |= Doubt.EXTENDED * (odd | (rough | on_galaxy) & (margin < 5 * _WEAK) | (paired & ~is_fainter)) | Doubt.BENEATH * ((sources.misfit > 0) | (odd & (signal > 30)))
     doubts[~stars] = Doubt.EXTENDED
+    if is_early:
+        doubts *= sources.misfit > 0
     weight = np.sum(scene.exposures.at(scene.fair_weight, sources.xy), axis=1) + 1e-30
     stale = np.abs(np.log(weight / (sources.tried + 1e-300))) > np.log(_STALE)
     sources.close_calls[doubts == 0] = 0
     rows = np.flatnonzero(field.alive & stale & (doubts > 0))
     sources.tried[rows] = weight[rows]
-    extent = np.where(stars, np.where(paired & ~is_fainter | (sources.misfit > 0), 1.3, 0.8), np.clip(1.3 * np.exp(sources.shape[:, 0]) / fwhm, 1, _MOST_EXTENT))
+    extent = np.where(stars, np.where((apart < _CLUMP) & ~is_fainter | (sources.misfit > 0), 1.3, 0.8), np.clip(1.3 * np.exp(sources.shape[:, 0]) / fwhm, 1, _MOST_EXTENT))
     return [
         Site(sources.xy[k].copy(), extent[k] * fwhm, Doubt(int(doubts[k])), int(k), shapes.stretch[k])
         for k in rows[np.argsort(-signal[rows], kind="stable")]
@@ -170,7 +173,7 @@ def _try(field: Field, site: Site) -> bool:
     if changed:
         rows = window.adopt(best)
         field.sources.tried[rows[np.hypot(*(best.xy - site.xy).T) < site.extent + 0.4 * field.fwhm]] = 0
-    elif site.row < 0:
+    if site.row < 0:
         field.scene.tried_in_vain = np.r_[field.scene.tried_in_vain, site.xy[None]]
     if site.row >= 0:
         field.sources.close_calls[site.row] = calls

@@ -20,8 +20,8 @@ from magain.solver.problem import Array
 from magain.solver.search.views import Views
 
 #: The changes of log lambda that a trial may make, from the background's present one.
-_LEVELS = np.arange(-4.0, 10.5)
-_MOST_WAVES, _LEAST_FREEDOM = 110, 0.1
+_LEVELS = np.arange(-3.0, 10.5)
+_MOST_WAVES, _LEAST_FREEDOM = 120, 0.3
 _PERIOD = 1.2  # of the cosines' box, over the window's side
 _LEAST_SHARE = 0.04  # of what is known of a PSF's parameter that a window must hold to change it
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from dataclasses import replace
-from magain.solver.inference.evidence import psf_cost, total_cost
+from magain.solver.inference.evidence import psf_cost, sources_cost, total_cost
 from magain.solver.model.wings import first_psf
 from magain.solver.numerics.sky import rough_sky
 from magain.solver.inference import freedom, noise_levels, smoothing
@@ -30,6 +30,8 @@ from magain.solver.solution import solution_of
 _FIRST_CUTOFF = 8.0  # in FWHM: the shortest wave that the first background follows
 _MOST_ROUNDS = 20
 _NARROWER, _NARROWEST = 0.7, 1.3  # the share of a blend's width to try for its stars; pixels
+_ONE_BLEND = 0.6  # of what the stars say of the PSF
+_FASTEST_FALL = 10.0  # of lambda in one round
 _RESTART = 0.08  # a stretch of a measured PSF from which it gets a new base
 
 
@@ -39,13 +41,10 @@ def solve(frames: Sequence[Frame], settings: Settings, start: Start, progress: P
     meter.begin("finding sources" if start.search else "fitting sources", until=0.6)
     # Sources that were not asked for are still better drawn as what they are.
     search = start.search or settings.chooses_prior
-    fit = _explore(frames, settings, start, search, meter)
-    if start.search and _may_be_blends(fit):
-        narrower = [_narrowed(each) if each.psf_is_guess else each for each in frames]
-        other = _explore(narrower, settings, start, search, meter)
-        fit.scene.log += ["\nRIVAL\n", *other.scene.log, f"costs {total_cost(fit)} {total_cost(other)}\n"]
-        other.scene.log = fit.scene.log
-        fit = min(fit, other, key=total_cost)
+    fit = _begin(frames, settings, start, search, meter)
+    _settle(fit, search, SEARCH_WINDOW)
+    if start.search and (most := _worth_of_psf(fit)):
+        fit = _as_blend(fit, [_narrowed(each) for each in frames], start, most)
     scene = fit.scene
     meter.begin("fitting the background", until=0.85)
     _round(fit, False, FINAL_WINDOW)
@@ -63,34 +62,54 @@ def solve(frames: Sequence[Frame], settings: Settings, start: Start, progress: P
     return solution
 
 
-def _explore(frames: Sequence[Frame], settings: Settings, start: Start, search: bool, meter: Meter) -> Fit:
-    scene = Scene(frames, settings, is_sharp=bool(start.components))
-    scene.meter = meter
-    scene.found_are_variable &= start.search
-    fit = _begin(scene, start, search)
-    _settle(fit, search, SEARCH_WINDOW)
+def _worth_of_psf(fit: Fit) -> float:
+    """Give what a PSF's odd shape has cost, if it may as well be the shape of one blend."""
+    scene, sources, psfs = fit.scene, fit.scene.sources, fit.scene.exposures.psfs
+    power = scene.signal() ** 2 * ~sources.is_galaxy
+    if not power.any() or not freedom.may_refine(scene).all():
+        return 0.0
+    near = np.hypot(*(sources.xy - sources.xy[power.argmax()]).T) < 2 * scene.grid.fwhm
+    merit = power * scene.exposures.at(scene.fair_weight, sources.xy).sum(axis=1)
+    if merit[near].sum() < _ONE_BLEND * merit.sum() or (psfs.is_guess.any() and psfs.fwhm.min() < _NARROWEST / _NARROWER):
+        return 0.0
     fit.descend(1)
-    return fit
+    cost, threshold = psf_cost(fit), scene.settings.threshold
+    return cost if cost > priors.price(np.sqrt(power.max()) / 2, False, 1.0, threshold) else 0.0
 
 
-def _may_be_blends(fit: Fit) -> bool:
-    """Say whether a measured PSF's odd shape costs more than splitting every bright star would."""
-    scene, signal = fit.scene, fit.scene.signal() * ~fit.scene.sources.is_galaxy
-    if not scene.exposures.psfs.is_guess.all() or scene.exposures.psfs.fwhm.min() < _NARROWEST / _NARROWER:
-        return False
-    splits = priors.price(signal[signal > 3 * scene.settings.threshold] / 2, False, 1.0, scene.settings.threshold)
-    return len(splits) > 0 and bool(psf_cost(fit).sum() > 2 * splits.sum())
+def _as_blend(fit: Fit, frames: Sequence[Frame], start: Start, most: float) -> Fit:
+    """Search afresh with a plain PSF, and keep the better fit. Points may cost ``most`` more."""
+    other = _begin(frames, fit.settings, start, True, fit.scene.meter, trusts_psf=True)
+    log = fit.scene.log
+    for _ in range(_MOST_ROUNDS):
+        edits, change = _round(other, True, SEARCH_WINDOW)
+        if sources_cost(other.scene) > sources_cost(fit.scene) + most:
+            log += ["\nRIVAL\n", *other.scene.log, f"gave up {most}\n"]
+            return fit
+        if not edits and change < 1:
+            break
+    other.scene.trusts_psf = False
+    other.scene.exposures.widths[np.ix_(other.scene.exposures.psfs.is_guess, own.WINGS)] = priors.MEASURED_WINGS
+    _settle(other, True, SEARCH_WINDOW)
+    other.descend(1)
+    log += ["\nRIVAL\n", *other.scene.log, f"costs {total_cost(fit)} {total_cost(other)} {most}\n"]
+    other.scene.log = log
+    return other if total_cost(other) < total_cost(fit) - priors.CLOSE_CALL else fit
 
 
 def _narrowed(frame: Frame) -> Frame:
-    assert frame.psf_detail is not None
+    if frame.psf_detail is None:
+        return frame
     fwhm = _NARROWER * min(frame.psf_detail, frame.psf.fwhm)
     return replace(frame, psf=first_psf(fwhm**2 * np.eye(2)), psf_detail=fwhm)
 
 
-def _begin(scene: Scene, start: Start, search: bool) -> Fit:
+def _begin(frames: Sequence[Frame], settings: Settings, start: Start, search: bool, meter: Meter, trusts_psf: bool = False) -> Fit:
     """Fit the given sources and the clearest others on a stiff background."""
-    fit, grid, settings, exposures = Fit(scene), scene.grid, scene.settings, scene.exposures
+    scene = Scene(frames, settings, is_sharp=bool(start.components))
+    scene.meter, scene.trusts_psf = meter, trusts_psf
+    scene.found_are_variable &= start.search
+    fit, grid, exposures = Fit(scene), scene.grid, scene.exposures
     if settings.is_adaptive:
         fit.set_smoothing([np.full(grid.shape, smoothing.for_cutoff(each, _FIRST_CUTOFF * grid.fwhm)) for each in fit.responses])
     elif settings.background_is_free:
@@ -120,18 +139,23 @@ def _begin(scene: Scene, start: Start, search: bool) -> Fit:
     fit.weigh()
     fit.descend(1)
     scene.components = [each.changed(each.values, each.component.free) for each in scene.components]
-    exposures.widths[np.ix_(exposures.psfs.is_guess, own.STRETCH)] = priors.MEASURED_STRETCH
+    exposures.widths[np.ix_(exposures.psfs.is_guess, own.STRETCH)] = priors.MEASURED_STRETCH * (not trusts_psf)
     fit.weigh()
     # Components take their light before the search or a loose background can.
-    fit.descend(15 if components or sources.anchored.any() or exposures.psfs.is_guess.any() else 2)
+    fit.descend(15 if components or sources.anchored.any() else 3 if exposures.psfs.is_guess.any() else 1)
     for f in np.flatnonzero(exposures.psfs.is_guess):
         if np.abs(exposures.parameters[f, own.STRETCH]).max() > _RESTART:
             parameters = exposures.parameters.copy()
             exposures.psfs.restart(f, parameters[f])
             exposures.set_parameters(parameters)
-    exposures.widths[np.ix_(exposures.psfs.is_guess, own.WINGS)] = priors.MEASURED_WINGS
+    exposures.widths[np.ix_(exposures.psfs.is_guess, own.WINGS)] = priors.MEASURED_WINGS * (not trusts_psf)
     fit.weigh(restarted=exposures.psfs.is_guess)
-    _round(fit, False, np.inf)
+    if exposures.psfs.is_guess.any() and not trusts_psf:  # its shape is freed before anything is split
+        _round(fit, False, np.inf, is_early=True)
+    for _ in range(_MOST_ROUNDS):
+        edits, change = _round(fit, search, np.inf, is_early=True)
+        if edits <= 0.15 * len(scene.sources) and change < 1.5:
+            break
     return fit
 
 
@@ -159,34 +183,43 @@ def _add_first_sources(fit: Fit, has_components: bool) -> None:
     scene.sources += new[KDTree(scene.sources.xy).query(new.xy)[0] > 1.5 * fwhm]
 
 
-def _round(fit: Fit, search: bool, window: float) -> tuple[int, float]:
-    """Update everything once; count the edits, and give the change in the priors and weights."""
+def _round(fit: Fit, search: bool, window: float, is_early: bool = False) -> tuple[int, float]:
+    """Update everything once; count the edits, and give the change in the priors and weights.
+
+    While it ``is_early``, many sources and much of the background are missing. That must not be
+    taken for noise or for a wrong PSF, and only what is clear is edited.
+    """
     scene, settings, exposures = fit.scene, fit.settings, fit.scene.exposures
-    fit.descend(3)
+    fit.descend(2 if is_early else 3)
     if not settings.is_plain:
         find_saturated(scene, has_model=True)
         find_outliers(scene)
     weights, widths = scene.fair_weight, exposures.widths
     noise_levels.fit_sky_noise(fit)
-    is_settled = noise_levels.fit_light_noise(fit)
+    is_settled = noise_levels.fit_light_noise(fit, is_early)
     fit.weigh()
-    jacobian = Jacobian(scene, 4.0, freedom.trial_widths(scene))
-    freedom.choose_freedom(fit, jacobian)
+    may_learn = exposures.psfs.is_guess.any() or not is_early
+    jacobian = Jacobian(scene, 4.0, freedom.trial_widths(scene) if may_learn else None)
+    unexplained = jacobian.whitened(exposures.residual)
+    step = jacobian.project_out(unexplained, jacobian.pull)
+    if may_learn:
+        freedom.choose_freedom(fit, jacobian, step, unexplained, is_early)
     shapes = measure_shapes(scene)
     fit_own_shapes(scene, shapes, is_real=bool(exposures.widths[:, own.WHOLE :].any()))
-    new = fit.new_smoothing(window)
-    edits = edit_sources(fit, jacobian, shapes) if search else 0
+    # A background that relaxed at once would swallow the stars that are not yet found.
+    new = [np.maximum(each, band.smoothing / _FASTEST_FALL) for each, band in zip(fit.new_smoothing(window), scene.bands, strict=True)]
+    edits = edit_sources(fit, jacobian, shapes, unexplained * jacobian.root_weight, is_early) if search else 0
     change = fit.set_smoothing(new)
     exposures.set_parameters(exposures.parameters * (exposures.widths > 0))
     scene.draw_background()
     both = (weights > 0) & (scene.fair_weight > 0)
-    change = max(change, 0.5 * np.quantile(np.abs(np.log(scene.fair_weight[both] / weights[both])), 0.998))
+    noisier = 0.5 * np.quantile(np.abs(np.log(scene.fair_weight[both] / weights[both])), 0.998)
     is_freed = np.any((exposures.widths[:, : own.WHOLE] > 0) & (widths[:, : own.WHOLE] == 0))
     is_freed |= np.any(exposures.widths[:, own.WHOLE :].any(axis=1) & ~widths[:, own.WHOLE :].any(axis=1))
     fit.weigh()
     n = scene.noise
-    scene.log.append(f"n={len(scene.sources)} gal={scene.sources.is_galaxy.sum()} ch={change:.2f} core={n.core[0]:.4f} wing={n.wings[0]:.3f} w={n.width:.4f} ph={n.photon[0]:.3f} F={n.factor[0]:.2f} sky={n.sky[0]:.2f} mis={(scene.sources.misfit>0).sum()} out={(exposures.outliers|exposures.defects).sum()} sat={exposures.saturated.sum()} str={exposures.parameters[0,own.STRETCH].round(3)} free={(exposures.widths[0,:own.WHOLE]>0).sum()}+{(exposures.widths[0,own.WHOLE:]>0).sum()} {[x[0] for x in getattr(scene,'sizes',[])]}\n")
-    return edits, max(change, 1.0 * (is_freed or not is_settled))
+    scene.log.append(f"{'E' if is_early else window} n={len(scene.sources)} gal={scene.sources.is_galaxy.sum()} ch={change:.2f},{noisier:.2f} L={np.log(scene.bands[0].smoothing).mean():.1f} core={n.core[0]:.4f} wing={n.wings[0]:.3f} w={n.width:.4f} ph={n.photon[0]:.3f} F={n.factor[0]:.2f} sky={n.sky[0]:.2f} mis={(scene.sources.misfit>0).sum()} out={(exposures.outliers|exposures.defects).sum()} sat={exposures.saturated.sum()} str={exposures.parameters[0,own.STRETCH].round(3)} free={(exposures.widths[0,:own.WHOLE]>0).sum()}+{(exposures.widths[0,own.WHOLE:]>0).sum()} {np.array(getattr(scene,'sizes',[[[]]]))[:,0].ravel()}\n")
+    return edits, change if is_early else max(change, noisier, 1.0 * (is_freed or not is_settled))
 
 
 def _settle(fit: Fit, search: bool, window: float) -> bool:
