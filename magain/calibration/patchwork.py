@@ -48,7 +48,9 @@ def cut_out_stars(frame: Frame, xy: Array, fwhm: float) -> tuple[Frame, Array]:
     blank = is_spare | (inner < 2) | (index[0] != y) | (index[1] != x)
     data, variance = frame.data[index], np.where(blank, np.inf, frame.variance[index])
     # All cut-outs keep one level, so that the highest value is still a ceiling where skies agree.
-    skies = np.array([np.median(data[(patch == n) & np.isfinite(variance)]) for n in range(len(xy))])
+    skies = np.array(
+        [np.median(data[(patch == n) & np.isfinite(variance)]) for n in range(len(xy))]
+    )
     patchwork = replace(
         alone,
         data=data - skies[patch] + np.median(skies),

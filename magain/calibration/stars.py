@@ -57,10 +57,24 @@ def find_stars(data: Array, variance: Array, at: Array | None = None) -> Stars:
         if np.sum((best.status == USED) & (best.signal > 12)) >= 3 or min(data.shape) < 30 * factor:
             break
         middle = (factor - 1) / 2
-        found = _find(block_reduce(data, factor), block_reduce(variance, factor), None if at is None else (at - middle) / factor)
+        found = _find(
+            block_reduce(data, factor),
+            block_reduce(variance, factor),
+            None if at is None else (at - middle) / factor,
+        )
         # Stars that binning leaves sharp are not what is looked for.
-        if found.stellar_fwhm > 2 and np.sum(found.status == USED) > np.sum(best.status == USED) and np.sum((best.status == USED) & (best.signal > 20)) == 0:
-            best = replace(found, xy=factor * found.xy + middle, fwhm=factor * found.fwhm, moments=factor**2 * found.moments, detail=factor * found.detail)
+        if (
+            found.stellar_fwhm > 2
+            and np.sum(found.status == USED) > np.sum(best.status == USED)
+            and np.sum((best.status == USED) & (best.signal > 20)) == 0
+        ):
+            best = replace(
+                found,
+                xy=factor * found.xy + middle,
+                fwhm=factor * found.fwhm,
+                moments=factor**2 * found.moments,
+                detail=factor * found.detail,
+            )
     return best
 
 
@@ -70,29 +84,59 @@ def _find(data: Array, variance: Array, at: Array | None) -> Stars:
         return Stars(*np.empty((3, 0)), np.empty(0, "U16"), np.full((2, 2), np.nan), np.nan)
     image = (data - rough_sky(data, valid, 32)) / np.sqrt(np.percentile(variance[valid][::3], 30))
     seen = ndimage.gaussian_filter(valid.astype(np.float32), _SMOOTHING)
-    smooth = ndimage.gaussian_filter(np.where(valid, image, 0).astype(np.float32), _SMOOTHING) / np.maximum(seen, 0.2)
+    smooth = ndimage.gaussian_filter(
+        np.where(valid, image, 0).astype(np.float32), _SMOOTHING
+    ) / np.maximum(seen, 0.2)
     y, x = _highest(smooth) if at is None else _climb(smooth, at)
     objects = _describe(smooth, y, x, valid, skips_parts=at is None)
     xy, moments, detail, is_masked, height = objects
     blur = _SQUARED_FWHM * _SMOOTHING**2
     widths, axes = np.linalg.eigh(moments)
     own = np.maximum(widths - blur, 0.3)
-    signal, fwhm = height * np.sqrt(widths.prod(axis=1) / own.clip(1).prod(axis=1)), own.prod(axis=1) ** 0.25
-    signal = np.minimum(signal, 1.3 * ndimage.maximum_filter(image, 3)[pixel_of(xy, image.shape)].clip(height))
+    signal, fwhm = (
+        height * np.sqrt(widths.prod(axis=1) / own.clip(1).prod(axis=1)),
+        own.prod(axis=1) ** 0.25,
+    )
+    signal = np.minimum(
+        signal, 1.3 * ndimage.maximum_filter(image, 3)[pixel_of(xy, image.shape)].clip(height)
+    )
     moments, sharp = (axes * own[:, None]) @ axes.mT, np.sqrt(own[:, 0]) < _SHARPEST
     last, is_clipped = np.array(data.shape[::-1]) - 1, _is_clipped(data, valid, xy, fwhm, signal)
     at_edge = np.any((xy < 0.8 * fwhm[:, None]) | (xy > last - 0.8 * fwhm[:, None]), axis=1)
     faint = (signal < _LEAST_SIGNAL) | (height < 2)
-    votes = np.log(np.maximum(signal * fwhm / _LEAST_SIGNAL, 1.1)) ** 2 * ~sharp * ~faint * np.where(at_edge | is_masked | is_clipped, 0.03, 1)
+    votes = (
+        np.log(np.maximum(signal * fwhm / _LEAST_SIGNAL, 1.1)) ** 2
+        * ~sharp
+        * ~faint
+        * np.where(at_edge | is_masked | is_clipped, 0.03, 1)
+    )
     if not votes.any():
-        return Stars(xy, signal, fwhm, np.where(sharp, COSMIC_RAY, FAINT).astype("U16"), np.full((2, 2), np.nan), np.nan)
+        return Stars(
+            xy,
+            signal,
+            fwhm,
+            np.where(sharp, COSMIC_RAY, FAINT).astype("U16"),
+            np.full((2, 2), np.nan),
+            np.nan,
+        )
     weights = _commonest(moments, votes / np.sqrt(fwhm))
-    common, typical = np.average(moments, axis=0, weights=weights), np.average(fwhm, weights=weights)
+    common, typical = (
+        np.average(moments, axis=0, weights=weights),
+        np.average(fwhm, weights=weights),
+    )
     whitening = np.linalg.inv(np.linalg.cholesky(common))
     narrow, wide = np.sqrt(np.linalg.eigvalsh(whitening @ moments @ whitening.T)).T
     slack = 1.15 + 2 / np.maximum(signal, 1) + 0.6 / typical**2
     status = np.select(
-        [sharp | (narrow < slack**-2), at_edge, is_clipped, is_masked, faint, narrow > slack, wide > slack],
+        [
+            sharp | (narrow < slack**-2),
+            at_edge,
+            is_clipped,
+            is_masked,
+            faint,
+            narrow > slack,
+            wide > slack,
+        ],
         [COSMIC_RAY, EDGE, SATURATED, MASKED, FAINT, GALAXY, DOUBLE],
         USED,
     )
@@ -109,14 +153,19 @@ def _highest(smooth: Array) -> tuple[Array, Array]:
 def _climb(smooth: Array, stars: Array) -> tuple[Array, Array]:
     """Move each position up to the nearest peak, by three pixels at most."""
     y, x = pixel_of(stars, smooth.shape)
-    padded, (dy, dx) = np.pad(smooth, 1, constant_values=-np.inf), np.indices((3, 3)).reshape(2, -1, 1)
+    padded, (dy, dx) = (
+        np.pad(smooth, 1, constant_values=-np.inf),
+        np.indices((3, 3)).reshape(2, -1, 1),
+    )
     for _ in range(3):
         best = padded[y + dy, x + dx].argmax(axis=0)
         x, y = x + best % 3 - 1, y + best // 3 - 1
     return y, x
 
 
-def _describe(smooth: Array, y: Array, x: Array, valid: Array, skips_parts: bool) -> tuple[Array, ...]:
+def _describe(
+    smooth: Array, y: Array, x: Array, valid: Array, skips_parts: bool
+) -> tuple[Array, ...]:
     """Give each object's centre, moments, squared detail, whether it is masked, and its height.
 
     The peaks of a trail or of a ring are parts of the highest one's object.
@@ -125,19 +174,43 @@ def _describe(smooth: Array, y: Array, x: Array, valid: Array, skips_parts: bool
 
     sums = blob_sums(smooth, valid, y, x, _CUT, skips_parts)
     kept = (sums[:, 0] > 0) | (not skips_parts)
-    (total, *first, xx, yy, xy, power, along_x, along_y, across, masked), y, x = sums[kept].T, y[kept], x[kept]
+    (total, *first, xx, yy, xy, power, along_x, along_y, across, masked), y, x = (
+        sums[kept].T,
+        y[kept],
+        x[kept],
+    )
     total = total + 1e-30
     mean = np.column_stack(first) / total[:, None]
-    moments = np.array([[xx, xy], [xy, yy]]).transpose(2, 0, 1) / total[:, None, None] - mean[:, :, None] * mean[:, None]
-    slopes = np.linalg.eigvalsh(np.array([[along_x, across], [across, along_y]]).transpose(2, 0, 1))[:, 1] + 1e-30
+    moments = (
+        np.array([[xx, xy], [xy, yy]]).transpose(2, 0, 1) / total[:, None, None]
+        - mean[:, :, None] * mean[:, None]
+    )
+    slopes = (
+        np.linalg.eigvalsh(np.array([[along_x, across], [across, along_y]]).transpose(2, 0, 1))[
+            :, 1
+        ]
+        + 1e-30
+    )
     moments = _SQUARED_FWHM / _MOMENT * moments + 1e-6 * np.eye(2)
-    return np.column_stack([x, y]) + mean, moments, _SQUARED_FWHM / _POWER * power / slopes, masked > 0, smooth[y, x].clip(0)
+    return (
+        np.column_stack([x, y]) + mean,
+        moments,
+        _SQUARED_FWHM / _POWER * power / slopes,
+        masked > 0,
+        smooth[y, x].clip(0),
+    )
 
 
 def _commonest(moments: Array, votes: Array) -> Array:
     """Weigh the objects by how close they are to the shape that most of the votes are for."""
     size = np.sqrt(np.linalg.det(moments))
-    shapes = np.array([np.log(size) / 2, (moments[:, 0, 0] - moments[:, 1, 1]) / size / 6, moments[:, 0, 1] / size / 3]).T
+    shapes = np.array(
+        [
+            np.log(size) / 2,
+            (moments[:, 0, 0] - moments[:, 1, 1]) / size / 6,
+            moments[:, 0, 1] / size / 3,
+        ]
+    ).T
     voters = np.argsort(-votes)[:300]
     slack = _ALIKE**2 + 0.1 * np.sum(shapes[voters, 1:] ** 2, axis=1, keepdims=True)
     alike = np.exp(-np.sum((shapes[voters, None] - shapes) ** 2, axis=2) / (2 * slack))

@@ -45,7 +45,9 @@ def sample_image(
         for centre, step, size in zip(origin, image_oversampling, image.shape, strict=True)
     )
     if on_samples:
-        return Profile(image[np.ix_(y.round().astype(int), x.round().astype(int))], oversampling, edges)
+        return Profile(
+            image[np.ix_(y.round().astype(int), x.round().astype(int))], oversampling, edges
+        )
     rows, columns = map(np.arange, image.shape)
     along_y, along_x = (5 if each == 1 else 3 for each in image_oversampling)
     spline = RectBivariateSpline(rows, columns, image, kx=along_y, ky=along_x)

@@ -1,13 +1,12 @@
 """From the user's frames to observations: each registered, in one unit, and with a PSF."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from magain.calibration.stars import find_stars
 from magain.calibration.placement import Placement, Reference, place_frame
+from magain.calibration.stars import find_stars
 from magain.exceptions import InputError, warn_user
 from magain.inputs.affine import Affine
 from magain.inputs.conversion import conversion_factor
@@ -15,9 +14,9 @@ from magain.inputs.frame import Image, parse_frame
 from magain.inputs.job import Campaign, Observation, Scene
 from magain.inputs.psf import PSF, PSFTooWideError, parse_psf
 from magain.inputs.series import Series
-from magain.inputs.settings import Options, solver_gain
+from magain.inputs.settings import Options
 from magain.inputs.surroundings import outside_region, parse_surroundings
-from magain.parallel.frame_work import Steps, run_in_order, run_one, without_wcs
+from magain.parallel.frame_work import Steps, run_in_order, run_one
 from magain.parallel.workers import SERIAL, Workers
 from magain.pipeline.job import check_scene, observe
 from magain.solver.problem import Array, Progress
@@ -154,6 +153,7 @@ class _Observer:
     ) -> Steps[PSF]:
         image, wide, count = placed.image, placed.surroundings, self.series.count
         from magain.solver.model.wings import first_psf
+
         found = find_stars(wide.data, wide.variance)
         yield from ()
         return PSF(first_psf(found.moments), (), is_measured=True, detail=found.detail)

@@ -59,7 +59,12 @@ class FittedFrame:
     @cached_property
     def unused(self) -> Array:
         """The pixels that are masked, were left out, or lie in a tile that failed."""
-        return self.observation.image.masked | self.fit.outliers | self.fit.saturated | np.isnan(self.fit.model)
+        return (
+            self.observation.image.masked
+            | self.fit.outliers
+            | self.fit.saturated
+            | np.isnan(self.fit.model)
+        )
 
     @cached_property
     def residual(self) -> Array:
@@ -82,16 +87,24 @@ class FittedFrame:
         pixels = np.isfinite(values).sum(axis=1)
         clipped = np.nansum(values_around(self.fit.saturated, *around)[0], axis=1)
         incomplete = pixels + outliers + clipped < within.sum(axis=1)
-        return Cores(pixels, np.nansum(values**2, axis=1), incomplete, outliers > 0, self._is_saturated())
+        return Cores(
+            pixels, np.nansum(values**2, axis=1), incomplete, outliers > 0, self._is_saturated()
+        )
 
     def _is_saturated(self) -> Array:
         """Find the sources whose peak is hidden, and is as high as any pixel that is not."""
-        hidden, data = self.observation.image.masked | self.fit.saturated, self.observation.frame.data
+        hidden, data = (
+            self.observation.image.masked | self.fit.saturated,
+            self.observation.frame.data,
+        )
         if hidden.all() or not hidden.any():
             return np.zeros(len(self.positions), bool)
         top = self.fit.sky + _NEAR_TOP * (data[~self.unused].max(initial=-np.inf) - self.fit.sky)
         at = self.affine(self.positions), max(0.5 * self.fit.psf.fwhm, 1.0)
-        return np.any(values_around(self.fit.saturated | (hidden & (self.fit.model > top)), *at)[0] == 1, axis=1)
+        return np.any(
+            values_around(self.fit.saturated | (hidden & (self.fit.model > top)), *at)[0] == 1,
+            axis=1,
+        )
 
 
 def is_poor_fit(chi2: Array, pixels: Array) -> Array:

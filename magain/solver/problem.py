@@ -110,9 +110,8 @@ class Frame:
     #: place in the field. Places run from -1 at a frame's first pixel to 1 at its last.
     patch_side: int = 0
     places: Array | None = None
-    #: Set where they are known, and so not fitted. Pixels at the ceiling may be saturated.
+    #: Set where they are known, and so not fitted.
     noise: NoiseLevels | None = None
-    ceiling: float | None = None
     #: Frames of one band share their fluxes and their background. Bands count from 0.
     band: int = 0
     #: Its pixels are a copy of another frame's, so it is no epoch of a light curve.

@@ -23,15 +23,23 @@ def solution_of(fit: Fit, converged: bool, lists_all: bool) -> Solution:
     """Compute the errors, and draw the images on the fine grid."""
     scene, sources, posterior = fit.scene, fit.scene.sources, Posterior(fit)
     listed, layout = ~sources.is_galaxy & (sources.given | lists_all), posterior.layout
-    covariance, modes = posterior.solve(np.array([posterior.picking(each) for each in layout.shared[:, None]]))
+    covariance, modes = posterior.solve(
+        np.array([posterior.picking(each) for each in layout.shared[:, None]])
+    )
     errors = [Errors(posterior, band, listed) for band in range(len(scene.bands))]
     positions, frames = errors[0].positions, _frame_solutions(posterior)
-    has_offset, ends = len(layout.of_offset), np.cumsum([len(layout.of_offset), *map(len, layout.of_component)])
+    has_offset, ends = (
+        len(layout.of_offset),
+        np.cumsum([len(layout.of_offset), *map(len, layout.of_component)]),
+    )
     of_components = (covariance[a:b, a:b] for a, b in zip(ends, ends[1:], strict=False))
     shared = {
         "positions": sources.xy[listed],
         "position_covariance": positions[listed],
-        "settled": (np.sum(sources.move**2, axis=1) < np.maximum(0.25 * np.trace(positions, axis1=1, axis2=2), _STILL**2))[listed],
+        "settled": (
+            np.sum(sources.move**2, axis=1)
+            < np.maximum(0.25 * np.trace(positions, axis1=1, axis2=2), _STILL**2)
+        )[listed],
         "close_calls": sources.close_calls[listed],
         "unlisted": int(np.sum(~listed & ~sources.is_galaxy)),
         "converged": converged,
@@ -41,18 +49,29 @@ def solution_of(fit: Fit, converged: bool, lists_all: bool) -> Solution:
         "offset_error": np.sqrt(covariance.diagonal()[:2]) if has_offset else None,
     }
     first, *others = (
-        Solution(**shared, **_of_band(posterior, band, each, listed, modes), frames=tuple(frames[f] for f in scene.bands[band].frames))
+        Solution(
+            **shared,
+            **_of_band(posterior, band, each, listed, modes),
+            frames=tuple(frames[f] for f in scene.bands[band].frames),
+        )
         for band, each in enumerate(errors)
     )
     return replace(first, other_bands=tuple(others))
 
 
-def _of_band(posterior: Posterior, band: int, errors: Errors, listed: Array, modes: list[Deviation]) -> dict:
+def _of_band(
+    posterior: Posterior, band: int, errors: Errors, listed: Array, modes: list[Deviation]
+) -> dict:
     scene, settings, unit = posterior.scene, posterior.scene.settings, posterior.scene.unit
     sources, frames, flux = scene.sources, scene.bands[band].frames, errors.mean_flux
     unlisted, galaxies = ~listed & ~sources.is_galaxy, sources[sources.is_galaxy]
-    background = fine_background(scene, band) + fine_sources(scene, sources[unlisted], flux[unlisted])
-    smoothing = scene.grid.map_to_fine(scene.bands[band].smoothing[scene.grid.inside]) * scene.smoothing_unit
+    background = fine_background(scene, band) + fine_sources(
+        scene, sources[unlisted], flux[unlisted]
+    )
+    smoothing = (
+        scene.grid.map_to_fine(scene.bands[band].smoothing[scene.grid.inside])
+        * scene.smoothing_unit
+    )
     if not isinstance(settings.smoothing, str):
         smoothing[:] = settings.smoothing
     covariance, flux_error = None, np.sqrt(errors.flux) * unit
@@ -66,13 +85,22 @@ def _of_band(posterior: Posterior, band: int, errors: Errors, listed: Array, mod
         "epoch_errors": np.sqrt(errors.epochs[listed][:, frames]) * unit,
         "common_error": np.sqrt(errors.common[listed]) * unit,
         "normalization_error": np.sqrt(posterior.variance(errors.common_mode)),
-        "galaxies": np.c_[galaxies.xy, flux[sources.is_galaxy] * unit, flux_error[sources.is_galaxy], galaxy.describe(galaxies.shape)],
+        "galaxies": np.c_[
+            galaxies.xy,
+            flux[sources.is_galaxy] * unit,
+            flux_error[sources.is_galaxy],
+            galaxy.describe(galaxies.shape),
+        ],
         "background": background,
         "points": fine_sources(scene, sources[listed], flux[listed]),
         "smoothing": smoothing,
-        "background_error": background_error(posterior, band, errors, modes, ~listed, smoothing) if settings.source_errors else None,
+        "background_error": background_error(posterior, band, errors, modes, ~listed, smoothing)
+        if settings.source_errors
+        else None,
         "flux_covariance": covariance,
-        "draws": draw_scenes(posterior, band, errors, listed, background, smoothing) if settings.draws else None,
+        "draws": draw_scenes(posterior, band, errors, listed, background, smoothing)
+        if settings.draws
+        else None,
     }
 
 
@@ -91,11 +119,19 @@ def _frame_solutions(posterior: Posterior) -> list[FrameSolution]:
     variance = (scene.noise.of_counts + scene.noise.private(smooth=False)) * unit**2
     sky = (exposures.extended + exposures.galaxies) * unit + exposures.zero
     scales = posterior.layout.of_frame[:, own.SCALE[0]].clip(0)
-    scale_errors = np.sqrt(jacobian.normal.inverse_entries(scales, scales)) * (exposures.widths[:, own.SCALE[0]] > 0) if jacobian.size else 0 * scales
+    scale_errors = (
+        np.sqrt(jacobian.normal.inverse_entries(scales, scales))
+        * (exposures.widths[:, own.SCALE[0]] > 0)
+        if jacobian.size
+        else 0 * scales
+    )
     solutions = []
     for f, frame in enumerate(exposures.frames):
         is_changed = parameters[f, own.STRETCH[0] :].any() or frame.psf_is_guess
-        correction = np.sum(parameters[f, own.WHOLE :].reshape(own.LEVELS, -1) ** 2, axis=1) @ psfs.spacings[f] ** 2
+        correction = (
+            np.sum(parameters[f, own.WHOLE :].reshape(own.LEVELS, -1) ** 2, axis=1)
+            @ psfs.spacings[f] ** 2
+        )
         solutions.append(
             FrameSolution(
                 model=exposures.crop(model, f),
@@ -122,13 +158,18 @@ def _frame_solutions(posterior: Posterior) -> list[FrameSolution]:
 def _width_error(posterior: Posterior, f: int) -> float:
     """Give the error of the widening that all of a PSF's parameters together amount to."""
     jacobian, unknowns = posterior.jacobian, posterior.layout.of_frame[f]
-    wider, stars = np.zeros_like(jacobian.root_weight), jacobian.whitened(posterior.scene.exposures.points)[f]
+    wider, stars = (
+        np.zeros_like(jacobian.root_weight),
+        jacobian.whitened(posterior.scene.exposures.points)[f],
+    )
     if not stars.any():
         return np.inf
     jacobian.subtract(-posterior.picking(unknowns[own.STRETCH[:2]]), wider)
     wider[f] -= stars * np.sum(stars * wider[f]) / np.sum(stars**2)
     of_psf = unknowns[own.STRETCH[0] :][unknowns[own.STRETCH[0] :] >= 0]
-    weights = posterior.picking(of_psf, jacobian.transposed(wider)[of_psf]) / np.sum(wider**2, dtype=float)
+    weights = posterior.picking(of_psf, jacobian.transposed(wider)[of_psf]) / np.sum(
+        wider**2, dtype=float
+    )
     held = weights @ jacobian.normal.solve(weights)
     # Among several frames, the background is pinned down by the others.
     return float(np.sqrt(posterior.variance(weights) if len(wider) == 1 else held))

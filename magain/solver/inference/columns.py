@@ -5,7 +5,14 @@ import numpy as np
 from magain.solver.inference.layout import Layout
 from magain.solver.model import parameters as own
 from magain.solver.model.drawing import (
-    PLANES, Optics, draw_source, draw_star, field_terms, place_of, to_pixels, windows_of,
+    PLANES,
+    Optics,
+    draw_source,
+    draw_star,
+    field_terms,
+    place_of,
+    to_pixels,
+    windows_of,
 )  # fmt: skip
 from magain.solver.model.psf import RADII
 from magain.solver.model.scene import Scene
@@ -30,7 +37,14 @@ def fitted_windows(scene: Scene) -> Array:
     core = scene.exposures.at(scene.weight, sources.xy) * scene.noise.factor * scene.noise.sky
     enough = _LEFT_OUT * np.minimum(core, 1) * psfs.whole_power
     radii = RADII[np.sum(psfs.power[:, :-1] > enough[..., None], axis=2)] * psfs.fwhm + 0.5
-    windows = windows_of(psfs.optics, sources.xy, sources.shape, sources.is_galaxy, radii, _GALAXY_FLOOR * scene.floors)
+    windows = windows_of(
+        psfs.optics,
+        sources.xy,
+        sources.shape,
+        sources.is_galaxy,
+        radii,
+        _GALAXY_FLOOR * scene.floors,
+    )
     first = np.maximum(windows[..., :2], scene.windows[..., :2])
     stop = np.minimum(*(each[..., :2] + each[..., 2:] for each in (windows, scene.windows)))
     return np.concatenate([first, np.maximum(stop - first, 0)], axis=2)
@@ -41,9 +55,19 @@ def make_stamps(scene: Scene, layout: Layout, windows: Array, root_weight: Array
     sources, exposures = scene.sources, scene.exposures
     (frames, height, width), count = exposures.shape, len(sources)
     unknowns = np.full((frames, count, 9), -1)
-    unknowns[..., 0], unknowns[..., 1:3], unknowns[..., 3:7] = layout.of_flux.T, layout.of_xy, layout.of_shape
+    unknowns[..., 0], unknowns[..., 1:3], unknowns[..., 3:7] = (
+        layout.of_flux.T,
+        layout.of_xy,
+        layout.of_shape,
+    )
     unknowns = unknowns.reshape(frames, count, 3, 3)
-    areas = 3 * windows[..., 2:3] * windows[..., 3:] * (unknowns[..., 0] >= 0) * sources.present.T[..., None]
+    areas = (
+        3
+        * windows[..., 2:3]
+        * windows[..., 3:]
+        * (unknowns[..., 0] >= 0)
+        * sources.present.T[..., None]
+    )
     starts = np.where(areas, np.cumsum(areas).reshape(areas.shape) - areas, -1)
     modes = np.flatnonzero(np.any(layout.of_frame[:, : own.WHOLE] >= 0, axis=0))
     of_whole = np.c_[layout.of_frame[:, modes], np.tile(layout.shared, (frames, 1))]
@@ -77,17 +101,24 @@ def _finish_whole(scene: Scene, modes: Array, offsets: int, whole: Array) -> Non
         by_x -= np.gradient(exposures.extended, axis=2)
         by_y -= np.gradient(exposures.extended, axis=1)
         if own.TURN[0] in column:
-            column[own.TURN[0]][:], column[own.TURN[1]][:] = x * by_y - y * by_x, x * by_x + y * by_y
+            column[own.TURN[0]][:], column[own.TURN[1]][:] = (
+                x * by_y - y * by_x,
+                x * by_x + y * by_y,
+            )
     for mode, image in zip(np.r_[own.SKY, own.TILT], (1.0, x, y), strict=True):
         if mode in column:
             column[mode][:] = image
     if own.WINGS[0] in column:
         first, stars = int(np.searchsorted(modes, own.WINGS[0])), ~sources.is_galaxy
         fluxes = sources.fluxes * stars[:, None] * exposures.psfs.is_guess
-        _draw_wings(exposures.psfs.optics, sources.xy, sources.shape, fluxes, scene.windows, first, whole)
+        _draw_wings(
+            exposures.psfs.optics, sources.xy, sources.shape, fluxes, scene.windows, first, whole
+        )
     rest = whole[:, len(modes) :]
     if offsets:
-        rest[:, :2] = np.einsum("fab,fayx->fbyx", exposures.psfs.optics.registration[..., :2], rest[:, :2])
+        rest[:, :2] = np.einsum(
+            "fab,fayx->fbyx", exposures.psfs.optics.registration[..., :2], rest[:, :2]
+        )
     for n, slope in enumerate(slope for each in scene.components for slope in each.slopes):
         rest[:, offsets + n] = scene.blur(slope[None])
 
@@ -107,7 +138,9 @@ def _draw_columns(
             left, bottom, width, height = windows[f, k]
             area = width * height
             out = scratch[: PLANES * area].reshape(PLANES, height, width)
-            amplitude = draw_source(optics, f, xy[k], shape[k], is_galaxy[k], floors[k, f], out, left, bottom)
+            amplitude = draw_source(
+                optics, f, xy[k], shape[k], is_galaxy[k], floors[k, f], out, left, bottom
+            )
             flux, (x, y) = amplitude * fluxes[k, f], to_pixels(optics, f, xy[k])
             u, v = place_of(optics, f, x, y)
             terms, takes_part = field_terms(u, v), (True, not is_galaxy[k], anchored[k], False)
@@ -120,7 +153,10 @@ def _draw_columns(
                             row[j] += scale * part[j]
             for n in range(area, 2 * area):
                 by_x, by_y = scratch[n], scratch[n + area]
-                scratch[n], scratch[n + area] = by_x * m[0, 0] + by_y * m[1, 0], by_x * m[0, 1] + by_y * m[1, 1]
+                scratch[n], scratch[n + area] = (
+                    by_x * m[0, 0] + by_y * m[1, 0],
+                    by_x * m[0, 1] + by_y * m[1, 1],
+                )
             for plane in range(PLANES):
                 start = starts[f, k, plane // 3]
                 if start >= 0:
@@ -140,7 +176,10 @@ def _draw_wings(
     for f in range(len(windows)):
         for k in range(len(xy)):
             left, bottom, width, height = windows[f, k]
-            out, (x, y) = scratch[: width * height].reshape(1, height, width), to_pixels(optics, f, xy[k])
+            out, (x, y) = (
+                scratch[: width * height].reshape(1, height, width),
+                to_pixels(optics, f, xy[k]),
+            )
             for part in range(3 if fluxes[k, f] else 0):
                 draw_star(optics, f, x, y, shape[k], 1 + part, out, left, bottom)
                 for i in range(height):

@@ -29,7 +29,9 @@ class CorrectionColumns:
             return
         pixels, optics = exposures.to_pixels(sources.xy), exposures.psfs.optics
         fluxes = sources.fluxes * ~sources.is_galaxy[:, None] * optics.amplitudes[:, 0]
-        private = (scene.noise.core * scene.noise.pixels_per_speckle**0.5) ** 2 + sources.misfit[:, None]
+        private = (scene.noise.core * scene.noise.pixels_per_speckle**0.5) ** 2 + sources.misfit[
+            :, None
+        ]
         noise = scene.noise.sky / exposures.psfs.peak**2
         levels, places = [], []
         for f, level in wanted:
@@ -38,7 +40,13 @@ class CorrectionColumns:
             best = np.argsort(-merit, kind="stable")[: _MOST_STARS[level]]
             best = best[merit[best] > _LEAST_SHARE * merit.sum()]
             levels.append(np.tile([f, level], (len(best), 1)))
-            places.append(np.c_[pixels[f, best], np.full(len(best), exposures.psfs.spacings[f, level]), fluxes[best, f]])
+            places.append(
+                np.c_[
+                    pixels[f, best],
+                    np.full(len(best), exposures.psfs.spacings[f, level]),
+                    fluxes[best, f],
+                ]
+            )
         self.levels, self.places = np.concatenate(levels), np.concatenate(places)
 
     def gather(self, images: Array, total: Array, power: int = 1) -> None:
@@ -60,13 +68,29 @@ class CorrectionColumns:
         local = np.where(used, np.cumsum(used).reshape(used.shape) - 1, -1)
         chosen = np.flatnonzero(stamps.windows[:, 0] == f)
         own, cross = np.zeros((used.sum(),) * 2), np.zeros((len(chosen), 3, used.sum()))
-        _products(self.levels[mine, 1], self.places[mine], local, self._root_weight[f], stamps, chosen, own, cross)
+        _products(
+            self.levels[mine, 1],
+            self.places[mine],
+            local,
+            self._root_weight[f],
+            stamps,
+            chosen,
+            own,
+            cross,
+        )
         touched = cross.any(axis=(1, 2))
-        return self.index[f][used], own, stamps.unknowns[chosen[touched]].ravel(), cross[touched].reshape(-1, len(own))
+        return (
+            self.index[f][used],
+            own,
+            stamps.unknowns[chosen[touched]].ravel(),
+            cross[touched].reshape(-1, len(own)),
+        )
 
 
 @kernel
-def _gather(levels: Array, places: Array, index: Array, images: Array, power: int, total: Array) -> None:
+def _gather(
+    levels: Array, places: Array, index: Array, images: Array, power: int, total: Array
+) -> None:
     for n in range(len(levels)):
         f, level = levels[n]
         gather_lattice(images[f : f + 1], 0, 0, places[n], power, index[f, level], total)
@@ -104,7 +128,9 @@ def _products(
                             own[index[two, c, d], index[one, a, b]] += products[a, c, b * SIDE + d]
     for n, stamp in enumerate(chosen):
         _, left, bottom, width, height = stamps.windows[stamp]
-        images = images_of(stamps, stamp) * weight[bottom : bottom + height, left : left + width] ** 0.5
+        images = (
+            images_of(stamps, stamp) * weight[bottom : bottom + height, left : left + width] ** 0.5
+        )
         for p in range(len(levels)):
             x, y, reach = places[p, 0] - left, places[p, 1] - bottom, SIDE / 2 * places[p, 2]
             if -reach < x < width + reach and -reach < y < height + reach:

@@ -37,10 +37,16 @@ class Errors:
     def __init__(self, posterior: Posterior, band: int, listed: Array) -> None:
         self._posterior, self._layout, self._scene = posterior, posterior.layout, posterior.scene
         self._band, self._listed, self._response = band, listed, posterior.responses[band]
-        sources, exposures, normal = self._scene.sources, self._scene.exposures, posterior.jacobian.normal
+        sources, exposures, normal = (
+            self._scene.sources,
+            self._scene.exposures,
+            posterior.jacobian.normal,
+        )
         self._epochs = normal.inverse_entries(self._layout.of_flux, self._layout.of_flux)
         # A frame that does not show a source has no say in its mean.
-        is_real = np.array([not each.is_stand_in for each in exposures.frames]) & (exposures.band == band)
+        is_real = np.array([not each.is_stand_in for each in exposures.frames]) & (
+            exposures.band == band
+        )
         self.seen = sources.present & (self._epochs < _UNCONSTRAINED) & is_real
         self._known = np.asarray(self.seen.any(axis=1))
         # Nor has one that shows only its wings.
@@ -61,26 +67,38 @@ class Errors:
         stars = jacobian.whitened(exposures.points * sets_scale[:, None, None])
         unknowns = self._layout.of_frame[sets_scale][:, np.r_[own.SCALE, own.STRETCH, own.WINGS]]
         unknowns = unknowns[unknowns >= 0]
-        return -self._posterior.picking(unknowns, jacobian.transposed(stars)[unknowns]) / (np.sum(stars**2, dtype=float) + 1e-30)
+        return -self._posterior.picking(unknowns, jacobian.transposed(stars)[unknowns]) / (
+            np.sum(stars**2, dtype=float) + 1e-30
+        )
 
     def _flux_sum(self, rows: Array, weights: Array) -> Array:
-        means = self._posterior.picking(self._layout.of_flux[rows], weights[:, None] * self.shares[rows])
+        means = self._posterior.picking(
+            self._layout.of_flux[rows], weights[:, None] * self.shares[rows]
+        )
         return means - weights @ self._carried[rows] * self.common_mode
 
     def _fluxes_in(self, column: Array) -> Array:
-        return np.sum(self.shares * column[self._layout.of_flux], axis=1) - self._carried * (self.common_mode @ column)
+        return np.sum(self.shares * column[self._layout.of_flux], axis=1) - self._carried * (
+            self.common_mode @ column
+        )
 
     def _without_mode(self, one: Array, two: Array) -> Array:
         """Give what leaving out the common mode adds to the held covariance of pairs of fluxes."""
         with_mode, flux = self._fluxes_in(self._with_mode), self._carried
-        return -flux[one] * with_mode[two] - flux[two] * with_mode[one] - flux[one] * flux[two] * (self.common_mode @ self._with_mode)
+        return (
+            -flux[one] * with_mode[two]
+            - flux[two] * with_mode[one]
+            - flux[one] * flux[two] * (self.common_mode @ self._with_mode)
+        )
 
     def _held_between(self, one: Array, two: Array) -> Array:
         normal, variable = self._posterior.jacobian.normal, self._scene.sources.variable
         first, values = self._layout.of_flux[:, self._response.band.frames[0]], np.empty(len(one))
         constant = ~(variable[one] | variable[two])
         values[constant] = normal.inverse_entries(first[one[constant]], first[two[constant]])
-        if not self._scene.settings.covariance and variable.sum() > _MOST_MEANS:  # only the diagonal
+        if (
+            not self._scene.settings.covariance and variable.sum() > _MOST_MEANS
+        ):  # only the diagonal
             values = np.where(constant, values, np.sum(self.shares**2 * self._epochs, axis=1))
             return values + self._without_mode(one, two)
         values = np.where(constant, values, 0) + self._without_mode(one, two)
@@ -91,18 +109,36 @@ class Errors:
             values[one == source] = column[two[one == source]]
         return values
 
-    def _added(self, held: Array, alone: Array, moment: int, sum_of, values_in, is_wanted: Array) -> Array:
+    def _added(
+        self, held: Array, alone: Array, moment: int, sum_of, values_in, is_wanted: Array
+    ) -> Array:
         """Give what a free ``h`` adds to a variance of each source, whose precision is ``alone``."""
         scene, response, sources = self._scene, self._response, self._scene.sources
         nodes, smoothing = scene.grid.node_of(sources.xy), response.band.smoothing
-        added = (1 / np.maximum(response.visible(smoothing, nodes, moment), 1e-6) - 1) / (alone + 1e-30)
+        added = (1 / np.maximum(response.visible(smoothing, nodes, moment), 1e-6) - 1) / (
+            alone + 1e-30
+        )
         # A core of little weight leaves it to the wings, which the background mimics more easily.
         ratio = np.minimum(response.weight / response.typical_weight, 1)
-        most = (1 / np.maximum(response.visible(smoothing * ratio, nodes, moment), 1e-6) - 1) / (alone + 1e-30)
+        most = (1 / np.maximum(response.visible(smoothing * ratio, nodes, moment), 1e-6) - 1) / (
+            alone + 1e-30
+        )
         is_wanted = is_wanted & self._known & scene.settings.source_errors
         keeps_pairs = scene.settings.covariance and not moment
-        rows = np.flatnonzero(is_wanted & ((most > _SMALL_SHARE * held) | sources.is_galaxy | keeps_pairs | (not scene.settings.background_is_free)))
-        apart = np.inf if keeps_pairs and self._listed.sum() <= MOST_EXACT else _APART * (1 + keeps_pairs) * scene.grid.fwhm
+        rows = np.flatnonzero(
+            is_wanted
+            & (
+                (most > _SMALL_SHARE * held)
+                | sources.is_galaxy
+                | keeps_pairs
+                | (not scene.settings.background_is_free)
+            )
+        )
+        apart = (
+            np.inf
+            if keeps_pairs and self._listed.sum() <= MOST_EXACT
+            else _APART * (1 + keeps_pairs) * scene.grid.fwhm
+        )
         signs = np.random.default_rng(moment).choice([-1.0, 1.0], len(sources))
         for group in _far_apart(sources.xy[rows], apart):
             group, weights = rows[group], signs[rows[group]] / np.sqrt(held[rows[group]])
@@ -110,13 +146,21 @@ class Errors:
             held_column, change = self._posterior.followed(sum_of(group, weights), tolerance)
             scene.meter.tick()
             column = values_in(change.unknowns)
-            added[group] = np.maximum(column[group] / weights, 0.3 * added[group] * np.isfinite(apart))
-            widening = np.mean(1 + added[group] / held[group]) if len(group) == 1 else self._around(group, 1 + added[group] / held[group])
+            added[group] = np.maximum(
+                column[group] / weights, 0.3 * added[group] * np.isfinite(apart)
+            )
+            widening = (
+                np.mean(1 + added[group] / held[group])
+                if len(group) == 1
+                else self._around(group, 1 + added[group] / held[group])
+            )
             self.under_sources += scene.grid.image(change.background[self._band]) ** 2 / widening
             if keeps_pairs:
                 nearest = KDTree(sources.xy[group]).query(sources.xy)[1]
                 whole = column + values_in(held_column) * np.isinf(apart)
-                self._pairs.append((group[nearest], np.arange(len(sources)), whole / weights[nearest]))
+                self._pairs.append(
+                    (group[nearest], np.arange(len(sources)), whole / weights[nearest])
+                )
         return added
 
     def _around(self, rows: Array, values: Array) -> Array:
@@ -134,7 +178,9 @@ class Errors:
         alone = np.where(sources.variable, alone.sum(axis=1), alone.max(axis=1, initial=0))
         # What a prior, or frames without the source, pin down is not the background's to take.
         alone = alone * np.maximum(1 / (held * alone + 1e-30), 1) ** 2
-        added = self._added(held, alone, 0, self._flux_sum, self._fluxes_in, self._listed | sources.is_galaxy)
+        added = self._added(
+            held, alone, 0, self._flux_sum, self._fluxes_in, self._listed | sources.is_galaxy
+        )
         return np.where(self._known, held + added, np.inf)
 
     @cached_property
@@ -147,17 +193,28 @@ class Errors:
     def epochs(self) -> Array:
         """The variance of each epoch's flux, without `common`."""
         sources, unknowns, mode = self._scene.sources, self._layout.of_flux, self.common_mode
-        held = self._epochs - sources.fluxes * (2 * self._with_mode[unknowns] - sources.fluxes * (mode @ self._with_mode))
+        held = self._epochs - sources.fluxes * (
+            2 * self._with_mode[unknowns] - sources.fluxes * (mode @ self._with_mode)
+        )
         squares, count = np.zeros(held.shape), 0
-        wanted = self.seen & (sources.variable & self._listed)[:, None] & self._scene.settings.source_errors
+        wanted = (
+            self.seen
+            & (sources.variable & self._listed)[:, None]
+            & self._scene.settings.source_errors
+        )
         for draw, _ in self._posterior.draws(int(wanted.any() / (2 * _PRECISION**2))):
             changes = draw.unknowns[unknowns] - sources.fluxes * (mode @ draw.unknowns)
-            squares, count = squares + (changes - np.sum(self.shares * changes, axis=1, keepdims=True)) ** 2, count + 1
+            squares, count = (
+                squares + (changes - np.sum(self.shares * changes, axis=1, keepdims=True)) ** 2,
+                count + 1,
+            )
             share = np.quantile((squares / (count * held + squares))[wanted], 0.9)
             if count >= 3 and share < _PRECISION * np.sqrt(2 * count):
                 break
         own = np.where(self.seen, held + squares / max(count, 1), np.inf)
-        return np.where(sources.present, np.where(sources.variable[:, None], own, self.flux[:, None]), 0)
+        return np.where(
+            sources.present, np.where(sources.variable[:, None], own, self.flux[:, None]), 0
+        )
 
     @cached_property
     def positions(self) -> Array:
@@ -169,12 +226,17 @@ class Errors:
         unknowns = np.c_[layout.of_xy, np.tile(layout.of_offset, (len(sources), 1))]
         covariance = sums @ posterior.jacobian.held_covariance(unknowns) @ sums.mT
         for axis in 0, 1:
-            held, alone = covariance[:, axis, axis].copy(), posterior.jacobian.normal.diagonal[layout.of_xy[:, axis]]
+            held, alone = (
+                covariance[:, axis, axis].copy(),
+                posterior.jacobian.normal.diagonal[layout.of_xy[:, axis]],
+            )
             covariance[:, axis, axis] += self._added(
                 held,
                 alone * np.maximum(1 / (held * alone + 1e-30), 1) ** 2,
                 2,
-                lambda rows, weights, axis=axis: posterior.picking(unknowns[rows], weights[:, None] * sums[rows, axis]),
+                lambda rows, weights, axis=axis: posterior.picking(
+                    unknowns[rows], weights[:, None] * sums[rows, axis]
+                ),
                 lambda column, axis=axis: np.sum(sums[:, axis] * column[unknowns], axis=1),
                 self._listed,
             )
@@ -183,18 +245,38 @@ class Errors:
     def flux_covariance(self) -> tuple[Array, Array, Array]:
         """List rows, columns and covariances of the mean fluxes: of neighbours, or of all few."""
         variance, count, windows = self.flux, len(self._known), self._posterior.jacobian.windows
-        is_exact, rows = self._listed.sum() <= MOST_EXACT, np.flatnonzero(self._listed & self._known)
-        reach = np.inf if is_exact else 0.9 * np.min(np.median(windows[:, rows, 2:].max(axis=2), axis=1) / self._scene.exposures.zoom)
-        one, two = rows[KDTree(self._scene.sources.xy[rows]).query_pairs(min(reach, 1e9), np.inf, output_type="ndarray").T]
+        is_exact, rows = (
+            self._listed.sum() <= MOST_EXACT,
+            np.flatnonzero(self._listed & self._known),
+        )
+        reach = (
+            np.inf
+            if is_exact
+            else 0.9
+            * np.min(
+                np.median(windows[:, rows, 2:].max(axis=2), axis=1) / self._scene.exposures.zoom
+            )
+        )
+        one, two = rows[
+            KDTree(self._scene.sources.xy[rows])
+            .query_pairs(min(reach, 1e9), np.inf, output_type="ndarray")
+            .T
+        ]
         if not is_exact:
             first, stop = windows[..., :2], windows[..., :2] + windows[..., 2:]
-            overlap = np.all((first[:, one] < stop[:, two]) & (first[:, two] < stop[:, one]), axis=2).any(axis=0)
+            overlap = np.all(
+                (first[:, one] < stop[:, two]) & (first[:, two] < stop[:, one]), axis=2
+            ).any(axis=0)
             one, two = one[overlap], two[overlap]
         values = np.zeros(len(one)) if is_exact else self._held_between(one, two)
         for near, _, column in self._pairs:
             values += (column[two] * (near[two] == one) + column[one] * (near[one] == two)) / 2
         listed = np.flatnonzero(self._listed)
-        return np.r_[listed, one, two], np.r_[listed, two, one], np.r_[variance[listed], values, values]
+        return (
+            np.r_[listed, one, two],
+            np.r_[listed, two, one],
+            np.r_[variance[listed], values, values],
+        )
 
 
 def _far_apart(xy: Array, distance: float) -> list[Array]:

@@ -26,20 +26,33 @@ def sources_cost(scene: Scene) -> float:
 def psf_cost(fit: Fit) -> float:
     """Give what has been paid for the PSFs' departures from their start, shared and private."""
     scene, exposures = fit.scene, fit.scene.exposures
-    free, used = (exposures.widths > 0) & (np.arange(exposures.widths.shape[1]) >= STRETCH[0]), scene.weight > 0
+    free, used = (
+        (exposures.widths > 0) & (np.arange(exposures.widths.shape[1]) >= STRETCH[0]),
+        scene.weight > 0,
+    )
     plain = (scene.noise.factor[:, None, None] * scene.noise.of_counts)[used]
-    cost = np.sum((exposures.parameters[free] / exposures.widths[free]) ** 2) - np.sum(np.log(plain * scene.weight[used]))
+    cost = np.sum((exposures.parameters[free] / exposures.widths[free]) ** 2) - np.sum(
+        np.log(plain * scene.weight[used])
+    )
     return float(cost + _psf_freedom(fit))
 
 
 def _psf_freedom(fit: Fit) -> float:
     """Give the log of the ratio of the prior's volume to the posterior's, twice."""
     jacobian, cost = fit.jacobian, 0.0
-    for unknowns, widths in zip(jacobian.layout.of_frame[:, STRETCH[0] :], jacobian.widths[:, STRETCH[0] :], strict=True):
+    for unknowns, widths in zip(
+        jacobian.layout.of_frame[:, STRETCH[0] :], jacobian.widths[:, STRETCH[0] :], strict=True
+    ):
         if (free := unknowns >= 0).any():
-            cost -= np.linalg.slogdet(jacobian.held_covariance(unknowns[free]) / np.outer(widths[free], widths[free]))[1]
+            cost -= np.linalg.slogdet(
+                jacobian.held_covariance(unknowns[free]) / np.outer(widths[free], widths[free])
+            )[1]
     # The gauge narrows the prior as much as the posterior.
-    for (unknowns, rows), widths in zip(jacobian.ties, jacobian.widths[np.any(jacobian.widths[:, WHOLE:], axis=1), WHOLE:], strict=True):
+    for (unknowns, rows), widths in zip(
+        jacobian.ties,
+        jacobian.widths[np.any(jacobian.widths[:, WHOLE:], axis=1), WHOLE:],
+        strict=True,
+    ):
         scaled = rows[1:, 1:] * widths[widths > 0]
         cost -= np.linalg.slogdet(np.eye(len(scaled)) + scaled @ scaled.T)[1]
     return cost

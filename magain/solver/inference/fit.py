@@ -45,9 +45,13 @@ class Fit:
         scene, psfs, now = self.scene, self.scene.exposures.psfs, self.scene.exposures.parameters
         change = np.abs(now - self._blurred_with)
         change[:, -psfs.light.shape[1] :] /= 3 * psfs.peak[:, None]
-        stale = (change[:, np.r_[SCALE, STRETCH[0] : now.shape[1]]].max(axis=1) > _STALE) | restarted
+        stale = (
+            change[:, np.r_[SCALE, STRETCH[0] : now.shape[1]]].max(axis=1) > _STALE
+        ) | restarted
         if stale.any():
-            psfs.set_normalization_radius(scene.sources.fluxes[~scene.sources.is_galaxy], scene.noise.factor * scene.noise.sky)
+            psfs.set_normalization_radius(
+                scene.sources.fluxes[~scene.sources.is_galaxy], scene.noise.factor * scene.noise.sky
+            )
             for f in np.flatnonzero(stale):
                 psfs.outline(f)
             before = psfs.optics.amplitudes[:, 0].copy()
@@ -66,7 +70,9 @@ class Fit:
         for response, values in zip(self.responses, new, strict=True):
             old, response.band.smoothing = response.band.smoothing, values
             freedom = response.freedom(np.minimum(values, old))[0][inside]
-            changes.append(np.sum(freedom * np.abs(np.log(values / old))[inside]) / (freedom.sum() + 5))
+            changes.append(
+                np.sum(freedom * np.abs(np.log(values / old))[inside]) / (freedom.sum() + 5)
+            )
         self.__dict__.pop("_preconditioners", None)
         return float(max(changes))
 
@@ -74,7 +80,10 @@ class Fit:
         """Give a lambda with a higher evidence for each band, unless the user has fixed it."""
         if not self.settings.is_adaptive:
             return [each.smoothing for each in self.scene.bands]
-        return [smoothing.by_evidence(each, self.scene.roughness(n), window) for n, each in enumerate(self.responses)]
+        return [
+            smoothing.by_evidence(each, self.scene.roughness(n), window)
+            for n, each in enumerate(self.responses)
+        ]
 
     def _step(self, relative: float, absolute: float) -> tuple[float, bool]:
         self.scene.meter.tick()

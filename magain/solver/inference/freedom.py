@@ -31,26 +31,36 @@ _LARGEST_CORRECTIONS = 1.0, 0.4  # of a measured PSF, and of a given one
 def may_refine(scene: Scene) -> Array:
     """Tell whose PSF is an unknown."""
     frames, refine = scene.exposures.frames, scene.settings.refine_psf
-    return np.array([each.psf_is_guess or (refine and not each.psf_is_fixed) for each in frames]) & (not scene.trusts_psf)
+    return np.array(
+        [each.psf_is_guess or (refine and not each.psf_is_fixed) for each in frames]
+    ) & (not scene.trusts_psf)
 
 
 def trial_widths(scene: Scene) -> Array:
     """Give the frames' priors with every group of a few parameters free."""
     exposures, refined = scene.exposures, may_refine(scene) & (len(scene.sources) > 0)
     widths, later = exposures.widths.copy(), np.arange(len(exposures)) > 0
-    for (group, sizes), allowed in zip(_GROUPS, (refined, later, exposures.follows, refined, refined), strict=True):
-        widths[:, group] = np.where(widths[:, group] > 0, widths[:, group], allowed[:, None] * sizes[1])
+    for (group, sizes), allowed in zip(
+        _GROUPS, (refined, later, exposures.follows, refined, refined), strict=True
+    ):
+        widths[:, group] = np.where(
+            widths[:, group] > 0, widths[:, group], allowed[:, None] * sizes[1]
+        )
     return widths
 
 
-def choose_freedom(fit: Fit, jacobian: Jacobian, step: Array, residual: Array, is_early: bool) -> None:
+def choose_freedom(
+    fit: Fit, jacobian: Jacobian, step: Array, residual: Array, is_early: bool
+) -> None:
     """Set the priors, given the linear model with `trial_widths`, its step and what that leaves."""
     scene, exposures = fit.scene, fit.scene.exposures
     step = picked(step, jacobian.layout.of_frame)
     widths = exposures.widths.copy()
     if np.any(jacobian.widths[:, _TESTED]) and not is_early:
         widths[:, _TESTED] = _sizes_of_groups(fit, jacobian, step[:, _TESTED])
-    widths[np.ix_(exposures.psfs.is_guess & may_refine(scene), own.STRETCH)] = priors.MEASURED_STRETCH
+    widths[np.ix_(exposures.psfs.is_guess & may_refine(scene), own.STRETCH)] = (
+        priors.MEASURED_STRETCH
+    )
     if may_refine(scene).any():
         widths[:, own.WHOLE :] = _widths_of_knots(scene, jacobian, residual, step[:, own.WHOLE :])
     exposures.widths = widths
@@ -62,16 +72,27 @@ def _sizes_of_groups(fit: Fit, jacobian: Jacobian, step: Array) -> Array:
     free, identity = unknowns >= 0, np.eye(len(_TESTED))
     scale = np.where(free, jacobian.widths[:, _TESTED], 1)
     both = free[:, :, None] & free[:, None]
-    covariance = jacobian.held_covariance(np.where(free, unknowns, unknowns.max(axis=1, keepdims=True).clip(0)))
-    posterior = np.linalg.inv(np.where(both, covariance / scale[:, :, None] / scale[:, None], identity))
+    covariance = jacobian.held_covariance(
+        np.where(free, unknowns, unknowns.max(axis=1, keepdims=True).clip(0))
+    )
+    posterior = np.linalg.inv(
+        np.where(both, covariance / scale[:, :, None] / scale[:, None], identity)
+    )
     # What the data say, in units of the trial widths. A free background takes a share of it.
     curvature = (posterior - identity) * _visible(fit)
-    slope = (posterior @ (step / scale)[..., None] + (identity + curvature) @ (now / scale)[..., None])[..., 0]
+    slope = (
+        posterior @ (step / scale)[..., None] + (identity + curvature) @ (now / scale)[..., None]
+    )[..., 0]
 
     def gain(widths: Array) -> Array:
         ratio = widths / scale
-        matrix, pull = identity + ratio[:, :, None] * curvature * ratio[:, None], (ratio * slope)[..., None]
-        return np.sum(pull * np.linalg.solve(matrix, pull), axis=(1, 2)) - np.linalg.slogdet(matrix)[1]
+        matrix, pull = (
+            identity + ratio[:, :, None] * curvature * ratio[:, None],
+            (ratio * slope)[..., None],
+        )
+        return (
+            np.sum(pull * np.linalg.solve(matrix, pull), axis=(1, 2)) - np.linalg.slogdet(matrix)[1]
+        )
 
     widths, best = np.zeros(now.shape), np.zeros(len(now))
     for group, sizes in _GROUPS:
@@ -98,11 +119,16 @@ def _widths_of_knots(scene: Scene, jacobian: Jacobian, residual: Array, step: Ar
     exposures, psfs, count = scene.exposures, scene.exposures.psfs, len(scene.exposures)
     envelope = psfs.envelope * may_refine(scene)[:, None]
     index = np.where(envelope > 0, np.arange(envelope.size).reshape(envelope.shape), -1)
-    columns, sums = CorrectionColumns(scene, index, jacobian.root_weight), np.zeros((3, envelope.size))
+    columns, sums = (
+        CorrectionColumns(scene, index, jacobian.root_weight),
+        np.zeros((3, envelope.size)),
+    )
     columns.gather(residual, sums[0])
     columns.gather(np.ones_like(residual), sums[1], power=2)
     columns.gather(residual**2, sums[2], power=2)
-    slope, curvature, scatter = sums.reshape(3, *envelope.shape) * envelope ** np.array([1, 2, 2])[:, None, None]
+    slope, curvature, scatter = (
+        sums.reshape(3, *envelope.shape) * envelope ** np.array([1, 2, 2])[:, None, None]
+    )
 
     def by_level(values: Array) -> Array:
         return values.reshape(count, own.LEVELS, -1).sum(axis=2)
@@ -114,22 +140,38 @@ def _widths_of_knots(scene: Scene, jacobian: Jacobian, residual: Array, step: Ar
     squares = np.where(is_shown, excess, 0) / (_OVERLAP * by_level(curvature**2) + 1e-300)
     squares = np.maximum(squares, psfs.is_guess[:, None] * priors.MEASURED_CORRECTION**2)
     shape = count, own.LEVELS, -1
-    unknowns, widths, values = (each.reshape(shape) for each in (jacobian.layout.of_frame[:, own.WHOLE :], jacobian.widths[:, own.WHOLE :], exposures.parameters[:, own.WHOLE :] + step))
-    scene.sizes = [np.zeros((count, 3)), np.zeros((count, 3))]
+    unknowns, widths, values = (
+        each.reshape(shape)
+        for each in (
+            jacobian.layout.of_frame[:, own.WHOLE :],
+            jacobian.widths[:, own.WHOLE :],
+            exposures.parameters[:, own.WHOLE :] + step,
+        )
+    )
     for f, level in np.argwhere(np.any(unknowns >= 0, axis=2)):
         free = unknowns[f, level] >= 0
         width = widths[f, level, free]
         # The share of each combination of knots that the data settle. The gauge is no finding.
-        settled = np.eye(len(width)) - jacobian.held_covariance(unknowns[f, level, free]) / np.outer(width, width)
-        freedom, signal = (max(each - 3 * (level == 0), 0) for each in (np.trace(settled), np.sum(settled**2)))
+        settled = np.eye(len(width)) - jacobian.held_covariance(
+            unknowns[f, level, free]
+        ) / np.outer(width, width)
+        freedom, signal = (
+            max(each - 3 * (level == 0), 0) for each in (np.trace(settled), np.sum(settled**2))
+        )
         # As for lambda, what noise alone would give is taken from both sides.
         excess = np.sum((values[f, level, free] / width) ** 2) - (freedom - signal)
         now = np.median(width / np.maximum(envelope.reshape(shape)[f, level, free], 1e-30)) ** 2
         if psfs.is_guess[f]:  # the usual size counts as one finding
-            squares[f, level] = (now * max(excess, 0.1 * signal) + priors.MEASURED_CORRECTION**2) / (signal + 1)
+            squares[f, level] = (
+                now * max(excess, 0.1 * signal) + priors.MEASURED_CORRECTION**2
+            ) / (signal + 1)
         else:
-            squares[f, level] = now * min(excess / signal, 10) if excess > 0.1 * signal > 0.05 else 0
-        scene.sizes[1][f, level] = freedom
-    sizes = np.repeat(np.minimum(np.sqrt(squares), np.where(psfs.is_guess, *_LARGEST_CORRECTIONS)[:, None]), envelope.shape[1] // own.LEVELS, axis=1)
-    scene.sizes[0] = np.sqrt(squares)
+            squares[f, level] = (
+                now * min(excess / signal, 10) if excess > 0.1 * signal > 0.05 else 0
+            )
+    sizes = np.repeat(
+        np.minimum(np.sqrt(squares), np.where(psfs.is_guess, *_LARGEST_CORRECTIONS)[:, None]),
+        envelope.shape[1] // own.LEVELS,
+        axis=1,
+    )
     return sizes * envelope * (sizes**2 * curvature > _LEAST_FREEDOM)

@@ -9,7 +9,12 @@ from magain.solver.model import parameters as own
 from magain.solver.model import priors
 from magain.solver.model.scene import Scene
 from magain.solver.numerics.cholesky import Block, Cholesky
-from magain.solver.numerics.stamps import gather_stamps, overlapping, stamp_products, subtract_stamps
+from magain.solver.numerics.stamps import (
+    gather_stamps,
+    overlapping,
+    stamp_products,
+    subtract_stamps,
+)
 from magain.solver.problem import Array
 
 #: The longest step of a position, in FWHM, and of a shape.
@@ -33,7 +38,9 @@ class Jacobian:
         self.layout = layout = Layout(scene, widths > 0, self.windows)
         self.size, self.root_weight = layout.size, np.sqrt(scene.weight, dtype=np.float32)
         self.stamps = stamps = make_stamps(scene, layout, self.windows, self.root_weight)
-        self.correction = CorrectionColumns(scene, layout.of_frame[:, own.WHOLE :], self.root_weight)
+        self.correction = CorrectionColumns(
+            scene, layout.of_frame[:, own.WHOLE :], self.root_weight
+        )
         self._amounts = np.empty(stamps.unknowns.shape)
         self._targets = stamps.unknowns.ravel() % (self.size + 1)
         #: The priors' precision, where it is diagonal, and minus half their gradient.
@@ -43,17 +50,26 @@ class Jacobian:
         free = widths > 0
         damping[layout.of_frame[free]] = widths[free] ** -2
         pull[layout.of_frame[free]] = -exposures.parameters[free] / widths[free] ** 2
-        blocks = [block for f in np.flatnonzero(free[:, own.WHOLE :].any(axis=1)) for block in self._correction_blocks(f)]
+        blocks = [
+            block
+            for f in np.flatnonzero(free[:, own.WHOLE :].any(axis=1))
+            for block in self._correction_blocks(f)
+        ]
         pairs = np.empty((0, 2), np.int64)
         if len(stamps.windows):
             pairs = overlapping(stamps.windows, np.lexsort(stamps.windows.T[[2, 0]]))
-        self.normal = Cholesky(self.size, _with_own_entries(stamp_products(stamps, pairs), layout), blocks)
+        self.normal = Cholesky(
+            self.size, _with_own_entries(stamp_products(stamps, pairs), layout), blocks
+        )
         slack = np.reshape(reach, (-1, 1)) ** -2.0
         mean, precision = scene.shape_priors()
         damping[layout.of_xy] = sources.tether + slack / (LONGEST_MOVE * scene.grid.fwhm) ** 2
         damping[layout.of_shape] = precision + slack / LONGEST_RESHAPING**2
         damping[layout.of_flux[:, 0]] = sources.flux_precision
-        pull[layout.of_xy], pull[layout.of_shape] = -sources.tether * scene.strayed, precision * (mean - sources.shape)
+        pull[layout.of_xy], pull[layout.of_shape] = (
+            -sources.tether * scene.strayed,
+            precision * (mean - sources.shape),
+        )
         pull[layout.of_flux[:, 0]] = sources.flux_precision * (sources.known_flux - sources.flux)
         if len(layout.of_offset):
             damping[layout.of_offset] = (priors.OFFSET * scene.grid.fwhm) ** -2
@@ -70,7 +86,9 @@ class Jacobian:
         used, parameters = self.widths[f, own.WHOLE :] > 0, exposures.parameters[f]
         (scale,), (width,) = self.layout.of_frame[f, own.SCALE], self.widths[f, own.SCALE]
         unknowns, rows = np.r_[scale, knots], np.zeros((4, 1 + len(knots)))
-        rows[0] = np.r_[1, psfs.light[f, used] / np.divide(*psfs.optics.amplitudes[f, ::-1])] / width
+        rows[0] = (
+            np.r_[1, psfs.light[f, used] / np.divide(*psfs.optics.amplitudes[f, ::-1])] / width
+        )
         rows[1:, 1:] = psfs.gauge[f][:, used] / priors.GAUGE
         self.damping[scale] = self.pull[scale] = 0
         self.pull[unknowns] -= parameters[own.SCALE] / width * rows[0]
@@ -82,7 +100,9 @@ class Jacobian:
     def transposed(self, images: Array) -> Array:
         """Multiply a stack of whitened images by the transpose."""
         gather_stamps(self.stamps, images, self._amounts)
-        total = np.bincount(self._targets, self._amounts.ravel(), self.size + 1)[:-1].astype(float, copy=False)
+        total = np.bincount(self._targets, self._amounts.ravel(), self.size + 1)[:-1].astype(
+            float, copy=False
+        )
         self.correction.gather(images, total)
         return total
 

@@ -31,20 +31,31 @@ class Layout:
         count, frames, bands = len(sources), len(band), len(scene.bands)
         # A source's unknowns: a flux for each frame or for each band, its position, and its shape.
         slots = np.zeros((count, frames + bands + 6), bool)
-        slots[:, :frames], slots[:, frames:-6] = sources.variable[:, None], ~sources.variable[:, None]
-        slots[:, -6:-4], slots[:, -4:-1], slots[:, -1] = True, scene.has_shape[:, None], sources.is_galaxy
+        slots[:, :frames], slots[:, frames:-6] = (
+            sources.variable[:, None],
+            ~sources.variable[:, None],
+        )
+        slots[:, -6:-4], slots[:, -4:-1], slots[:, -1] = (
+            True,
+            scene.has_shape[:, None],
+            sources.is_galaxy,
+        )
         # Sorted by where their windows end, sources overlap only those just before them.
         axis = int(np.argmin(scene.grid.frame_shape))
         order = np.argsort(windows[0, :, axis] + windows[0, :, 2 + axis], kind="stable")
         slots = slots[order]
-        if _frames_go_first(slots, free, windows[0, :, 2 + axis].sum() / max(scene.grid.frame_shape)):
+        if _frames_go_first(
+            slots, free, windows[0, :, 2 + axis].sum() / max(scene.grid.frame_shape)
+        ):
             of_frames = _numbered(np.c_[slots[:, :frames].T, free], 0)
             index = np.c_[of_frames[:, :count].T, _numbered(slots[:, frames:], of_frames.max() + 1)]
             self.of_frame = of_frames[:, count:]
         else:
             index, self.of_frame = _numbered(slots, 0), _numbered(free, slots.sum())
         index = index[np.argsort(order)]
-        self.of_flux = np.where(sources.variable[:, None], index[:, :frames], index[:, frames + band])
+        self.of_flux = np.where(
+            sources.variable[:, None], index[:, :frames], index[:, frames + band]
+        )
         self.of_xy, self.of_shape = index[:, -6:-4], index[:, -4:]
         counts = [2 * sources.anchored.any(), *(each.free.sum() for each in scene.components)]
         self.shared = slots.sum() + free.sum() + np.arange(sum(counts))
@@ -67,4 +78,7 @@ def _frames_go_first(slots: Array, free: Array, neighbours: float) -> bool:
     own, common = slots[:, :frames].sum(axis=0) + free.sum(axis=1), float(slots[:, frames:].sum())
     size, tail = float(slots.sum()), float(free.sum())
     band = min(neighbours * size / max(len(slots), 1), size)
-    return bool(np.sum(own * (own / 2 + common) ** 2) + common**3 / 3 < size * (band + tail) ** 2 + tail**3 / 3 - 1e6)
+    return bool(
+        np.sum(own * (own / 2 + common) ** 2) + common**3 / 3
+        < size * (band + tail) ** 2 + tail**3 / 3 - 1e6
+    )

@@ -75,7 +75,9 @@ def _correlations(image: Array, order: int, count: float) -> tuple[Array, float]
 
     Differences across an axis keep the correlation along it, and lose what the PSF has smoothed.
     """
-    found = np.array([_power(np.diff(each, order, axis=0), 4, 2**order * count) for each in (image, image.T)])
+    found = np.array(
+        [_power(np.diff(each, order, axis=0), 4, 2**order * count) for each in (image, image.T)]
+    )
     return found[:, 1:3], 1.4 / np.sqrt(found[:, 3].min() + 1e-9)
 
 
@@ -112,7 +114,10 @@ def _clipped_moments(image: Array, clip: float, least: float) -> tuple[float, fl
             for j in range(lag, len(row)):
                 a, b = row[j - lag], row[j]
                 if abs(a) <= limit and abs(b) <= limit:
-                    products[lag], squares[lag] = products[lag] + 2 * a * b, squares[lag] + a * a + b * b
+                    products[lag], squares[lag] = (
+                        products[lag] + 2 * a * b,
+                        squares[lag] + a * a + b * b,
+                    )
                     pairs[lag] += 1
     return power, products[1] / squares[1], products[2] / squares[2], pairs[2]
 
@@ -125,34 +130,56 @@ def fit_light_noise(fit: Fit, is_early: bool) -> bool:
     scene, noise, exposures = fit.scene, fit.scene.noise, fit.scene.exposures
     fits_errors = scene.settings.psf_error is None
     if scene.settings.is_plain or noise.is_known.all() or not len(scene.sources):
-        noise.core, noise.wings = (np.where(fits_errors & ~noise.is_known, 0, each) for each in (noise.core, noise.wings))
+        noise.core, noise.wings = (
+            np.where(fits_errors & ~noise.is_known, 0, each) for each in (noise.core, noise.wings)
+        )
         return True
     if is_early:
         if fits_errors:
-            noise.core, noise.wings = (np.where(noise.is_known, each, np.maximum(each / 2, least)) for each, least in zip((noise.core, noise.wings), _EARLY_ERRORS, strict=True))
+            noise.core, noise.wings = (
+                np.where(noise.is_known, each, np.maximum(each / 2, least))
+                for each, least in zip((noise.core, noise.wings), _EARLY_ERRORS, strict=True)
+            )
         return False
     base = exposures.variance + noise.known_photon * noise.light
     left, is_settled = _unabsorbed(fit), True
-    squares = np.where(exposures.used & (left > 0.05), exposures.residual**2 / np.maximum(left, 0.05), np.nan)
+    squares = np.where(
+        exposures.used & (left > 0.05), exposures.residual**2 / np.maximum(left, 0.05), np.nan
+    )
     # Sources that are missing leave residuals above zero, and errors of the PSF leave both kinds.
     squares[exposures.residual > 0] = np.nan
     # A source that fits badly says nothing of the others.
     squares[noise.misfit > noise.of_counts + noise.private(smooth=False)] = np.nan
     for f in np.flatnonzero(~noise.is_known):
-        parts = np.array([each[f].ravel() for each in (base, noise.light, noise.in_cores, noise.in_wings)])
+        parts = np.array(
+            [each[f].ravel() for each in (base, noise.light, noise.in_cores, noise.in_wings)]
+        )
         chosen = (parts[1] ** 2 > 4 * noise.sky[f]) | (np.arange(parts.shape[1]) % 4 == 0)
         chosen &= np.isfinite(squares[f].ravel())
         before = np.array([noise.core[f], noise.wings[f]])
         levels = np.r_[1.0, noise.photon[f], before**2]
-        free = np.array([True, not noise.has_gain[f] and _lacks_photons(scene, f), fits_errors, fits_errors])
+        free = np.array(
+            [True, not noise.has_gain[f] and _lacks_photons(scene, f), fits_errors, fits_errors]
+        )
         usual = np.sqrt(noise.sky[f]) * np.array([_USUAL_PHOTON, _PHOTON_SPREAD])
         prior = np.array([usual[0], usual[1] ** -2]) * (noise.is_guess[f] and free[1])
-        _fit_levels(parts[:, chosen].T.copy(), squares[f].ravel()[chosen], levels, free, prior, priors.FREEDOM)
+        _fit_levels(
+            parts[:, chosen].T.copy(),
+            squares[f].ravel()[chosen],
+            levels,
+            free,
+            prior,
+            priors.FREEDOM,
+        )
         noise.photon[f] = min(levels[1] / min(levels[0], 1), _MOST_PHOTON * np.sqrt(noise.sky[f]))
         if fits_errors:
-            found = np.minimum(np.sqrt(levels[2:]), _TRUSTED_ERRORS if scene.trusts_psf else _MOST_ERRORS)
+            found = np.minimum(
+                np.sqrt(levels[2:]), _TRUSTED_ERRORS if scene.trusts_psf else _MOST_ERRORS
+            )
             floor = before * np.where(found > 0, _FASTEST_FALL, _FASTEST_FALL**2)
-            floor *= floor**2 * np.max(parts[2:, chosen] / parts[0, chosen], axis=1, initial=0) > 0.3
+            floor *= (
+                floor**2 * np.max(parts[2:, chosen] / parts[0, chosen], axis=1, initial=0) > 0.3
+            )
             noise.core[f], noise.wings[f] = np.maximum(found, floor)
             is_settled &= bool(np.all(found >= floor))
     return is_settled
@@ -160,8 +187,18 @@ def fit_light_noise(fit: Fit, is_early: bool) -> bool:
 
 def _lacks_photons(scene: Scene, f: int) -> bool:
     """Tell whether a frame's variance stays the sky's under its brightest pixels, as a weight map's."""
-    light, variance = np.where(scene.exposures.valid[f], scene.noise.light[f], 0), scene.exposures.variance[f]
-    return bool(scene.noise.is_guess[f] or np.mean(variance[light > 0.5 * light.max()]) < 1.2 * scene.noise.sky[f]) if light.any() else False
+    light, variance = (
+        np.where(scene.exposures.valid[f], scene.noise.light[f], 0),
+        scene.exposures.variance[f],
+    )
+    return (
+        bool(
+            scene.noise.is_guess[f]
+            or np.mean(variance[light > 0.5 * light.max()]) < 1.2 * scene.noise.sky[f]
+        )
+        if light.any()
+        else False
+    )
 
 
 def _unabsorbed(fit: Fit) -> Array:
@@ -169,7 +206,9 @@ def _unabsorbed(fit: Fit) -> Array:
     jacobian, random = fit.jacobian, np.random.default_rng(0)
     kept, drawn = np.zeros((2, *jacobian.root_weight.shape), np.float32)
     for _ in range(_PROBES):
-        images = np.where(random.random(kept.shape, np.float32) < 0.5, np.float32(-1), np.float32(1))
+        images = np.where(
+            random.random(kept.shape, np.float32) < 0.5, np.float32(-1), np.float32(1)
+        )
         probe = images.copy()
         jacobian.project_out(images)
         kept, drawn = kept + probe * images, drawn + 1
@@ -190,7 +229,9 @@ def _fit_levels(
         right[0], right[1] = 3.0, prior[0] * prior[1]
         for n in range(len(squares)):
             row = parts[n]
-            variance = row[0] * levels[0] + row[1] * levels[1] + row[2] * levels[2] + row[3] * levels[3]
+            variance = (
+                row[0] * levels[0] + row[1] * levels[1] + row[2] * levels[2] + row[3] * levels[3]
+            )
             seen = squares[n] * (_TAILS + 1) / (_TAILS + squares[n] / variance) / _TAILS_BIAS
             for a in range(4):
                 share = row[a] / (2 * variance**2)
@@ -211,7 +252,11 @@ def _fit_levels(
             scale = np.sqrt(np.diag(normal)[others])
             block = normal[others][:, others] / np.outer(scale, scale) + 1e-9 * np.eye(len(others))
             shared = normal[a][others] / scale
-            worth = 2 * levels[a] ** 2 * (normal[a, a] - np.sum(shared * np.linalg.solve(block, shared)))
+            worth = (
+                2
+                * levels[a] ** 2
+                * (normal[a, a] - np.sum(shared * np.linalg.solve(block, shared)))
+            )
             if free[a] and worth < least:
                 weakest, least = a, worth
         if weakest:

@@ -28,7 +28,9 @@ class Posterior:
         self.jacobian, self.layout = self.system.jacobian, self.system.jacobian.layout
         nodes = self.scene.grid.node_of(self.scene.sources.xy)
         # The backgrounds that mimic a star converge last, and the more slowly the freer they are.
-        visible = np.min([each.visible(each.band.smoothing, nodes) for each in self.responses], axis=0)
+        visible = np.min(
+            [each.visible(each.band.smoothing, nodes) for each in self.responses], axis=0
+        )
         self._slowest = float(np.quantile(np.r_[visible, 1], 0.2))
 
     def picking(self, unknowns: Array, weights: Array | float = 1.0) -> Array:
@@ -60,9 +62,14 @@ class Posterior:
         held = _root(sums @ np.array([*map(self.jacobian.normal.solve, sums)]).T)
         whitened = np.array(_substitute(held, sums.copy()))
         answers = [self.followed(each, 1e-5) for each in whitened]
-        backgrounds, columns = [each.background for _, each in answers], [own + each.unknowns for own, each in answers]
+        backgrounds, columns = (
+            [each.background for _, each in answers],
+            [own + each.unknowns for own, each in answers],
+        )
         widened = _root(whitened @ np.array(columns).T, least=1.0)
-        modes = list(map(Deviation, _substitute(widened, backgrounds), _substitute(widened, columns)))
+        modes = list(
+            map(Deviation, _substitute(widened, backgrounds), _substitute(widened, columns))
+        )
         return held @ widened @ widened.T @ held.T, modes
 
     def draws(self, count: int, stream: int = 0) -> Iterator[tuple[Deviation, Array]]:
@@ -77,7 +84,9 @@ class Posterior:
             images = random.standard_normal(scene.exposures.shape, np.float32)
             own = jacobian.project_out(images, jacobian.random_pull(random))
             right = self.system.back_project(images)
-            for part, band in zip(right, scene.bands if scene.settings.background_is_free else (), strict=False):
+            for part, band in zip(
+                right, scene.bands if scene.settings.background_is_free else (), strict=False
+            ):
                 rough = random.standard_normal((band.penalty.parts, *scene.grid.shape))
                 part += band.penalty.adjoint(np.sqrt(band.smoothing) * rough)
             scene.meter.tick()

@@ -38,11 +38,24 @@ class Shapes(NamedTuple):
 def measure_shapes(scene: Scene) -> Shapes:
     """Fit a stretch to each source's residuals, with its flux, its position and the sky free."""
     sources, psfs = scene.sources, scene.exposures.psfs
-    radii, points = np.tile(_RADIUS * psfs.fwhm + 0.5, (len(sources), 1)), np.zeros(len(sources), bool)
+    radii, points = (
+        np.tile(_RADIUS * psfs.fwhm + 0.5, (len(sources), 1)),
+        np.zeros(len(sources), bool),
+    )
     windows = windows_of(psfs.optics, sources.xy, sources.shape, points, radii, radii)
     own = sources.shape * ~sources.is_galaxy[:, None]
     normal, sums = np.zeros((len(sources), 8, 8)), np.full((len(sources), 3), 1e-30)
-    _add_products(psfs.optics, sources.xy, own, sources.fluxes, windows, scene.fair_weight, scene.exposures.residual, normal, sums)
+    _add_products(
+        psfs.optics,
+        sources.xy,
+        own,
+        sources.fluxes,
+        windows,
+        scene.fair_weight,
+        scene.exposures.residual,
+        normal,
+        sums,
+    )
     others, rest = np.ix_([0, 1, 2, 6], [0, 1, 2, 6]), [3, 4, 5, 7]
     held = normal[:, *others] * (1 + 1e-9 * np.eye(4)) + 1e-20 * np.eye(4)
     shared = normal[:, others[0], rest]
@@ -68,7 +81,9 @@ def fit_own_shapes(scene: Scene, shapes: Shapes, is_real: bool) -> None:
     values, axes = np.linalg.eigh(shapes.precision[stars])
     squares = (shapes.stretch[stars, None] @ axes)[:, 0] ** 2
     variances = 1 / values + np.r_[0, _WIDTHS][:, None, None] ** 2
-    costs = np.log(variances).sum(axis=2) + (_TAILS + 3) * np.log1p(np.sum(squares / variances, axis=2) / _TAILS)
+    costs = np.log(variances).sum(axis=2) + (_TAILS + 3) * np.log1p(
+        np.sum(squares / variances, axis=2) / _TAILS
+    )
     prices = np.r_[0, np.full(len(_WIDTHS), priors.FREEDOM)]
     if is_real:
         prices = np.r_[np.inf, (np.log(_WIDTHS / _USUAL_WIDTH) / 0.6) ** 2]
@@ -87,7 +102,9 @@ def _add_products(
             if not width * height * fluxes[k, f]:
                 continue
             out, rows = np.empty((PLANES, height, width), np.float32), np.empty((8, height * width))
-            flux = fluxes[k, f] * draw_source(optics, f, xy[k], own[k], False, 1.0, out, left, bottom)
+            flux = fluxes[k, f] * draw_source(
+                optics, f, xy[k], own[k], False, 1.0, out, left, bottom
+            )
             for i in range(height):
                 for j in range(width):
                     n, root = i * width + j, np.sqrt(weight[f, bottom + i, left + j])

@@ -38,7 +38,10 @@ def take_step(scene: Scene, system: BackgroundSystem, relative: float, absolute:
     # The background's step makes up for that of the PSF and the components, so it shrinks with it.
     excess = _excess(scene, jacobian, update)
     change, update = change / excess, np.clip(update / excess, low, high)
-    foreseen = (update @ downhill + (np.sum(seen * residual) - system.dot(penalty, change) * excess) / excess)
+    foreseen = (
+        update @ downhill
+        + (np.sum(seen * residual) - system.dot(penalty, change) * excess) / excess
+    )
     return _descend(scene, jacobian, change, update, float(foreseen))
 
 
@@ -47,19 +50,33 @@ def _room(scene: Scene, jacobian: Jacobian) -> tuple[Array, Array]:
     sources, layout, fwhm = scene.sources, jacobian.layout, scene.grid.fwhm
     low, high = np.full((2, jacobian.size + 1), [[-np.inf], [np.inf]])
 
-    def limit(unknowns: Array, down: Array | float, up: Array | float, longest: Array | float) -> None:
+    def limit(
+        unknowns: Array, down: Array | float, up: Array | float, longest: Array | float
+    ) -> None:
         low[unknowns], high[unknowns] = np.clip(down, -longest, 0), np.clip(up, 0, longest)
 
     reach, last = sources.reach[:, None], np.array(scene.grid.frame_shape[::-1]) - 1
     margin = (0.5 + fwhm) * np.where(sources.is_galaxy, 4, 1)[:, None]
-    limit(layout.of_xy, -margin - sources.xy, last + margin - sources.xy, LONGEST_MOVE * fwhm * reach)
+    limit(
+        layout.of_xy, -margin - sources.xy, last + margin - sources.xy, LONGEST_MOVE * fwhm * reach
+    )
     least, most = priors.shape_bounds(sources.is_galaxy, fwhm, last.max())
     limit(layout.of_shape, least - sources.shape, most - sources.shape, LONGEST_RESHAPING * reach)
     if len(scene.bands) == 1:  # a source that was found may fade, but a negative one only cancels
         found = ~sources.given & ~sources.variable
-        limit(layout.of_flux[found, 0], np.where(sources.is_galaxy, -0.7, -0.95)[found] * sources.flux[found], np.inf, np.inf)
+        limit(
+            layout.of_flux[found, 0],
+            np.where(sources.is_galaxy, -0.7, -0.95)[found] * sources.flux[found],
+            np.inf,
+            np.inf,
+        )
     stretch = scene.exposures.parameters[:, own.STRETCH_TERMS]
-    limit(layout.of_frame[:, own.STRETCH_TERMS], -_MOST_STRETCH - stretch, _MOST_STRETCH - stretch, np.inf)
+    limit(
+        layout.of_frame[:, own.STRETCH_TERMS],
+        -_MOST_STRETCH - stretch,
+        _MOST_STRETCH - stretch,
+        np.inf,
+    )
     limit(layout.of_offset, -np.inf, np.inf, LONGEST_MOVE * fwhm)
     for component, unknowns in zip(scene.components, layout.of_component, strict=True):
         limit(unknowns, *component.room, np.inf)
@@ -97,9 +114,16 @@ def _excess(scene: Scene, jacobian: Jacobian, update: Array) -> float:
     longest = np.full((len(fwhm), own.WHOLE), np.inf)
     longest[:, np.r_[own.SHIFT, own.TURN]] = LONGEST_MOVE * fwhm[:, None]
     longest[:, own.STRETCH_TERMS], longest[:, np.r_[own.SCALE, own.WINGS]] = _LONGEST_STRETCH, 0.5
-    of_frames = np.max(np.abs(picked(update, layout.of_frame[:, : own.WHOLE])) / longest, axis=1, initial=1)
+    of_frames = np.max(
+        np.abs(picked(update, layout.of_frame[:, : own.WHOLE])) / longest, axis=1, initial=1
+    )
     parts = zip(scene.components, layout.of_component, strict=True)
-    common = max([np.median(of_frames), *(np.max(np.abs(update[n]) / each.longest_steps, initial=1) for each, n in parts)])
+    common = max(
+        [
+            np.median(of_frames),
+            *(np.max(np.abs(update[n]) / each.longest_steps, initial=1) for each, n in parts),
+        ]
+    )
     f, column = np.nonzero(layout.of_frame >= 0)
     update[layout.of_frame[f, column]] /= np.maximum(of_frames / common, 1)[f]
     return float(common)
@@ -119,14 +143,23 @@ def _mover(scene: Scene, jacobian: Jacobian) -> Callable[[Array, Array], float]:
         step[:, own.SCALE[0]] += psfs.norm(parameters + step) / norm - 1
         exposures.set_parameters(parameters + step * (exposures.widths > 0))
         # The data fix a star's core, so its amplitude is what changes linearly, and not its flux.
-        kept, more = amplitudes / psfs.optics.amplitudes[:, 0], update[layout.of_flux] * sources.present
-        sources.fluxes = scene.rescale_stars(gained * kept, fluxes.copy()) + scene.rescale_stars(kept, more)
+        kept, more = (
+            amplitudes / psfs.optics.amplitudes[:, 0],
+            update[layout.of_flux] * sources.present,
+        )
+        sources.fluxes = scene.rescale_stars(gained * kept, fluxes.copy()) + scene.rescale_stars(
+            kept, more
+        )
         # What the linear model solved for is flux times move.
         growth = np.maximum(np.abs(fluxes + more).sum(axis=1) / total, 1)[:, None]
         scene.offset = offset + (update[layout.of_offset] if len(layout.of_offset) else 0)
-        sources.xy = xy + update[layout.of_xy] / growth + sources.anchored[:, None] * (scene.offset - offset)
+        sources.xy = (
+            xy + update[layout.of_xy] / growth + sources.anchored[:, None] * (scene.offset - offset)
+        )
         sources.shape = shape + picked(update, layout.of_shape) / growth
-        scene.components = [each.shifted(update[n]) for each, n in zip(components, layout.of_component, strict=True)]
+        scene.components = [
+            each.shifted(update[n]) for each, n in zip(components, layout.of_component, strict=True)
+        ]
         scene.background = background + change
         scene.draw_sources()
         scene.draw_background()
@@ -135,7 +168,9 @@ def _mover(scene: Scene, jacobian: Jacobian) -> Callable[[Array, Array], float]:
     return move
 
 
-def _descend(scene: Scene, jacobian: Jacobian, change: Array, update: Array, foreseen: float) -> float:
+def _descend(
+    scene: Scene, jacobian: Jacobian, change: Array, update: Array, foreseen: float
+) -> float:
     """Take as much of the step as lowers the objective."""
     sources, start, move = scene.sources, scene.sources.xy, _mover(scene, jacobian)
     before, room = scene.objective() + scene.prior_cost(), _room(scene, jacobian)
@@ -148,7 +183,9 @@ def _descend(scene: Scene, jacobian: Jacobian, change: Array, update: Array, for
             pull = jacobian.pull - jacobian.damping * update
             for unknowns, rows in jacobian.ties:
                 pull[unknowns] -= (rows @ update[unknowns]) @ rows
-            bend = jacobian.normal.solve(jacobian.transposed(jacobian.whitened(scene.exposures.residual)) + pull)
+            bend = jacobian.normal.solve(
+                jacobian.transposed(jacobian.whitened(scene.exposures.residual)) + pull
+            )
             bent = move(change, np.clip(update + bend, *room))
             after = bent if bent < after or after > before + slack else move(change, update)
         if after < before + slack:
@@ -156,7 +193,8 @@ def _descend(scene: Scene, jacobian: Jacobian, change: Array, update: Array, for
     moves = sources.xy - start
     # A source that turns back has overshot.
     turned = np.sum(moves * sources.move, axis=1) < -0.5 * np.sum(sources.move**2, axis=1)
-    sources.reach = np.clip(sources.reach * (np.where(turned, 0.5, 1.5) if share == 1 else 0.4), _LEAST_REACH, 1)
+    sources.reach = np.clip(
+        sources.reach * (np.where(turned, 0.5, 1.5) if share == 1 else 0.4), _LEAST_REACH, 1
+    )
     sources.move = moves
-    scene.log.append(f'{before - after:.0f}' + (f'/{foreseen:.0f}@{share}' if share < 1 else ''))
     return max(before - after, 0.0 if share == 1 else 0.3 * foreseen)

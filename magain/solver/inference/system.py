@@ -19,7 +19,9 @@ class BackgroundSystem:
     are solved for, so single precision is enough. A vector is a spectrum for each band.
     """
 
-    def __init__(self, scene: Scene, jacobian: Jacobian, preconditioners: Sequence[Preconditioner]) -> None:
+    def __init__(
+        self, scene: Scene, jacobian: Jacobian, preconditioners: Sequence[Preconditioner]
+    ) -> None:
         self._scene, self.jacobian, self._preconditioners = scene, jacobian, preconditioners
         self._smoothing = [each.smoothing.astype(np.float32) for each in scene.bands]
         self._floor = None
@@ -39,7 +41,9 @@ class BackgroundSystem:
     def penalised(self, spectra: Array) -> Array:
         """Apply ``(1 - R)^T Lambda (1 - R)``."""
         bands = zip(self._scene.bands, self._smoothing, spectra, strict=True)
-        return np.array([each.penalty.adjoint(weight * each.penalty(part)) for each, weight, part in bands])
+        return np.array(
+            [each.penalty.adjoint(weight * each.penalty(part)) for each, weight, part in bands]
+        )
 
     def __call__(self, spectra: Array) -> Array:
         """Multiply by the matrix."""
@@ -55,7 +59,9 @@ class BackgroundSystem:
         return sum(map(self._scene.grid.dot, a, b))
 
     def _precondition(self, spectra: Array) -> Array:
-        return np.array([each(part) for each, part in zip(self._preconditioners, spectra, strict=True)])
+        return np.array(
+            [each(part) for each, part in zip(self._preconditioners, spectra, strict=True)]
+        )
 
     def solve(self, right: Array, relative: float, absolute: float = 0.0) -> Array:
         """Run preconditioned conjugate gradients.

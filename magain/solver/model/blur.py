@@ -49,8 +49,12 @@ class Blur:
             narrowing /= abs(np.linalg.det(optics.registration[f, :, :2]))
             self.transfer[f], parts = whole * narrowing, [whole]
             if self._exposures.frames[f].psf_grid or optics.stretch[f, 1:].any():
-                slopes = [self._transfer_at(f, *end) - self._transfer_at(f, *-end) for end in np.eye(2)]
-                parts += [each / 2 for each in slopes] * bool(np.abs(slopes).max() > 2 * _NOTICEABLE)
+                slopes = [
+                    self._transfer_at(f, *end) - self._transfer_at(f, *-end) for end in np.eye(2)
+                ]
+                parts += [each / 2 for each in slopes] * bool(
+                    np.abs(slopes).max() > 2 * _NOTICEABLE
+                )
             if len(parts) > len(self._parts):
                 self._parts = np.concatenate([self._parts] * len(parts))
                 self._parts[1:] = 0
@@ -77,7 +81,9 @@ class Blur:
         for batch in self._batches:
             spectrum = spectra if len(spectra) == 1 else spectra[exposures.band[batch]]
             for part, out in zip(self._parts, pixels, strict=True):
-                resample(self._grid.image(part[batch] * spectrum), self._maps[batch], out[batch], False)
+                resample(
+                    self._grid.image(part[batch] * spectrum), self._maps[batch], out[batch], False
+                )
         for axis, image in enumerate(pixels[1:]):
             pixels[0] += exposures.psfs.optics.places[:, axis] * image
         return pixels[0]
@@ -92,7 +98,9 @@ class Blur:
                 spectra = self._grid.spectrum(self.spread(image, batch))
                 spectra *= part[batch]
                 for index, each in enumerate(total):
-                    each += (spectra if len(total) == 1 else spectra[band[batch] == index]).sum(axis=0)
+                    each += (spectra if len(total) == 1 else spectra[band[batch] == index]).sum(
+                        axis=0
+                    )
         return total
 
     def spread(self, images: Array, frames: slice | Array = slice(None)) -> Array:

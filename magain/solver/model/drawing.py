@@ -64,7 +64,9 @@ def place_of(optics: Optics, f: int, x: float, y: float) -> tuple[float, float]:
     """Give a pixel's place in the field."""
     column = min(max(int(x + 0.5), 0), optics.sides[f, 0] - 1)
     row = min(max(int(y + 0.5), 0), optics.sides[f, 1] - 1)
-    return np.float64(optics.places[f, 0, row, column]), np.float64(optics.places[f, 1, row, column])
+    return np.float64(optics.places[f, 0, row, column]), np.float64(
+        optics.places[f, 1, row, column]
+    )
 
 
 @kernel
@@ -86,7 +88,9 @@ def _between(nodes: Array, count: int, place: float) -> tuple[int, float]:
     n = 0
     while n < count - 2 and nodes[n + 1] < place:
         n += 1
-    return n, min(max((place - nodes[n]) / (nodes[n + 1] - nodes[n]), 0.0), 1.0) if count > 1 else 0.0
+    return n, min(
+        max((place - nodes[n]) / (nodes[n + 1] - nodes[n]), 0.0), 1.0
+    ) if count > 1 else 0.0
 
 
 @kernel
@@ -154,7 +158,10 @@ def _blur_at(optics: Optics, f: int, x: float, y: float) -> Array:
     a, b, c = shrink[1, 1] / determinant, -shrink[0, 1] / determinant, shrink[0, 0] / determinant
     for n in range(len(blur)):
         _, xx, yy, xy = blur[n]
-        blur[n, 1], blur[n, 2] = a * a * xx + b * b * yy + 2 * a * b * xy, b * b * xx + c * c * yy + 2 * b * c * xy
+        blur[n, 1], blur[n, 2] = (
+            a * a * xx + b * b * yy + 2 * a * b * xy,
+            b * b * xx + c * c * yy + 2 * b * c * xy,
+        )
         blur[n, 3] = a * b * xx + b * c * yy + (a * c + b * b) * xy
     return blur
 
@@ -176,7 +183,10 @@ def draw_source(
     out.reshape(-1)[:] = 0
     add_galaxy(x - left, y - bottom, shape, matrix, blur, floor, out)
     # Its compact part also shows what the Gaussians miss of the PSF, so that it tends to a star.
-    share, reach = unblurred_share(shape, matrix, blur), int(4 * np.sqrt(blur[1, 1] + blur[1, 2])) + 2
+    share, reach = (
+        unblurred_share(shape, matrix, blur),
+        int(4 * np.sqrt(blur[1, 1] + blur[1, 2])) + 2,
+    )
     first, low = max(int(x) - reach, left), max(int(y) - reach, bottom)
     width = min(int(x) + reach + 2, left + out.shape[2]) - first
     height = min(int(y) + reach + 2, bottom + out.shape[1]) - low
@@ -257,5 +267,7 @@ def sample_psf(
             y[i * side + j] = origin[1] + axes[1, 0] * j + axes[1, 1] * i
     for level in range(optics.spacings.shape[1]):
         if optics.spacings[f, level]:
-            add_on_points(optics.lattices[f, level], optics.spacings[f, level], x, y, out.reshape(-1))
+            add_on_points(
+                optics.lattices[f, level], optics.spacings[f, level], x, y, out.reshape(-1)
+            )
     return out[0]

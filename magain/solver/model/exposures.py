@@ -41,12 +41,20 @@ class Exposures:
         #: For each band, a plane kept out of ``h``: its level at the origin, and its slopes.
         self.planes = np.array([_sky_plane(frames[f], settings.is_adaptive) for f in self.leads])
         self.zero = self.stack([_plane_on(each, self.planes[each.band]) for each in frames], 0.0)
-        self.data = self.valid * (self.stack([each.data for each in frames], 0.0) - self.zero) / self.unit
+        self.data = (
+            self.valid * (self.stack([each.data for each in frames], 0.0) - self.zero) / self.unit
+        )
         self.psfs = PSFs(frames, self.shape[1:])
         #: The pixels' x and y from their frame's middle, over half its longer side.
         self.from_middle = [
-            np.expand_dims((np.arange(side) - (sides[:, None] - 1) / 2) / (self.shapes.max(axis=1)[:, None] / 2), axis)
-            for side, sides, axis in zip(self.shape[:0:-1], self.shapes.T[::-1], (1, 2), strict=True)
+            np.expand_dims(
+                (np.arange(side) - (sides[:, None] - 1) / 2)
+                / (self.shapes.max(axis=1)[:, None] / 2),
+                axis,
+            )
+            for side, sides, axis in zip(
+                self.shape[:0:-1], self.shapes.T[::-1], (1, 2), strict=True
+            )
         ]
         self.follows = ~np.isin(np.arange(count), self.leads)
         self.widths, parameters = np.zeros((2, count, own.COUNT))

@@ -114,7 +114,10 @@ def galaxy_reach(shape: Array, matrix: Array, blur: Array, floor: float) -> tupl
     across = up = 0.0
     for j in range(len(WIDTHS)):
         for n in range(len(blur)):
-            xx, yy = blur[n, 1] + WIDTHS[j] ** 2 * moments[0, 0], blur[n, 2] + WIDTHS[j] ** 2 * moments[0, 1]
+            xx, yy = (
+                blur[n, 1] + WIDTHS[j] ** 2 * moments[0, 0],
+                blur[n, 2] + WIDTHS[j] ** 2 * moments[0, 1],
+            )
             xy = blur[n, 3] + WIDTHS[j] ** 2 * moments[0, 2]
             peak = shares[j] * blur[n, 0] / (2 * np.pi * np.sqrt(xx * yy - xy * xy))
             limit = 2 * np.log(max(peak / floor, 1.0))

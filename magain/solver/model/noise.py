@@ -47,9 +47,15 @@ class Noise:
         exposures, psfs = self._exposures, self._exposures.psfs
         smooth = exposures.extended + exposures.zero / exposures.unit
         middle = (exposures.shapes.min(axis=0) + 15) // 16
-        samples = smooth[:, : exposures.shapes[:, 0].min() : middle[0], : exposures.shapes[:, 1].min() : middle[1]]
+        samples = smooth[
+            :,
+            : exposures.shapes[:, 0].min() : middle[0],
+            : exposures.shapes[:, 1].min() : middle[1],
+        ]
         floor = np.sort(samples.reshape(len(samples), -1))[:, int(0.3 * samples[0].size)]
-        self.light = np.maximum(smooth + exposures.points + exposures.galaxies - floor[:, None, None], 0)
+        self.light = np.maximum(
+            smooth + exposures.points + exposures.galaxies - floor[:, None, None], 0
+        )
         stars = sources[~sources.is_galaxy]
         maps = np.zeros((3, *exposures.shape))
         _add_squares(
@@ -88,7 +94,9 @@ class Noise:
     def levels(self, f: int) -> NoiseLevels:
         """Give one frame's levels, in the data's unit."""
         photon = self.photon[f] * self._exposures.unit
-        return NoiseLevels(*map(float, (self.factor[f], photon, self.core[f], self.wings[f], self.width)))
+        return NoiseLevels(
+            *map(float, (self.factor[f], photon, self.core[f], self.wings[f], self.width))
+        )
 
 
 @kernel
@@ -110,12 +118,21 @@ def _add_squares(
             while ring > PER_FWHM and power * outer[ring] < floor[f]:
                 ring -= 1
             # Beyond the outline, the wings fall as the cube of the radius.
-            reach = ring / step * max(power * outer[ring] / floor[f], 1.0) ** (1 / 6 if ring == OUTLINE else 0)
+            reach = (
+                ring
+                / step
+                * max(power * outer[ring] / floor[f], 1.0) ** (1 / 6 if ring == OUTLINE else 0)
+            )
             for i in range(max(int(y - reach), 0), min(int(y + reach) + 2, optics.sides[f, 1])):
                 for j in range(max(int(x - reach), 0), min(int(x + reach) + 2, optics.sides[f, 0])):
                     u, v = (j - x) * step, (i - y) * step
-                    share = (np.sqrt(u * u + v * v) / PER_FWHM - _CORE_END) / (_WINGS_START - _CORE_END)
-                    share, shrink = min(max(share, 0.0), 1.0), (OUTLINE - 0.001) / max(abs(u), abs(v), OUTLINE - 0.001)
+                    share = (np.sqrt(u * u + v * v) / PER_FWHM - _CORE_END) / (
+                        _WINGS_START - _CORE_END
+                    )
+                    share, shrink = (
+                        min(max(share, 0.0), 1.0),
+                        (OUTLINE - 0.001) / max(abs(u), abs(v), OUTLINE - 0.001),
+                    )
                     u, v = u * shrink + OUTLINE, v * shrink + OUTLINE
                     a, b = int(v), int(u)
                     low = table[a, b] + (u - b) * (table[a, b + 1] - table[a, b])

@@ -1,8 +1,6 @@
 """What counts as roughness: the paper's ``h - r * h``, or a prior that follows ridges."""
 
-import copy
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 

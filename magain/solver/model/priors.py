@@ -58,7 +58,9 @@ def shape_bounds(is_galaxy: Array, fwhm: float, side: float) -> tuple[Array, Arr
 def price(signal: Array, is_galaxy: Array, crowding: Array | float, threshold: float) -> Array:
     """Give the price of sources; ``crowding`` is the density of stars over the usual one."""
     brighter = np.log(np.maximum(signal / threshold, 1))
-    star = np.maximum(BRIGHTER * brighter - 2 * np.log(crowding), -0.2 * threshold**2 * (1 - 1 / crowding))
+    star = np.maximum(
+        BRIGHTER * brighter - 2 * np.log(crowding), -0.2 * threshold**2 * (1 - 1 / crowding)
+    )
     galaxy = GALAXY + (BRIGHTER + BRIGHTER_GALAXY) * brighter + 2 * np.log(crowding)
     return threshold**2 + np.where(is_galaxy, galaxy, star)
 

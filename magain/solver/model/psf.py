@@ -60,13 +60,18 @@ class PSFs:
         self.is_guess = np.array([each.psf_is_guess for each in frames])
         self.fwhm = np.array([each.psf.fwhm for each in frames])
         self._radii = np.arange(int(1.5 * max(shape)) + 20.0)
-        self._moments = [core_moments(each.psf.samples, 1 / each.psf.oversampling) for each in frames]
+        self._moments = [
+            core_moments(each.psf.samples, 1 / each.psf.oversampling) for each in frames
+        ]
         self._far = np.zeros((count, len(BETAS), len(self._radii)), np.float32)
         self._tables, self._layout = self._lay_out([self._tables_of(f) for f in range(count)])
         self._wings = np.zeros((count, len(WINGS)))
         self.spacings = np.array([self._spacings_of(f) for f in range(count)])
         self.normalization_radius = np.array(
-            [min(_GIVEN_RADIUS * each.psf.fwhm, *each.psf.edge or [np.inf], each.psf.radius) for each in frames]
+            [
+                min(_GIVEN_RADIUS * each.psf.fwhm, *each.psf.edge or [np.inf], each.psf.radius)
+                for each in frames
+            ]
         )
         self.envelope, self.light = np.zeros((2, count, len(CORRECTION)))
         self.gauge = np.zeros((count, 3, len(CORRECTION)), np.float32)
@@ -74,7 +79,9 @@ class PSFs:
         self.brightest, self.power = np.zeros((2, count, len(RADII)))
         self.flanks = np.zeros((count, len(STEPS)))
         self.peak, self.whole_power = np.zeros((2, count))
-        most = max([2, *(len(axis) for f in frames if f.psf_grid for axis in (f.psf_grid.u, f.psf_grid.v))])
+        most = max(
+            [2, *(len(axis) for f in frames if f.psf_grid for axis in (f.psf_grid.u, f.psf_grid.v))]
+        )
         self.optics = Optics(
             self._tables,
             self._layout,
@@ -98,7 +105,10 @@ class PSFs:
         frame = self._frames[f]
         if frame.psf_is_guess:
             fwhm = np.sqrt(np.linalg.eigvalsh(self._moments[f]))
-            step, radius = (2 if fwhm[0] > 3.5 else 4), int(_TABLE_RADIUS * frame.psf.fwhm + fwhm[1])
+            step, radius = (
+                (2 if fwhm[0] > 3.5 else 4),
+                int(_TABLE_RADIUS * frame.psf.fwhm + fwhm[1]),
+            )
             samples, far = moffats(self._moments[f], radius, step, self._radii)
             blend = np.vstack([USUAL_SHARES, np.eye(len(BETAS))[1:] - np.eye(len(BETAS))[0]])
             self._far[f] = blend @ far
@@ -107,13 +117,24 @@ class PSFs:
         # Splines through every other sample of a wide PSF are as good.
         skip = 2 if psf.fwhm > 4.5 and psf.oversampling == 4 else 1
         samples, self._far[f, 0] = continued(psf, self._radii)
-        images = [samples] if grid is None else grid.samples.reshape(-1, *samples.shape) + samples - psf.samples
-        return np.array([spline_table(each[::skip, ::skip]) for each in images]), psf.oversampling // skip
+        images = (
+            [samples]
+            if grid is None
+            else grid.samples.reshape(-1, *samples.shape) + samples - psf.samples
+        )
+        return np.array(
+            [spline_table(each[::skip, ::skip]) for each in images]
+        ), psf.oversampling // skip
 
     def _lay_out(self, tables: list[tuple[Array, int]]) -> tuple[Array, Array]:
         starts = np.cumsum([0, *(each.size for each, _ in tables)])
         layout = [
-            (start, each.shape[1], step, *(frame.psf_grid.samples.shape[1::-1] if frame.psf_grid else (1, 1)))
+            (
+                start,
+                each.shape[1],
+                step,
+                *(frame.psf_grid.samples.shape[1::-1] if frame.psf_grid else (1, 1)),
+            )
             for start, (each, step), frame in zip(starts, tables, self._frames, strict=False)
         ]
         return np.concatenate([each.ravel() for each, _ in tables]), np.array(layout)
@@ -130,7 +151,11 @@ class PSFs:
         if places is None:
             places = np.array(np.meshgrid(np.linspace(-1, 1, width), np.linspace(-1, 1, height)))
         self.optics.places[f, :, :height, :width] = places
-        for nodes, axis in zip(self.optics.nodes[f], (frame.psf_grid.u, frame.psf_grid.v) if frame.psf_grid else (), strict=False):
+        for nodes, axis in zip(
+            self.optics.nodes[f],
+            (frame.psf_grid.u, frame.psf_grid.v) if frame.psf_grid else (),
+            strict=False,
+        ):
             nodes[: len(axis)] = axis
 
     def update(self, parameters: Array) -> None:
@@ -155,7 +180,10 @@ class PSFs:
     def set_normalization_radius(self, fluxes: Array, variance: Array) -> None:
         """Put that of each measured PSF where its stars, together, fade into this noise."""
         signal = np.sum(fluxes**2, axis=0)[:, None] * self.power / variance[:, None]
-        radii = np.clip(RADII[np.sum(signal[:, :-1] > _SHOWN**2, axis=1)], *_MEASURED_RADIUS) * self.fwhm
+        radii = (
+            np.clip(RADII[np.sum(signal[:, :-1] > _SHOWN**2, axis=1)], *_MEASURED_RADIUS)
+            * self.fwhm
+        )
         self.normalization_radius = np.where(self.is_guess, radii, self.normalization_radius)
 
     def restart(self, f: int, parameters: Array) -> None:
@@ -165,7 +193,9 @@ class PSFs:
         self._moments[f] = stretch @ self._moments[f] @ stretch
         tables = [
             (self._tables[start:stop].reshape(-1, side, side), step)
-            for (start, side, step), stop in zip(self._layout[:, :3], [*self._layout[1:, 0], None], strict=True)
+            for (start, side, step), stop in zip(
+                self._layout[:, :3], [*self._layout[1:, 0], None], strict=True
+            )
         ]
         tables[f], self._wings[f] = self._tables_of(f), 0
         self._tables, self._layout = self._lay_out(tables)
@@ -173,10 +203,19 @@ class PSFs:
         self.spacings[f] = self._spacings_of(f)
         parameters[STRETCH_TERMS[:3]] = parameters[CORRECTION] = 0
 
-    def sample(self, f: int, axes: Array, reach: int, place: Sequence[float] = (0.0, 0.0), centre: Array | float = 0.0) -> Array:
+    def sample(
+        self,
+        f: int,
+        axes: Array,
+        reach: int,
+        place: Sequence[float] = (0.0, 0.0),
+        centre: Array | float = 0.0,
+    ) -> Array:
         """Evaluate ``t`` at ``centre + axes @ (column, row)``, for both from ``-reach`` on."""
         origin = centre - axes @ np.full(2, float(reach))
-        image = sample_psf(self.optics, f, *place, origin, np.array(axes), 2 * reach + 1, _NO_STRETCH)
+        image = sample_psf(
+            self.optics, f, *place, origin, np.array(axes), 2 * reach + 1, _NO_STRETCH
+        )
         return image * (self.optics.amplitudes[f, 0] / self.optics.amplitudes[f, 1])
 
     def outline(self, f: int) -> None:
@@ -203,7 +242,10 @@ class PSFs:
         self.brightest[f] = np.maximum.accumulate(np.maximum(brightest[1:], far)[::-1])[::-1]
         self.power[f] = np.cumsum(power[::-1])[::-1]
         top = np.array(np.unravel_index(image.argmax(), image.shape))[:, None]
-        sides = (ndimage.map_coordinates(image, top + sign * STEPS.T / spacing, order=1) for sign in (1, -1))
+        sides = (
+            ndimage.map_coordinates(image, top + sign * STEPS.T / spacing, order=1)
+            for sign in (1, -1)
+        )
         self.flanks[f] = sum(sides) / 2 / self.peak[f]
         self._weigh_knots(f, image, spacing)
 
@@ -240,4 +282,6 @@ class PSFs:
         if not (given or self.optics.stretch[f, 1:].any()):
             return None
         u, v = (given.u, given.v) if given else (np.linspace(-1, 1, 5),) * 2
-        return ProfileGrid(np.array([[self.profile(f, (x, y)).samples for x in u] for y in v]), u, v)
+        return ProfileGrid(
+            np.array([[self.profile(f, (x, y)).samples for x in u] for y in v]), u, v
+        )

@@ -30,7 +30,9 @@ class Response:
         #: Weight of the data per node, seen through the sharpest PSF squared.
         self.weight = self._felt(scene.weight) + 1e-12
         #: ``|s|**2``, averaged over the frames by their weight.
-        self.power = np.tensordot(shares / shares.sum(), np.abs(scene.blur.transfer[band.frames]) ** 2, 1)
+        self.power = np.tensordot(
+            shares / shares.sum(), np.abs(scene.blur.transfer[band.frames]) ** 2, 1
+        )
         self.typical_weight = shares.sum() / self.weight[grid.inside].size
         #: ``log(|s|**2 / |1 - r|**2)``: the ``log(lambda / w)`` at which each mode is half free.
         self.level = np.log((self.power + 1e-30) / (self.penalty.symbol + 1e-30))

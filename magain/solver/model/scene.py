@@ -43,7 +43,11 @@ class Scene:
         self.settings = settings
         self.grid = grid = Grid(frames, settings, float(is_sharp or not settings.chooses_prior))
         self.exposures = exposures = Exposures(frames, settings)
-        self.noise, self.blur, self.unit = Noise(exposures, settings), Blur(grid, exposures), exposures.unit
+        self.noise, self.blur, self.unit = (
+            Noise(exposures, settings),
+            Blur(grid, exposures),
+            exposures.unit,
+        )
         first = 1.0 if settings.background_is_free else _RIGID
         self.bands = [
             Band(np.flatnonzero(exposures.band == band), np.full(grid.shape, first), Penalty(grid))
@@ -72,7 +76,6 @@ class Scene:
         #: While this is set, the PSFs are held and taken to be nearly right.
         self.trusts_psf = False
         self.meter = Meter(None)
-        self.log: list = []
         self.weight, self.fair_weight = self.noise.weights()
         self.place_windows()
 
@@ -112,7 +115,9 @@ class Scene:
     def rescale_stars(self, factors: Array, fluxes: Array | None = None) -> Array:
         """Multiply the stars' fluxes, in place, by a factor for each frame or by its band's mean."""
         sources, in_band = self.sources, self.exposures.band[:, None] == self.exposures.band
-        factors = np.where(sources.variable[:, None], factors, factors @ in_band / in_band.sum(axis=0))
+        factors = np.where(
+            sources.variable[:, None], factors, factors @ in_band / in_band.sum(axis=0)
+        )
         fluxes = sources.fluxes if fluxes is None else fluxes
         fluxes *= np.where((sources.is_galaxy | (sources.flux_precision > 0))[:, None], 1, factors)
         return fluxes
@@ -123,13 +128,17 @@ class Scene:
         faintest = _FAINTEST * np.sqrt(self.noise.sky / len(psfs.fwhm) * len(self.bands))
         floors = faintest / (np.abs(sources.fluxes) * psfs.optics.amplitudes[:, 1] + 1e-30)
         beyond = np.sum(psfs.brightest[:, :-1] > floors[..., None], axis=2)
-        return floors, np.maximum(RADII[beyond] * ~sources.is_galaxy[:, None], _LEAST_RADIUS) * psfs.fwhm + 1
+        return floors, np.maximum(
+            RADII[beyond] * ~sources.is_galaxy[:, None], _LEAST_RADIUS
+        ) * psfs.fwhm + 1
 
     def place_windows(self) -> None:
         """Choose the pixels that each source is drawn on. They stay while the sources move."""
         optics, sources = self.exposures.psfs.optics, self.sources
         self.floors, radii = self.extents(sources)
-        self.windows = windows_of(optics, sources.xy, sources.shape, sources.is_galaxy, radii, self.floors)
+        self.windows = windows_of(
+            optics, sources.xy, sources.shape, sources.is_galaxy, radii, self.floors
+        )
 
     def draw_sources(self) -> None:
         """Draw the points and the galaxies on each frame."""
@@ -191,7 +200,9 @@ class Scene:
         free = exposures.widths > 0
         cost = np.sum((exposures.parameters[free] / exposures.widths[free]) ** 2)
         mean, precision = self.shape_priors()
-        cost += np.sum(precision * (sources.shape - mean) ** 2) + np.sum(sources.tether * self.strayed**2)
+        cost += np.sum(precision * (sources.shape - mean) ** 2) + np.sum(
+            sources.tether * self.strayed**2
+        )
         cost += sources.flux_precision @ (sources.flux - sources.known_flux) ** 2
         return float(cost + np.sum((self.offset / (priors.OFFSET * self.grid.fwhm)) ** 2))
 

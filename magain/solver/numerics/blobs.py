@@ -9,7 +9,9 @@ _MOST_PIXELS = 5000
 
 
 @kernel
-def blob_sums(image: Array, valid: Array, y: Array, x: Array, cut: float, skips_parts: bool) -> Array:
+def blob_sums(
+    image: Array, valid: Array, y: Array, x: Array, cut: float, skips_parts: bool
+) -> Array:
     """Add up each blob's light above the cut, and its moments about the peak up to the second.
 
     Then come its square, the products of its slopes, and the number of its masked pixels. With
@@ -36,6 +38,11 @@ def blob_sums(image: Array, valid: Array, y: Array, x: Array, cut: float, skips_
             sums[k, 9] += along_x * along_y
             sums[k, 10] += not valid[i, j]
             for a, b in (i + 1, j), (i - 1, j), (i, j + 1), (i, j - 1):
-                if 0 <= a < height and 0 <= b < width and seen[a, b] != k and image[a, b] > cut * peak:
+                if (
+                    0 <= a < height
+                    and 0 <= b < width
+                    and seen[a, b] != k
+                    and image[a, b] > cut * peak
+                ):
                     waiting[count, 0], waiting[count, 1], seen[a, b], count = a, b, k, count + 1
     return sums

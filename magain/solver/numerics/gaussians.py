@@ -33,7 +33,11 @@ def add_gaussian(
     determinant = xx * yy - xy * xy
     peak = 1 / (2 * np.pi * np.sqrt(determinant))
     limit = 2 * np.log(max(peak * max(abs(shares[0]), 0.1 * abs(shares[13])) / floor, 1.0))
-    a, b, c = np.float32(yy / determinant), np.float32(-xy / determinant), np.float32(xx / determinant)
+    a, b, c = (
+        np.float32(yy / determinant),
+        np.float32(-xy / determinant),
+        np.float32(xx / determinant),
+    )
     s, reach = (peak * shares).astype(np.float32), np.sqrt(limit * yy)
     for i in range(max(int(np.ceil(y - reach)), 0), min(int(y + reach) + 1, out.shape[1])):
         dy = np.float32(i - y)
@@ -48,7 +52,12 @@ def add_gaussian(
                 dx = start + np.float32(j)
                 value[j] += s[0] * _fall(dx * (a * dx + b * dy) + dy * (b * dx + c * dy))
             continue
-        by_x, by_y, one, two = out[1, i, first:], out[2, i, first:], out[3, i, first:], out[4, i, first:]
+        by_x, by_y, one, two = (
+            out[1, i, first:],
+            out[2, i, first:],
+            out[3, i, first:],
+            out[4, i, first:],
+        )
         three, four = out[5, i, first:], out[6, i, first:]
         for j in range(count):
             dx = start + np.float32(j)

@@ -6,8 +6,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft, ndimage, sparse
 
-from magain.solver.numerics.splines import cubic_spline
 from magain.solver.numerics.compiled import kernel
+from magain.solver.numerics.splines import cubic_spline
 from magain.solver.problem import Array, Frame, Profile, Settings
 
 _NEGLIGIBLE_TRANSFER = 0.05

@@ -57,7 +57,11 @@ def subtract_stamps(stamps: Stamps, amounts: Array, images: Array) -> None:
         for i in range(height):
             row = images[f, bottom + i, left:]
             for j in range(Index(width)):
-                row[j] -= a * values[at + j] + b * values[at + area + j] + c * values[at + area + area + j]
+                row[j] -= (
+                    a * values[at + j]
+                    + b * values[at + area + j]
+                    + c * values[at + area + area + j]
+                )
             at += Index(width)
 
 

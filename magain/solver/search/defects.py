@@ -20,10 +20,16 @@ def find_outliers(scene: Scene) -> None:
     exposures, noise = scene.exposures, scene.noise
     residual = np.where(exposures.valid & ~exposures.saturated, exposures.residual, 0)
     variance = noise.factor[:, None, None] * noise.of_counts + noise.known_photon * np.abs(residual)
-    variance += noise.private(smooth=False) + (_STARLIGHT / 5 * (exposures.points + exposures.galaxies)) ** 2
+    variance += (
+        noise.private(smooth=False)
+        + (_STARLIGHT / 5 * (exposures.points + exposures.galaxies)) ** 2
+    )
     squares = residual**2 / variance
     f, y, x = np.nonzero(squares > priors.DEFECT)
-    padded, sign = np.pad(residual, ((0, 0), (3, 3), (3, 3)), mode="reflect"), np.sign(residual[f, y, x])
+    padded, sign = (
+        np.pad(residual, ((0, 0), (3, 3), (3, 3)), mode="reflect"),
+        np.sign(residual[f, y, x]),
+    )
 
     def around(steps: Array) -> Array:
         return sign * padded[f, 3 + y + steps[:, :1], 3 + x + steps[:, 1:]]
@@ -35,18 +41,25 @@ def find_outliers(scene: Scene) -> None:
     # pixel's size a slightly sharper star has next to none, so there a trial has to decide.
     least = exposures.psfs.flanks[f].T
     least = np.where((least > 0.25) | (sign < 0), np.maximum(least, 0.25) / 2, -np.inf)
-    sharp = np.any(flanks < least * height - 1.5 * sigma * (sign > 0), axis=0) & (height**2 > priors.DEFECT * sigma**2)
+    sharp = np.any(flanks < least * height - 1.5 * sigma * (sign > 0), axis=0) & (
+        height**2 > priors.DEFECT * sigma**2
+    )
     # Where the model is too bright, the data are no lower than their surroundings.
     data = np.pad(exposures.data, ((0, 0), (3, 3), (3, 3)), mode="reflect")
     lowest = np.min([data[f, 3 + y + i, 3 + x + j] for i, j in ((0, 1), (0, -1))], axis=0)
     lowest = np.maximum(lowest, np.min([data[f, 3 + y + i, 3 + x] for i in (1, -1)], axis=0))
-    sharp &= (sign > 0) | (exposures.data[f, y, x] < np.minimum(lowest, exposures.extended[f, y, x]) - 4 * sigma)
+    sharp &= (sign > 0) | (
+        exposures.data[f, y, x] < np.minimum(lowest, exposures.extended[f, y, x]) - 4 * sigma
+    )
     outliers = np.zeros(exposures.shape, bool)
     outliers[f[sharp], y[sharp], x[sharp]] = True
     stands_out = (squares > priors.NEXT_DEFECT) & (residual > 0)
     if sharp.any():  # charge spills into the pixels next to a hit
         outliers |= ndimage.binary_dilation(outliers & stands_out, _NEXT_TO) & stands_out
-    exposures.outliers, exposures.defects = outliers, exposures.defects & (residual**2 > 4 * variance)
+    exposures.outliers, exposures.defects = (
+        outliers,
+        exposures.defects & (residual**2 > 4 * variance),
+    )
 
 
 def find_saturated(scene: Scene, has_model: bool) -> None:
@@ -55,16 +68,30 @@ def find_saturated(scene: Scene, has_model: bool) -> None:
     A ceiling shows as a plateau at the highest value, or as a model that rises clearly above it.
     """
     exposures, noise = scene.exposures, scene.noise
-    level = np.where(exposures.valid & ~exposures.outliers, exposures.data + exposures.zero / exposures.unit, -np.inf)
+    level = np.where(
+        exposures.valid & ~exposures.outliers,
+        exposures.data + exposures.zero / exposures.unit,
+        -np.inf,
+    )
     top = level.max(axis=(1, 2), keepdims=True)
-    height = top - np.median((exposures.zero / exposures.unit + exposures.sky())[:, ::8, ::8], axis=(1, 2), keepdims=True)
+    height = top - np.median(
+        (exposures.zero / exposures.unit + exposures.sky())[:, ::8, ::8], axis=(1, 2), keepdims=True
+    )
     high = height > _LEAST_CEILING * np.sqrt(noise.sky)[:, None, None]
     f, y, x = np.nonzero(high & (level >= top - _SOFT_CEILING * height))
-    below, height, count = (top[f, 0, 0] - level[f, y, x]) / height[f, 0, 0], height[f, 0, 0], len(exposures)
+    below, height, count = (
+        (top[f, 0, 0] - level[f, y, x]) / height[f, 0, 0],
+        height[f, 0, 0],
+        len(exposures),
+    )
     if has_model:
         excess = -exposures.residual[f, y, x]
         sigma = np.sqrt(noise.of_counts[f, y, x] + noise.core[f] ** 2 * noise.in_cores[f, y, x])
-        least = np.where(exposures.saturated[f, y, x], np.maximum(0.04 * height, 2 * sigma), np.maximum(0.12 * height, 5 * sigma))
+        least = np.where(
+            exposures.saturated[f, y, x],
+            np.maximum(0.04 * height, 2 * sigma),
+            np.maximum(0.12 * height, 5 * sigma),
+        )
         is_clipped = np.bincount(f, (excess > least) & (below < _PLATEAU), count) > 0
         chosen = is_clipped[f] & ((below < _PLATEAU) | (excess > below * height + 2 * sigma))
     else:

@@ -21,10 +21,11 @@ _STEADY = 0.05  # the scatter that the seeing may give a cusp that is taken for 
 _WEAK = 4.0  # times its price
 _STALE = 1.5  # the factor by which a source's weight changes before it is tried again
 _MOST_EXTENT = 2.0  # in FWHM
-DEBUG = None
 
 
-def edit_sources(fit: Fit, jacobian: Jacobian, shapes: Shapes, unexplained: Array, is_early: bool) -> int:
+def edit_sources(
+    fit: Fit, jacobian: Jacobian, shapes: Shapes, unexplained: Array, is_early: bool
+) -> int:
     """Add, drop and change sources wherever that lowers the cost, and count the edits."""
     scene, field = fit.scene, Field(fit, jacobian)
     sources, threshold = scene.sources, scene.settings.threshold
@@ -34,8 +35,14 @@ def edit_sources(fit: Fit, jacobian: Jacobian, shapes: Shapes, unexplained: Arra
     prices = priors.price(scene.signal(), sources.is_galaxy, field.crowding(sources.xy), threshold)
     prices += priors.NEXT_FLUX * (len(scene.bands) - 1)
     apart = KDTree(sources.xy).query(sources.xy, [2])[0][:, 0] / field.fwhm
-    needless = ~sources.given & ~sources.is_galaxy & ((worth < prices) & ((apart > _CLOSE) | is_early) | (scene.signal() < 1) | (worth < 0))
-    needless = _one_of_each_clump(sources.xy, needless, worth, _CLUMP * field.fwhm) | (needless & (worth < 1))
+    needless = (
+        ~sources.given
+        & ~sources.is_galaxy
+        & ((worth < prices) & ((apart > _CLOSE) | is_early) | (scene.signal() < 1) | (worth < 0))
+    )
+    needless = _one_of_each_clump(sources.xy, needless, worth, _CLUMP * field.fwhm) | (
+        needless & (worth < 1)
+    )
     field.views.add(sources[needless], 1.0)
     field.alive[needless] = False
     sites = _source_sites(field, shapes, worth / prices, visible, apart, is_early)
@@ -45,7 +52,9 @@ def edit_sources(fit: Fit, jacobian: Jacobian, shapes: Shapes, unexplained: Arra
     is_doubtful = ~is_clear & (peaks.gain > 0.6 * price) & (peaks.visible < _ROUGH)
     sites += [] if is_early else _blank_sites(fit, field, peaks.xy[is_doubtful])
     count = needless.sum() + sum(_try(field, site) for site in sites)
-    is_clear &= _is_untouched(field, peaks.xy) & (KDTree(scene.tried_in_vain).query(peaks.xy)[0] > 0.5 * field.fwhm)
+    is_clear &= _is_untouched(field, peaks.xy) & (
+        KDTree(scene.tried_in_vain).query(peaks.xy)[0] > 0.5 * field.fwhm
+    )
     new = scene.new_sources(peaks.xy[is_clear], peaks.flux[is_clear][:, scene.exposures.band])
     if scene.found_are_variable:
         xy, fluxes = transients(fit, unexplained)
@@ -53,10 +62,11 @@ def edit_sources(fit: Fit, jacobian: Jacobian, shapes: Shapes, unexplained: Arra
         new += scene.new_sources(xy[is_new], fluxes[is_new])
         new.variable[:] = True
     scene.sources = field.sources[field.alive] + new
-    scene.tried_in_vain = np.r_[scene.tried_in_vain, field.sources.xy[~field.alive & (not is_early)]]
+    scene.tried_in_vain = np.r_[
+        scene.tried_in_vain, field.sources.xy[~field.alive & (not is_early)]
+    ]
     changed = np.concatenate([new.xy, sources.xy[needless]])
     scene.sources.tried[KDTree(changed).query(scene.sources.xy)[0] < _CLUMP * field.fwhm] = 0
-    scene.log.append(f'[-{needless.sum()} +{len(new)} {len(field.edited)}/{len(sites)}]')
     return int(count + len(new))
 
 
@@ -67,10 +77,15 @@ def _worth(fit: Fit, jacobian: Jacobian) -> tuple[Array, Array, Array]:
     """
     scene, layout, sources = fit.scene, jacobian.layout, fit.scene.sources
     # Dropping a source frees its neighbours' positions, but not its own.
-    unknowns = np.concatenate([layout.of_flux[..., None], np.repeat(layout.of_xy[:, None], len(scene.exposures), 1)], 2)
+    unknowns = np.concatenate(
+        [layout.of_flux[..., None], np.repeat(layout.of_xy[:, None], len(scene.exposures), 1)], 2
+    )
     covariance = jacobian.held_covariance(unknowns)
     shared = covariance[..., 1:, :1]
-    variance = covariance[..., 0, 0] - (shared.mT @ np.linalg.solve(covariance[..., 1:, 1:], shared))[..., 0, 0]
+    variance = (
+        covariance[..., 0, 0]
+        - (shared.mT @ np.linalg.solve(covariance[..., 1:, 1:], shared))[..., 0, 0]
+    )
     precision = sources.present / np.maximum(variance, 1e-30)
     nodes = scene.grid.node_of(sources.xy)
     worth, change, loose, most_visible, total = np.zeros((5, len(sources)))
@@ -80,12 +95,21 @@ def _worth(fit: Fit, jacobian: Jacobian) -> tuple[Array, Array, Array]:
         mean = np.average(fluxes, axis=1, weights=each)
         whole = np.where(sources.variable, each.sum(axis=1), each.max(axis=1))
         # What neighbours cannot mimic is finer than a star, and the background takes less of it.
-        distinct = np.clip(each[:, 0] / (jacobian.normal.diagonal[layout.of_flux[:, frames[0]]] + 1e-30), 0, 1)
+        distinct = np.clip(
+            each[:, 0] / (jacobian.normal.diagonal[layout.of_flux[:, frames[0]]] + 1e-30), 0, 1
+        )
         visible = response.visible(smoothing, nodes)
         most_visible = np.maximum(most_visible, visible)
-        worth += np.maximum(mean, 0) ** 2 * whole * (distinct * visible + (1 - distinct) * response.visible(smoothing, nodes, 2))
+        worth += (
+            np.maximum(mean, 0) ** 2
+            * whole
+            * (distinct * visible + (1 - distinct) * response.visible(smoothing, nodes, 2))
+        )
         squares = (fluxes - mean[:, None]) ** 2 * sources.variable[:, None]
-        change, loose = change + np.sum(squares * each, axis=1), loose + np.sum(squares / (1 / each + (_STEADY * mean[:, None]) ** 2), axis=1)
+        change, loose = (
+            change + np.sum(squares * each, axis=1),
+            loose + np.sum(squares / (1 / each + (_STEADY * mean[:, None]) ** 2), axis=1),
+        )
     spare = max(len(scene.exposures) - len(scene.bands), 1)
     worth += np.maximum(change - spare - 3 * np.sqrt(2 * spare), 0)  # noise alone gains so much
     return worth, most_visible, loose > chdtri(spare, 1e-5)
@@ -99,27 +123,51 @@ def _one_of_each_clump(xy: Array, chosen: Array, worth: Array, distance: float) 
     return chosen
 
 
-def _source_sites(field: Field, shapes: Shapes, margin: Array, visible: Array, apart: Array, is_early: bool) -> list[Site]:
+def _source_sites(
+    field: Field, shapes: Shapes, margin: Array, visible: Array, apart: Array, is_early: bool
+) -> list[Site]:
     """List the sources that may be something else, the brightest first."""
     scene, sources, fwhm = field.scene, field.sources, field.fwhm
     chi2, wider = shapes.significance(scene.noise.width)
     stars, signal = ~sources.is_galaxy, scene.signal()
     # The PSF may have taken up the odd shape of a star that it rests on.
-    odd = (chi2 > _ODD_SHAPE) & (wider > -1) | (wider > _WIDE) | (sources.misfit > 0) | (field.psf.shares > 0.15)
+    odd = (
+        (chi2 > _ODD_SHAPE) & (wider > -1)
+        | (wider > _WIDE)
+        | (sources.misfit > 0)
+        | (field.psf.shares > 0.15)
+    )
     one, two = KDTree(sources.xy).query_pairs(_CLUMP * fwhm, output_type="ndarray").T
     is_fainter, spread = np.zeros(len(sources), bool), np.zeros(len(sources))
     is_fainter[np.where(signal[one] * stars[one] < signal[two] * stars[two], one, two)] = True
     # Only where one of them is weak may points side by side be a galaxy that leaves no residual.
-    rough, paired, is_weak = visible < _ROUGH, np.zeros(len(sources), bool), np.minimum(margin[one], margin[two]) < _WEAK
+    rough, paired, is_weak = (
+        visible < _ROUGH,
+        np.zeros(len(sources), bool),
+        np.minimum(margin[one], margin[two]) < _WEAK,
+    )
     paired[one[is_weak]] = paired[two[is_weak]] = True
     on_galaxy = scene.exposures.at(scene.exposures.galaxies, sources.xy).max(axis=1) > 0.1 * signal
     doubts = (
         Doubt.MORE * odd
-        | Doubt.FEWER * (((apart <= _CLOSE) & is_fainter & (margin < _WEAK)) | ((rough | on_galaxy) & (margin < 4)) | (on_galaxy & (apart <= _CLOSE)))
-        | Doubt.DEFECT * ((wider < -1.5) | (sources.misfit > 0) | ((signal < 12) & (field.views.fwhm.min() < _SHARP))) * (not scene.settings.is_plain)
+        | Doubt.FEWER
+        * (
+            ((apart <= _CLOSE) & is_fainter & (margin < _WEAK))
+            | ((rough | on_galaxy) & (margin < 4))
+            | (on_galaxy & (apart <= _CLOSE))
+        )
+        | Doubt.DEFECT
+        * (
+            (wider < -1.5)
+            | (sources.misfit > 0)
+            | ((signal < 12) & (field.views.fwhm.min() < _SHARP))
+        )
+        * (not scene.settings.is_plain)
     )
     if scene.settings.chooses_prior:
-        doubts |= Doubt.EXTENDED * (odd | (rough | on_galaxy) & (margin < 5 * _WEAK) | (paired & ~is_fainter)) | Doubt.BENEATH * ((sources.misfit > 0) | (odd & (signal > 30)))
+        doubts |= Doubt.EXTENDED * (
+            odd | (rough | on_galaxy) & (margin < 5 * _WEAK) | (paired & ~is_fainter)
+        ) | Doubt.BENEATH * ((sources.misfit > 0) | (odd & (signal > 30)))
     doubts[~stars] = Doubt.EXTENDED
     if is_early:
         doubts *= sources.misfit > 0
@@ -128,9 +176,15 @@ def _source_sites(field: Field, shapes: Shapes, margin: Array, visible: Array, a
     sources.close_calls[doubts == 0] = 0
     rows = np.flatnonzero(field.alive & stale & (doubts > 0))
     sources.tried[rows] = weight[rows]
-    extent = np.where(stars, np.where((apart < _CLUMP) & ~is_fainter | (sources.misfit > 0), 1.3, 0.8), np.clip(1.3 * np.exp(sources.shape[:, 0]) / fwhm, 1, _MOST_EXTENT))
+    extent = np.where(
+        stars,
+        np.where((apart < _CLUMP) & ~is_fainter | (sources.misfit > 0), 1.3, 0.8),
+        np.clip(1.3 * np.exp(sources.shape[:, 0]) / fwhm, 1, _MOST_EXTENT),
+    )
     return [
-        Site(sources.xy[k].copy(), extent[k] * fwhm, Doubt(int(doubts[k])), int(k), shapes.stretch[k])
+        Site(
+            sources.xy[k].copy(), extent[k] * fwhm, Doubt(int(doubts[k])), int(k), shapes.stretch[k]
+        )
         for k in rows[np.argsort(-signal[rows], kind="stable")]
     ]
 
@@ -144,7 +198,9 @@ def _blank_sites(fit: Fit, field: Field, doubtful: Array) -> list[Site]:
         galaxies = field.sources.xy[field.sources.is_galaxy & field.alive]
         is_new = KDTree(galaxies).query(xy)[0] > fwhm
         extent = np.clip(0.6 * np.log(score[is_new]), 1.5, _MOST_EXTENT) * fwhm
-        sites += [Site(*each, Doubt.MORE | Doubt.BENEATH) for each in zip(xy[is_new], extent, strict=True)]
+        sites += [
+            Site(*each, Doubt.MORE | Doubt.BENEATH) for each in zip(xy[is_new], extent, strict=True)
+        ]
     # What was tried in vain is left until the picture there has changed.
     tried = KDTree(scene.tried_in_vain)
     return [site for site in sites if tried.query(site.xy)[0] > 0.5 * fwhm]
@@ -167,12 +223,12 @@ def _try(field: Field, site: Site) -> bool:
     if not window.pixels.root_weight.any():
         return False
     start, best, calls = explore(window, site)
-    if DEBUG:
-        DEBUG(window, site, start, best, calls)
     changed = best.cost < start.cost - 0.1
     if changed:
         rows = window.adopt(best)
-        field.sources.tried[rows[np.hypot(*(best.xy - site.xy).T) < site.extent + 0.4 * field.fwhm]] = 0
+        field.sources.tried[
+            rows[np.hypot(*(best.xy - site.xy).T) < site.extent + 0.4 * field.fwhm]
+        ] = 0
     if site.row < 0:
         field.scene.tried_in_vain = np.r_[field.scene.tried_in_vain, site.xy[None]]
     if site.row >= 0:

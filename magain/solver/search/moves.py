@@ -57,7 +57,9 @@ def explore(window: Window, site: Site) -> tuple[Explanation, Explanation, Close
     winner, calls = _cheapest(best, defect), CloseCall(0)
     if galaxy.cost < winner.cost:
         winner = _without_needless(window, galaxy)
-    elif galaxy.cost < winner.cost + priors.CLOSE_CALL or (winner is start and pair < start.cost - priors.UNRESOLVED):
+    elif galaxy.cost < winner.cost + priors.CLOSE_CALL or (
+        winner is start and pair < start.cost - priors.UNRESOLVED
+    ):
         calls |= CloseCall.EXTENDED
     if winner is start and defect.cost < winner.cost + priors.CLOSE_CALL:
         calls |= CloseCall.DEFECT
@@ -74,7 +76,9 @@ def _with_more_points(window: Window, best: Explanation, rival: Explanation) -> 
     is_clean = np.isfinite(rival.cost) and window.best_peak(rival)[1] < least
     for _ in range(_MOST_ADDED):
         values, gain = window.best_peak(best)
-        if gain < _PROMISING * least or (is_clean and best.price + least > rival.price + 3 * priors.CLOSE_CALL):
+        if gain < _PROMISING * least or (
+            is_clean and best.price + least > rival.price + 3 * priors.CLOSE_CALL
+        ):
             break
         more = window.fit(best.edited([], (values, False)), best.cost)
         if more.cost >= best.cost:
@@ -90,7 +94,9 @@ def _without_needless(window: Window, best: Explanation) -> Explanation:
         faded = ~window.is_given(best) & (signal < 2 * window.price(best)) & ~window.varies(best)
         if not faded.any():
             break
-        fewer = window.fit(_dropped(window, best, np.flatnonzero(faded)[np.argmin(signal[faded])]), best.cost)
+        fewer = window.fit(
+            _dropped(window, best, np.flatnonzero(faded)[np.argmin(signal[faded])]), best.cost
+        )
         if fewer.cost >= best.cost:
             break
         best = fewer
@@ -106,7 +112,9 @@ def _dropped(window: Window, start: Explanation, target: int) -> Explanation:
         passed = np.maximum(own[:-6], 0) * np.exp(-2 * (distances[heir] / window.fwhm) ** 4)
         fewer.values[heir, :-6] += passed
         if not (fewer.is_galaxy[heir] or window.is_given(fewer)[heir]) and fewer.flux[heir] > 0:
-            fewer.xy[heir] += min(passed.sum() / fewer.flux[heir], 1) * (start.xy[target] - fewer.xy[heir])
+            fewer.xy[heir] += min(passed.sum() / fewer.flux[heir], 1) * (
+                start.xy[target] - fewer.xy[heir]
+            )
     return fewer
 
 
@@ -144,19 +152,37 @@ def _as_galaxy(window: Window, start: Explanation, target: int, site: Site) -> E
     size, goal = (site.extent / 1.5) ** 2 * np.eye(2), start.cost + priors.CLOSE_CALL
     tried = [Explanation(*start[:3])]
     # The points that the profile replaces: the one here, and all that are near.
-    for reach in sorted({0.0, window.extent + 0.3 * window.fwhm}) if target >= 0 and movable[target] else [window.extent] * (target < 0):
-        group = np.flatnonzero(movable & (distances <= max(reach, distances[target] if target >= 0 else 0)))
+    for reach in (
+        sorted({0.0, window.extent + 0.3 * window.fwhm})
+        if target >= 0 and movable[target]
+        else [window.extent] * (target < 0)
+    ):
+        group = np.flatnonzero(
+            movable & (distances <= max(reach, distances[target] if target >= 0 else 0))
+        )
         if len(group) > 1 or (len(group) and not (reach and target >= 0)):
             xy = np.average(start.xy[group], axis=0, weights=start.flux[group])
-            offsets = (start.xy[group] - xy) * np.sqrt(start.flux[group] / start.flux[group].sum())[:, None]
-            moments = offsets.T @ offsets + (_excess_moments(window, site.stretch) if target >= 0 else size)
-            edit = start.edited(group, _profile(window, 1.3 * start.values[group, :-6].sum(axis=0), xy, moments))
+            offsets = (start.xy[group] - xy) * np.sqrt(start.flux[group] / start.flux[group].sum())[
+                :, None
+            ]
+            moments = offsets.T @ offsets + (
+                _excess_moments(window, site.stretch) if target >= 0 else size
+            )
+            edit = start.edited(
+                group, _profile(window, 1.3 * start.values[group, :-6].sum(axis=0), xy, moments)
+            )
             tried.append(window.fit(edit, goal))
     if site.doubt & Doubt.BENEATH:
-        flux = 5 * window.field.precision**-0.5 + 0.3 * (start.values[target, :-6].clip(0) if target >= 0 else 0)
+        flux = 5 * window.field.precision**-0.5 + 0.3 * (
+            start.values[target, :-6].clip(0) if target >= 0 else 0
+        )
         tried.append(window.fit(start.edited([], _profile(window, flux, site.xy, size)), goal))
     best = _cheapest(*tried)
-    return _with_more_points(window, best, Explanation(*start[:3])) if best.cost < start.cost + 0.5 * start.price else best
+    return (
+        _with_more_points(window, best, Explanation(*start[:3]))
+        if best.cost < start.cost + 0.5 * start.price
+        else best
+    )
 
 
 def _explore_galaxy(window: Window, start: Explanation, target: int) -> Explanation:
@@ -169,7 +195,9 @@ def _explore_galaxy(window: Window, start: Explanation, target: int) -> Explanat
         points = window.fit(start.edited([target], (star, False)))
         shear = start.values[target, -3:-1]
         stretch = (size / _SIGMA) ** 2 / 3 * np.array([1 + shear[0], 1 - shear[0], shear[1]])
-        points = _cheapest(points, window.fit(_split(window, points, len(points.rows) - 1, stretch), points.cost))
+        points = _cheapest(
+            points, window.fit(_split(window, points, len(points.rows) - 1, stretch), points.cost)
+        )
         tried.append(_with_more_points(window, points, start))
     if np.all(np.hypot(*(start.xy[~start.is_galaxy] - start.xy[target]).T) > 0.5 * window.fwhm):
         star[:-6] *= 0.2
@@ -186,7 +214,9 @@ def _as_defect(window: Window, start: Explanation, target: int) -> Explanation:
         (left, bottom, width, _, _), m = pixels.boxes[view], views.optics.registration[view]
         y, x = np.divmod(np.arange(ends[view + 1] - ends[view]), max(width, 1))
         offsets = np.column_stack([x + left, y + bottom]) - (m[:, :2] @ start.xy[target] + m[:, 2])
-        near += (ends[view] + np.flatnonzero(np.hypot(*offsets.T) < 1.5 + 0.6 * views.fwhm[view])).tolist()
+        near += (
+            ends[view] + np.flatnonzero(np.hypot(*offsets.T) < 1.5 + 0.6 * views.fwhm[view])
+        ).tolist()
     basis, left = pixels.basis[:, near], fewer.left[near]
     # What the background has taken of a pixel comes back once that pixel is left out.
     kept = np.eye(len(near)) - basis.T @ (pixels.shrink[start.level][:, None] * basis)

@@ -42,31 +42,60 @@ class LocalBackground:
         counts = np.bincount(rings)[1 : len(grid.kx)]
         self._log_frequency, self._log_rms = np.log(grid.kx[1:]), []
         for f, band in zip(views.frames, views.band, strict=True):
-            power = np.abs(scene.blur.transfer[f]) ** 2 / (scene.bands[band].penalty.even_symbol + 1e-30)
+            power = np.abs(scene.blur.transfer[f]) ** 2 / (
+                scene.bands[band].penalty.even_symbol + 1e-30
+            )
             mean = np.bincount(rings, np.log(power.ravel() + 1e-30))[1 : len(grid.kx)] / counts
             self._log_rms.append(mean / 2 - np.log(grid.sampling))
 
-    def columns(self, centre: Array, radius: float, xy: list[Array], root_weight: Array) -> tuple[Array, Array, Array, Array]:
+    def columns(
+        self, centre: Array, radius: float, xy: list[Array], root_weight: Array
+    ) -> tuple[Array, Array, Array, Array]:
         """Give a plane and waves, whitened, at each view's ``xy``; then levels and their prices."""
         views, side, count = self._views, 2 * _PERIOD * radius, len(self._responses)
         if not self._is_free:
-            return np.zeros((1, len(root_weight))), np.zeros((0, len(root_weight))), np.ones(1), np.zeros(1)
+            return (
+                np.zeros((1, len(root_weight))),
+                np.zeros((0, len(root_weight))),
+                np.ones(1),
+                np.zeros(1),
+            )
         node, (a, b, length) = self._grid.node_of(centre[None]), _waves()
         frequency = length / (2 * side)
-        rms = [np.exp(np.interp(np.log(frequency), self._log_frequency, each, right=-50)) for each in self._log_rms]
-        ends, planes, waves = np.cumsum([0, *map(len, xy)]), np.zeros((count, 3, len(root_weight))), []
+        rms = [
+            np.exp(np.interp(np.log(frequency), self._log_frequency, each, right=-50))
+            for each in self._log_rms
+        ]
+        ends, planes, waves = (
+            np.cumsum([0, *map(len, xy)]),
+            np.zeros((count, 3, len(root_weight))),
+            [],
+        )
         for band in range(count):
-            mine, scale = np.flatnonzero(views.band == band), np.exp(-self._near[band][node][0] / 2) / side
-            seen = sum(rms[n] ** 2 * np.sum(root_weight[ends[n] : ends[n + 1]] ** 2) for n in mine) * scale**2
+            mine, scale = (
+                np.flatnonzero(views.band == band),
+                np.exp(-self._near[band][node][0] / 2) / side,
+            )
+            seen = (
+                sum(rms[n] ** 2 * np.sum(root_weight[ends[n] : ends[n + 1]] ** 2) for n in mine)
+                * scale**2
+            )
             kept = min(int(np.sum(seen * np.exp(-self._levels[0]) > _LEAST_FREEDOM)), _MOST_WAVES)
             waves.append(np.zeros((kept, len(root_weight))))
             for n in mine:
                 (x, y), part = ((xy[n] - centre) / side).T, slice(ends[n], ends[n + 1])
-                planes[band, 0, part], planes[band, 1, part], planes[band, 2, part] = np.array([1 + 0 * x, x, y]) * views.optics.amplitudes[n, 1] / views.zoom[n] ** 2
+                planes[band, 0, part], planes[band, 1, part], planes[band, 2, part] = (
+                    np.array([1 + 0 * x, x, y]) * views.optics.amplitudes[n, 1] / views.zoom[n] ** 2
+                )
                 if kept:
                     orders = np.pi * np.arange(max(a[:kept].max(), b[:kept].max()) + 1)[:, None]
-                    along_x, along_y = (np.cos(orders * (each + 0.5)) * np.where(orders, 2**0.5, 1) for each in (x, y))
-                    waves[-1][:, part] = (scale * rms[n][:kept, None]) * along_x[a[:kept]] * along_y[b[:kept]]
+                    along_x, along_y = (
+                        np.cos(orders * (each + 0.5)) * np.where(orders, 2**0.5, 1)
+                        for each in (x, y)
+                    )
+                    waves[-1][:, part] = (
+                        (scale * rms[n][:kept, None]) * along_x[a[:kept]] * along_y[b[:kept]]
+                    )
         # A patch that is rougher than its surroundings has to be paid for.
         rougher = np.maximum(self._around[0][node] - self._near[0][node] - self._levels, 0)
         whitened = planes.reshape(3 * count, -1) * root_weight, np.concatenate(waves) * root_weight
@@ -91,23 +120,43 @@ class LocalPSF:
         self._residual = jacobian.whitened(fit.scene.exposures.residual)
         self._slope = jacobian.transposed(self._residual)
         self._diagonal = jacobian.normal.diagonal - sum(
-            np.bincount(unknowns, np.sum(rows**2, axis=0), jacobian.size) for unknowns, rows in jacobian.ties
+            np.bincount(unknowns, np.sum(rows**2, axis=0), jacobian.size)
+            for unknowns, rows in jacobian.ties
         )
         self._known: dict[int, tuple[Array, Array, Array]] = {}
         exposures, sources = fit.scene.exposures, fit.scene.sources
         #: Which of the PSF's parameters are unknowns, and each source's share in fitting them.
-        self.free = (exposures.widths > 0) & (jacobian.widths > 0) & (np.arange(own.COUNT) >= own.STRETCH[0])
-        merit = sources.fluxes**2 * exposures.at(fit.scene.weight, sources.xy) * ~sources.is_galaxy[:, None]
-        self.shares = np.max(merit / (merit.sum(axis=0) + 1e-300) * self.free.any(axis=1), axis=1, initial=0)
+        self.free = (
+            (exposures.widths > 0)
+            & (jacobian.widths > 0)
+            & (np.arange(own.COUNT) >= own.STRETCH[0])
+        )
+        merit = (
+            sources.fluxes**2
+            * exposures.at(fit.scene.weight, sources.xy)
+            * ~sources.is_galaxy[:, None]
+        )
+        self.shares = np.max(
+            merit / (merit.sum(axis=0) + 1e-300) * self.free.any(axis=1), axis=1, initial=0
+        )
 
     def _of_frame(self, f: int) -> tuple[Array, Array, Array]:
         """Give the free parameters, their unknowns, and the data's precision for unit priors."""
         if f not in self._known:
             free = np.flatnonzero(self.free[f])
-            unknowns, widths = self._jacobian.layout.of_frame[f, free], self._jacobian.widths[f, free]
+            unknowns, widths = (
+                self._jacobian.layout.of_frame[f, free],
+                self._jacobian.widths[f, free],
+            )
             covariance = self._jacobian.held_covariance(unknowns) / np.outer(widths, widths)
-            precision = linalg.inv(covariance + 1e-12 * np.eye(len(free)), assume_a="sym", check_finite=False)
-            self._known[f] = free, unknowns, (precision - np.eye(len(free))) / np.outer(widths, widths)
+            precision = linalg.inv(
+                covariance + 1e-12 * np.eye(len(free)), assume_a="sym", check_finite=False
+            )
+            self._known[f] = (
+                free,
+                unknowns,
+                (precision - np.eye(len(free))) / np.outer(widths, widths),
+            )
         return self._known[f]
 
     def columns(self, view: int, box: Array, stars: Sources) -> tuple[Array, Array, Array] | None:
@@ -119,21 +168,35 @@ class LocalPSF:
         columns = self._derivatives(view, box, stars)[free].reshape(len(free), -1)
         pixels = f, slice(box[1], box[1] + box[3]), slice(box[0], box[0] + box[2])
         whitened = columns * self._jacobian.root_weight[pixels].ravel()
-        inside, widths = np.einsum("ij,ij->i", whitened, whitened), self._scene.exposures.widths[f, free]
+        inside, widths = (
+            np.einsum("ij,ij->i", whitened, whitened),
+            self._scene.exposures.widths[f, free],
+        )
         kept = inside > _LEAST_SHARE * (self._diagonal[unknowns] + widths**-2)
         if not kept.any():
             return None
         outside = np.sqrt(np.clip(1 - inside / (self._diagonal[unknowns] + 1e-300), 0, 1))[kept]
-        precision = precision[np.ix_(kept, kept)] * np.outer(outside, outside) + np.diag(widths[kept] ** -2)
-        pull = (self._slope[unknowns[kept]] - whitened[kept] @ self._residual[pixels].ravel()) * (outside > 0.05)
+        precision = precision[np.ix_(kept, kept)] * np.outer(outside, outside) + np.diag(
+            widths[kept] ** -2
+        )
+        pull = (self._slope[unknowns[kept]] - whitened[kept] @ self._residual[pixels].ravel()) * (
+            outside > 0.05
+        )
         pull -= self._scene.exposures.parameters[f, free[kept]] / widths[kept] ** 2
         # The frames of one view have errors of their own, which average out.
-        return columns[kept], precision / max(views.shares[f, view], 1e-3), pull * views.is_single[view]
+        return (
+            columns[kept],
+            precision / max(views.shares[f, view], 1e-3),
+            pull * views.is_single[view],
+        )
 
     def _derivatives(self, view: int, box: Array, stars: Sources) -> Array:
         views, (left, bottom, width, height) = self._views, box[:4]
         optics, f = views.optics, views.frames[view]
-        columns, out = np.zeros((own.COUNT, height, width), np.float32), np.empty((PLANES, height, width), np.float32)
+        columns, out = (
+            np.zeros((own.COUNT, height, width), np.float32),
+            np.empty((PLANES, height, width), np.float32),
+        )
         fluxes = stars.fluxes @ views.shares[:, view] * optics.amplitudes[view, 0]
         pixels = stars.xy @ optics.registration[view, :, :2].T + optics.registration[view, :, 2]
         lattices = columns[own.WHOLE :].reshape(own.LEVELS, SIDE, SIDE, height, width)
@@ -142,14 +205,22 @@ class LocalPSF:
                 continue
             draw_star(optics, view, x, y, shape, 0, out, left, bottom)
             terms = flux * np.array(field_terms(*place_of(optics, view, x, y)))
-            columns[own.STRETCH_TERMS] += (terms[:, None, None, None] * out[3:6]).reshape(-1, height, width)
+            columns[own.STRETCH_TERMS] += (terms[:, None, None, None] * out[3:6]).reshape(
+                -1, height, width
+            )
             for part, parameter in enumerate(own.WINGS[self.free[f, own.WINGS]], 1):
                 draw_star(optics, view, x, y, shape, part, out[:1], left, bottom)
                 columns[parameter] += flux * out[0]
             used = self.free[f, own.WHOLE :].reshape(own.LEVELS, SIDE, SIDE)
-            for lattice, spacing, knots in zip(lattices, self._scene.exposures.psfs.spacings[f], used, strict=True):
+            for lattice, spacing, knots in zip(
+                lattices, self._scene.exposures.psfs.spacings[f], used, strict=True
+            ):
                 across, up = (
-                    cubic_spline((first + np.arange(side) - at) / spacing - np.arange(SIDE)[:, None] + SIDE // 2).astype("f4")
+                    cubic_spline(
+                        (first + np.arange(side) - at) / spacing
+                        - np.arange(SIDE)[:, None]
+                        + SIDE // 2
+                    ).astype("f4")
                     for first, side, at in ((left, width, x), (bottom, height, y))
                 )
                 rows, lines = np.nonzero(knots & np.outer(up.any(axis=1), across.any(axis=1)))
@@ -157,14 +228,19 @@ class LocalPSF:
         return columns
 
 
-def marginalise(fixed: Array, precision: Array, pull: Array, waves: Array, levels: Array) -> tuple[Array, Array, Array, Array]:
+def marginalise(
+    fixed: Array, precision: Array, pull: Array, waves: Array, levels: Array
+) -> tuple[Array, Array, Array, Array]:
     """Give `Pixels.basis` and the rest, for columns with a fixed prior and waves with a scaled one."""
     normal = fixed @ fixed.T + precision
     normal.flat[:: len(normal) + 1] += 1e-9 * normal.diagonal() + 1e-30
     try:
         root = linalg.cholesky(normal, lower=True, check_finite=False)
     except linalg.LinAlgError:  # the outside's share is approximate
-        root = linalg.cholesky(fixed @ fixed.T + np.diag(np.abs(precision).sum(axis=1) + 1e-9 * normal.diagonal()), lower=True)
+        root = linalg.cholesky(
+            fixed @ fixed.T + np.diag(np.abs(precision).sum(axis=1) + 1e-9 * normal.diagonal()),
+            lower=True,
+        )
     inverse = linalg.lapack.dtrtri(root, lower=True)[0]
     basis, offsets = inverse @ fixed, inverse @ pull
     shared = waves @ basis.T

@@ -49,7 +49,17 @@ def draw_window(
         for k in range(len(values) if area else 0):
             flux = values[k, band] + extra[k, view]
             floor = 0.01 / (abs(flux) * weights.max() + 1e-30)
-            amplitude = draw_source(optics, view, values[k, bands:], values[k, bands + 2 :], is_galaxy[k], min(floor, 1e-5), out, left, bottom)
+            amplitude = draw_source(
+                optics,
+                view,
+                values[k, bands:],
+                values[k, bands + 2 :],
+                is_galaxy[k],
+                min(floor, 1e-5),
+                out,
+                left,
+                bottom,
+            )
             flux, target = flux * amplitude, residual[start:]
             for n in range(area):
                 target[n] -= flux * weights[n] * planes[0, n]
@@ -59,7 +69,12 @@ def draw_window(
                     continue
                 a, b, one, two = flux if plane else amplitude, 0.0, planes[plane], planes[plane]
                 if plane == 1 or plane == 2:
-                    a, b, one, two = flux * m[0, plane - 1], flux * m[1, plane - 1], planes[1], planes[2]
+                    a, b, one, two = (
+                        flux * m[0, plane - 1],
+                        flux * m[1, plane - 1],
+                        planes[1],
+                        planes[2],
+                    )
                 target = jacobian[column, start:]
                 for n in range(area):
                     target[n] = weights[n] * (a * one[n] + b * two[n])
@@ -83,7 +98,9 @@ def _solve(matrix: Array, right: Array) -> Array:
 
 
 @kernel
-def _quadratic(pixels: Pixels, residual: Array, jacobian: Array) -> tuple[float, Array, Array, Array, int]:
+def _quadratic(
+    pixels: Pixels, residual: Array, jacobian: Array
+) -> tuple[float, Array, Array, Array, int]:
     """Give the cost at the best level, its curvature, minus half its slope, and what is taken."""
     z, cost, level = np.dot(pixels.basis, residual) + pixels.offsets, np.inf, 0
     for n in range(len(pixels.constants)):
@@ -92,12 +109,24 @@ def _quadratic(pixels: Pixels, residual: Array, jacobian: Array) -> tuple[float,
             cost, level = trial, n
     taken, seen = pixels.shrink[level] * z, np.dot(jacobian, pixels.basis.T)
     curvature = np.dot(jacobian, jacobian.T) - np.dot(seen * pixels.shrink[level], seen.T)
-    return cost + np.dot(residual, residual), curvature, np.dot(jacobian, residual) - np.dot(seen, taken), taken, level
+    return (
+        cost + np.dot(residual, residual),
+        curvature,
+        np.dot(jacobian, residual) - np.dot(seen, taken),
+        taken,
+        level,
+    )
 
 
 @kernel
 def relax(
-    optics: Optics, pixels: Pixels, values: Array, is_galaxy: Array, extra: Array, rules: Array, goal: float
+    optics: Optics,
+    pixels: Pixels,
+    values: Array,
+    is_galaxy: Array,
+    extra: Array,
+    rules: Array,
+    goal: float,
 ) -> tuple[float, Array, int]:
     """Fit ``values`` in place; give the cost, and the whitened residual that nothing explains.
 
@@ -112,9 +141,15 @@ def relax(
     best, now, damping, fall, level = np.inf, flat[free], 1.0, np.inf, 0
     normal, slope, left = np.zeros((count, count)), np.zeros(count), pixels.data
     for attempt in range(_MOST_STEPS):
-        residual = draw_window(optics, pixels, values, is_galaxy, extra, columns.reshape(values.shape), jacobian)
+        residual = draw_window(
+            optics, pixels, values, is_galaxy, extra, columns.reshape(values.shape), jacobian
+        )
         cost, curvature, downhill, taken, its_level = _quadratic(pixels, residual, jacobian)
-        curvature, downhill, trial = curvature[:count, :count].copy(), downhill[:count].copy(), flat[free]
+        curvature, downhill, trial = (
+            curvature[:count, :count].copy(),
+            downhill[:count].copy(),
+            flat[free],
+        )
         for n in range(count):
             cost += rules[1, n] * (trial[n] - rules[0, n]) ** 2
             downhill[n] -= rules[1, n] * (trial[n] - rules[0, n])
@@ -124,7 +159,10 @@ def relax(
         cost -= np.dot(step, 2 * downhill - np.dot(curvature, step)) if count else 0.0
         if cost < best:
             fall, best, now, normal, slope = best - cost, cost, trial + step, curvature, downhill
-            slope, left = slope - np.dot(normal, step) if count else slope, residual - np.dot(taken, pixels.basis)
+            slope, left = (
+                slope - np.dot(normal, step) if count else slope,
+                residual - np.dot(taken, pixels.basis),
+            )
             for n in np.flatnonzero(step):
                 left -= step[n] * jacobian[n]
             damping, level = max(damping / 4, 0.3), its_level
@@ -136,7 +174,9 @@ def relax(
                 break
             damping *= 4
         foreseen = np.dot(step, 2 * slope - np.dot(normal, step)) if count else 0.0
-        if abs(foreseen) < _SETTLED or (attempt > 3 and best - goal > 10 + 10 * max(foreseen, fall)):
+        if abs(foreseen) < _SETTLED or (
+            attempt > 3 and best - goal > 10 + 10 * max(foreseen, fall)
+        ):
             break
         flat[free] = now + step
     flat[free] = now
@@ -144,7 +184,9 @@ def relax(
 
 
 @kernel
-def _step(normal: Array, slope: Array, now: Array, rules: Array, damping: Array, is_flux: Array) -> Array:
+def _step(
+    normal: Array, slope: Array, now: Array, rules: Array, damping: Array, is_flux: Array
+) -> Array:
     """Solve for a damped step, and again with those values pinned that would leave their bounds."""
     low = np.where(is_flux & (rules[2] == 0), -0.9 * now, rules[2] - now)
     matrix, right, high = normal + np.diag(damping), slope.copy(), rules[3] - now
@@ -152,11 +194,17 @@ def _step(normal: Array, slope: Array, now: Array, rules: Array, damping: Array,
     bounded = np.minimum(np.maximum(step, low), high)
     for n in np.flatnonzero(bounded != step):
         right[n], matrix[n, n] = 1e6 * matrix[n, n] * bounded[n], 1e6 * matrix[n, n]
-    return step if np.all(bounded == step) else np.minimum(np.maximum(_solve(matrix, right), low), high)
+    return (
+        step
+        if np.all(bounded == step)
+        else np.minimum(np.maximum(_solve(matrix, right), low), high)
+    )
 
 
 @kernel
-def filter_window(optics: Optics, pixels: Pixels, left: Array, fwhm: Array, places: Array, sums: Array) -> None:
+def filter_window(
+    optics: Optics, pixels: Pixels, left: Array, fwhm: Array, places: Array, sums: Array
+) -> None:
     """Correlate a residual with a Gaussian star at some places: by band, the sum and its variance."""
     start = 0
     for view in range(len(pixels.boxes)):
@@ -165,14 +213,23 @@ def filter_window(optics: Optics, pixels: Pixels, left: Array, fwhm: Array, plac
         peak = 0.85 * optics.amplitudes[view, 1] / (2 * np.pi * sigma**2)
         for k in range(len(places)):
             x, y = to_pixels(optics, view, places[k])
-            first, stop = max(int(x - x0 - 2.5 * sigma + 0.5), 0), min(int(x - x0 + 2.5 * sigma + 1.5), width)
+            first, stop = (
+                max(int(x - x0 - 2.5 * sigma + 0.5), 0),
+                min(int(x - x0 + 2.5 * sigma + 1.5), width),
+            )
             for j in range(first, stop):
                 along[j] = peak * np.exp(-0.5 * ((x0 + j - x) / sigma) ** 2)
-            for i in range(max(int(y - y0 - 2.5 * sigma + 0.5), 0), min(int(y - y0 + 2.5 * sigma + 1.5), height)):
+            for i in range(
+                max(int(y - y0 - 2.5 * sigma + 0.5), 0),
+                min(int(y - y0 + 2.5 * sigma + 1.5), height),
+            ):
                 row, total, power = np.exp(-0.5 * ((y0 + i - y) / sigma) ** 2), 0.0, 0.0
                 for j in range(first, stop):
                     value = along[j] * pixels.root_weight[start + i * width + j]
-                    total, power = total + value * left[start + i * width + j], power + value * value
+                    total, power = (
+                        total + value * left[start + i * width + j],
+                        power + value * value,
+                    )
                 sums[0, k, band] += row * total
                 sums[1, k, band] += row * row * power
         start += width * height

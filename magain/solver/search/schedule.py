@@ -1,16 +1,14 @@
 """The order of the work: rounds that fit, learn and search, until little changes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from dataclasses import replace
-from magain.solver.inference.evidence import psf_cost, sources_cost, total_cost
-from magain.solver.model.wings import first_psf
-from magain.solver.numerics.sky import rough_sky
 from magain.solver.inference import freedom, noise_levels, smoothing
+from magain.solver.inference.evidence import psf_cost, sources_cost, total_cost
 from magain.solver.inference.fit import Fit
 from magain.solver.inference.jacobian import Jacobian
 from magain.solver.inference.positivity import keep_positive
@@ -20,7 +18,9 @@ from magain.solver.model import parameters as own
 from magain.solver.model import priors
 from magain.solver.model.components import Analytic
 from magain.solver.model.scene import Scene
+from magain.solver.model.wings import first_psf
 from magain.solver.numerics.meter import Meter
+from magain.solver.numerics.sky import rough_sky
 from magain.solver.problem import Array, Frame, Progress, Settings, Solution, Start
 from magain.solver.search.defects import find_outliers, find_saturated, hidden_cores
 from magain.solver.search.edits import edit_sources
@@ -35,7 +35,9 @@ _FASTEST_FALL = 10.0  # of lambda in one round
 _RESTART = 0.08  # a stretch of a measured PSF from which it gets a new base
 
 
-def solve(frames: Sequence[Frame], settings: Settings, start: Start, progress: Progress | None = None) -> Solution:
+def solve(
+    frames: Sequence[Frame], settings: Settings, start: Start, progress: Progress | None = None
+) -> Solution:
     """Fit one scene to the frames."""
     meter = Meter(progress)
     meter.begin("finding sources" if start.search else "fitting sources", until=0.6)
@@ -50,8 +52,6 @@ def solve(frames: Sequence[Frame], settings: Settings, start: Start, progress: P
     _round(fit, False, FINAL_WINDOW)
     scene.sources.tried[:], scene.tried_in_vain = 0, scene.tried_in_vain[:0]
     converged = _settle(fit, search, FINAL_WINDOW) & fit.converge()
-    global LAST
-    LAST = fit
     if settings.is_adaptive and settings.smoothing != "evidence":
         converged = _follow_chi2_rule(fit, local=settings.smoothing == "local_chi2")
     if settings.positive and scene.held_background is None:
@@ -70,7 +70,9 @@ def _worth_of_psf(fit: Fit) -> float:
         return 0.0
     near = np.hypot(*(sources.xy - sources.xy[power.argmax()]).T) < 2 * scene.grid.fwhm
     merit = power * scene.exposures.at(scene.fair_weight, sources.xy).sum(axis=1)
-    if merit[near].sum() < _ONE_BLEND * merit.sum() or (psfs.is_guess.any() and psfs.fwhm.min() < _NARROWEST / _NARROWER):
+    if merit[near].sum() < _ONE_BLEND * merit.sum() or (
+        psfs.is_guess.any() and psfs.fwhm.min() < _NARROWEST / _NARROWER
+    ):
         return 0.0
     fit.descend(1)
     cost, threshold = psf_cost(fit), scene.settings.threshold
@@ -80,20 +82,18 @@ def _worth_of_psf(fit: Fit) -> float:
 def _as_blend(fit: Fit, frames: Sequence[Frame], start: Start, most: float) -> Fit:
     """Search afresh with a plain PSF, and keep the better fit. Points may cost ``most`` more."""
     other = _begin(frames, fit.settings, start, True, fit.scene.meter, trusts_psf=True)
-    log = fit.scene.log
     for _ in range(_MOST_ROUNDS):
         edits, change = _round(other, True, SEARCH_WINDOW)
         if sources_cost(other.scene) > sources_cost(fit.scene) + most:
-            log += ["\nRIVAL\n", *other.scene.log, f"gave up {most}\n"]
             return fit
         if not edits and change < 1:
             break
     other.scene.trusts_psf = False
-    other.scene.exposures.widths[np.ix_(other.scene.exposures.psfs.is_guess, own.WINGS)] = priors.MEASURED_WINGS
+    other.scene.exposures.widths[np.ix_(other.scene.exposures.psfs.is_guess, own.WINGS)] = (
+        priors.MEASURED_WINGS
+    )
     _settle(other, True, SEARCH_WINDOW)
     other.descend(1)
-    log += ["\nRIVAL\n", *other.scene.log, f"costs {total_cost(fit)} {total_cost(other)} {most}\n"]
-    other.scene.log = log
     return other if total_cost(other) < total_cost(fit) - priors.CLOSE_CALL else fit
 
 
@@ -104,17 +104,32 @@ def _narrowed(frame: Frame) -> Frame:
     return replace(frame, psf=first_psf(fwhm**2 * np.eye(2)), psf_detail=fwhm)
 
 
-def _begin(frames: Sequence[Frame], settings: Settings, start: Start, search: bool, meter: Meter, trusts_psf: bool = False) -> Fit:
+def _begin(
+    frames: Sequence[Frame],
+    settings: Settings,
+    start: Start,
+    search: bool,
+    meter: Meter,
+    trusts_psf: bool = False,
+) -> Fit:
     """Fit the given sources and the clearest others on a stiff background."""
     scene = Scene(frames, settings, is_sharp=bool(start.components))
     scene.meter, scene.trusts_psf = meter, trusts_psf
     scene.found_are_variable &= start.search
     fit, grid, exposures = Fit(scene), scene.grid, scene.exposures
     if settings.is_adaptive:
-        fit.set_smoothing([np.full(grid.shape, smoothing.for_cutoff(each, _FIRST_CUTOFF * grid.fwhm)) for each in fit.responses])
+        fit.set_smoothing(
+            [
+                np.full(grid.shape, smoothing.for_cutoff(each, _FIRST_CUTOFF * grid.fwhm))
+                for each in fit.responses
+            ]
+        )
     elif settings.background_is_free:
         fine = np.broadcast_to(settings.smoothing, np.multiply(grid.frame_shape, grid.oversampling))
-        fit.set_smoothing([grid.extend(np.exp(grid.sample_fine(np.log(fine)))) / scene.smoothing_unit] * len(scene.bands))
+        fit.set_smoothing(
+            [grid.extend(np.exp(grid.sample_fine(np.log(fine)))) / scene.smoothing_unit]
+            * len(scene.bands)
+        )
     if settings.background_is_free:
         scene.background = grid.spectrum(np.array([_rough_sky(scene, f) for f in exposures.leads]))
     scene.draw_background()
@@ -139,18 +154,26 @@ def _begin(frames: Sequence[Frame], settings: Settings, start: Start, search: bo
     fit.weigh()
     fit.descend(1)
     scene.components = [each.changed(each.values, each.component.free) for each in scene.components]
-    exposures.widths[np.ix_(exposures.psfs.is_guess, own.STRETCH)] = priors.MEASURED_STRETCH * (not trusts_psf)
+    exposures.widths[np.ix_(exposures.psfs.is_guess, own.STRETCH)] = priors.MEASURED_STRETCH * (
+        not trusts_psf
+    )
     fit.weigh()
     # Components take their light before the search or a loose background can.
-    fit.descend(15 if components or sources.anchored.any() else 3 if exposures.psfs.is_guess.any() else 1)
+    fit.descend(
+        15 if components or sources.anchored.any() else 3 if exposures.psfs.is_guess.any() else 1
+    )
     for f in np.flatnonzero(exposures.psfs.is_guess):
         if np.abs(exposures.parameters[f, own.STRETCH]).max() > _RESTART:
             parameters = exposures.parameters.copy()
             exposures.psfs.restart(f, parameters[f])
             exposures.set_parameters(parameters)
-    exposures.widths[np.ix_(exposures.psfs.is_guess, own.WINGS)] = priors.MEASURED_WINGS * (not trusts_psf)
+    exposures.widths[np.ix_(exposures.psfs.is_guess, own.WINGS)] = priors.MEASURED_WINGS * (
+        not trusts_psf
+    )
     fit.weigh(restarted=exposures.psfs.is_guess)
-    if exposures.psfs.is_guess.any() and not trusts_psf:  # its shape is freed before anything is split
+    if (
+        exposures.psfs.is_guess.any() and not trusts_psf
+    ):  # its shape is freed before anything is split
         _round(fit, False, np.inf, is_early=True)
     for _ in range(_MOST_ROUNDS):
         edits, change = _round(fit, search, np.inf, is_early=True)
@@ -178,7 +201,9 @@ def _add_first_sources(fit: Fit, has_components: bool) -> None:
     cores = hidden_cores(scene)
     sure = peaks.gain * peaks.visible > 2 * scene.settings.threshold**2
     sure &= KDTree(cores).query(peaks.xy)[0] > 4 * fwhm
-    new = scene.new_sources(cores) + scene.new_sources(peaks.xy[sure], 0.5 * peaks.flux[sure][:, scene.exposures.band])
+    new = scene.new_sources(cores) + scene.new_sources(
+        peaks.xy[sure], 0.5 * peaks.flux[sure][:, scene.exposures.band]
+    )
     new.variable[:] = scene.found_are_variable
     scene.sources += new[KDTree(scene.sources.xy).query(new.xy)[0] > 1.5 * fwhm]
 
@@ -207,18 +232,25 @@ def _round(fit: Fit, search: bool, window: float, is_early: bool = False) -> tup
     shapes = measure_shapes(scene)
     fit_own_shapes(scene, shapes, is_real=bool(exposures.widths[:, own.WHOLE :].any()))
     # A background that relaxed at once would swallow the stars that are not yet found.
-    new = [np.maximum(each, band.smoothing / _FASTEST_FALL) for each, band in zip(fit.new_smoothing(window), scene.bands, strict=True)]
-    edits = edit_sources(fit, jacobian, shapes, unexplained * jacobian.root_weight, is_early) if search else 0
+    new = [
+        np.maximum(each, band.smoothing / _FASTEST_FALL)
+        for each, band in zip(fit.new_smoothing(window), scene.bands, strict=True)
+    ]
+    edits = (
+        edit_sources(fit, jacobian, shapes, unexplained * jacobian.root_weight, is_early)
+        if search
+        else 0
+    )
     change = fit.set_smoothing(new)
     exposures.set_parameters(exposures.parameters * (exposures.widths > 0))
     scene.draw_background()
     both = (weights > 0) & (scene.fair_weight > 0)
     noisier = 0.5 * np.quantile(np.abs(np.log(scene.fair_weight[both] / weights[both])), 0.998)
     is_freed = np.any((exposures.widths[:, : own.WHOLE] > 0) & (widths[:, : own.WHOLE] == 0))
-    is_freed |= np.any(exposures.widths[:, own.WHOLE :].any(axis=1) & ~widths[:, own.WHOLE :].any(axis=1))
+    is_freed |= np.any(
+        exposures.widths[:, own.WHOLE :].any(axis=1) & ~widths[:, own.WHOLE :].any(axis=1)
+    )
     fit.weigh()
-    n = scene.noise
-    scene.log.append(f"{'E' if is_early else window} n={len(scene.sources)} gal={scene.sources.is_galaxy.sum()} ch={change:.2f},{noisier:.2f} L={np.log(scene.bands[0].smoothing).mean():.1f} core={n.core[0]:.4f} wing={n.wings[0]:.3f} w={n.width:.4f} ph={n.photon[0]:.3f} F={n.factor[0]:.2f} sky={n.sky[0]:.2f} mis={(scene.sources.misfit>0).sum()} out={(exposures.outliers|exposures.defects).sum()} sat={exposures.saturated.sum()} str={exposures.parameters[0,own.STRETCH].round(3)} free={(exposures.widths[0,:own.WHOLE]>0).sum()}+{(exposures.widths[0,own.WHOLE:]>0).sum()} {np.array(getattr(scene,'sizes',[[[]]]))[:,0].ravel()}\n")
     return edits, change if is_early else max(change, noisier, 1.0 * (is_freed or not is_settled))
 
 
@@ -229,8 +261,14 @@ def _settle(fit: Fit, search: bool, window: float) -> bool:
         edits, change = _round(fit, search, window)
         counts.append(len(fit.scene.sources))
         # Sources at the threshold come and go for ever.
-        is_steady = len(counts) > 2 and np.ptp(counts[-3:]) <= 1 + 0.02 * counts[-1] and edits <= 2 + 0.1 * counts[-1]
-        if change < (0.3 if window == FINAL_WINDOW else 0.6) and (edits <= 0.015 * counts[-1] or is_steady):
+        is_steady = (
+            len(counts) > 2
+            and np.ptp(counts[-3:]) <= 1 + 0.02 * counts[-1]
+            and edits <= 2 + 0.1 * counts[-1]
+        )
+        if change < (0.3 if window == FINAL_WINDOW else 0.6) and (
+            edits <= 0.015 * counts[-1] or is_steady
+        ):
             return True
     return False
 
@@ -246,7 +284,12 @@ def _follow_chi2_rule(fit: Fit, local: bool) -> bool:
     def wanted(local: bool) -> Array:
         return np.array([smoothing.by_chi2(scene, each, local) for each in fit.responses])
 
-    now = np.array([np.average(np.log(each.band.smoothing), weights=each.freedom(each.band.smoothing)[0]) for each in fit.responses])
+    now = np.array(
+        [
+            np.average(np.log(each.band.smoothing), weights=each.freedom(each.band.smoothing)[0])
+            for each in fit.responses
+        ]
+    )
     low, high = now - np.inf, now + np.inf
     with scene.exposures.holding_psfs():
         for _ in range(_MOST_ROUNDS):
@@ -256,11 +299,15 @@ def _follow_chi2_rule(fit: Fit, local: bool) -> bool:
             low, high = np.where(aim > now, now, low), np.where(aim > now, high, now)
             if np.all(np.minimum(np.abs(aim - now), high - low) < 0.02):
                 break
-            now = np.where(np.isfinite(high - low), (np.maximum(low, -99) + np.minimum(high, 99)) / 2, aim)
+            now = np.where(
+                np.isfinite(high - low), (np.maximum(low, -99) + np.minimum(high, 99)) / 2, aim
+            )
         overall = np.array([each.smoothing for each in scene.bands])
         for _ in range(_MOST_ROUNDS // 2 if local else 0):
             # Where the noise is high by chance, no lambda brings chi-square down to 1.
             aims = np.clip(wanted(True), overall / 1e3, overall * 30)
-            fit.set_smoothing([np.sqrt(aim * each.smoothing) for aim, each in zip(aims, scene.bands, strict=True)])
+            fit.set_smoothing(
+                [np.sqrt(aim * each.smoothing) for aim, each in zip(aims, scene.bands, strict=True)]
+            )
             fit.converge(rough=True)
         return fit.converge()

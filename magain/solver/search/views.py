@@ -32,7 +32,11 @@ class Views:
         totals = scene.fair_weight.sum(axis=(1, 2))
         groups = _groups(scene)
         self.frames = frames = np.array([_deputy(scene, group) for group in groups])
-        self.band, self.fwhm, self.zoom = exposures.band[frames], exposures.psfs.fwhm[frames], exposures.zoom[frames]
+        self.band, self.fwhm, self.zoom = (
+            exposures.band[frames],
+            exposures.psfs.fwhm[frames],
+            exposures.zoom[frames],
+        )
         tables, *per_frame = exposures.psfs.optics
         self.optics = Optics(tables, *(each[frames] for each in per_frame))
         self.shares = np.zeros((len(exposures), len(groups)))
@@ -50,8 +54,20 @@ class Views:
         fluxes = sign * sources.fluxes @ self.shares
         floors, radii = (each[:, self.frames] for each in self._scene.extents(sources))
         floors = np.ascontiguousarray(floors)
-        windows = windows_of(self.optics, sources.xy, sources.shape, sources.is_galaxy, radii.copy(), floors)
-        draw_sources(self.optics, sources.xy, sources.shape, sources.is_galaxy, fluxes, floors, windows, self.rest, self.rest)
+        windows = windows_of(
+            self.optics, sources.xy, sources.shape, sources.is_galaxy, radii.copy(), floors
+        )
+        draw_sources(
+            self.optics,
+            sources.xy,
+            sources.shape,
+            sources.is_galaxy,
+            fluxes,
+            floors,
+            windows,
+            self.rest,
+            self.rest,
+        )
 
 
 def _groups(scene: Scene) -> list[Array]:
@@ -60,7 +76,9 @@ def _groups(scene: Scene) -> list[Array]:
     waiting, groups = np.argsort(seeing, kind="stable"), []
     while len(waiting):
         first = waiting[0]
-        alike = (exposures.band[waiting] == exposures.band[first]) & (seeing[waiting] < seeing[first] + _ALIKE_SEEING)
+        alike = (exposures.band[waiting] == exposures.band[first]) & (
+            seeing[waiting] < seeing[first] + _ALIKE_SEEING
+        )
         alike &= np.abs(scale[waiting] - scale[first]) < _ALIKE_SCALE
         groups.append(waiting[alike])
         waiting = waiting[~alike]
@@ -83,9 +101,14 @@ def _mean(scene: Scene, residual: Array, group: Array, deputy: int) -> tuple[Arr
     xy = (np.column_stack([x.ravel(), y.ravel()]) - own[:, 2]) @ np.linalg.inv(own[:, :2]).T
     total, weight = np.zeros((2, len(xy)))
     for f in group:
-        pixels = np.rint(xy @ optics.registration[f, :, :2].T + optics.registration[f, :, 2]).astype(int)
+        pixels = np.rint(
+            xy @ optics.registration[f, :, :2].T + optics.registration[f, :, 2]
+        ).astype(int)
         inside = np.all((pixels >= 0) & (pixels < exposures.shapes[f, ::-1]), axis=1)
-        (column, row), ratio = pixels[inside].T, optics.amplitudes[f, 1] / optics.amplitudes[deputy, 1]
+        (column, row), ratio = (
+            pixels[inside].T,
+            optics.amplitudes[f, 1] / optics.amplitudes[deputy, 1],
+        )
         ratio *= (exposures.zoom[deputy] / exposures.zoom[f]) ** 2
         total[inside] += ratio * scene.fair_weight[f, row, column] * residual[f, row, column]
         weight[inside] += ratio**2 * scene.fair_weight[f, row, column]
