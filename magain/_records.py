@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # `|` between models would build a compound model
 
+import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -62,6 +63,8 @@ class ResultRecord:
     offset_error: tuple[float, float] | None = None
     flux_covariance: csr_array | None = None
     draws: PosteriorDraws | None = None
+    normalization_err: float = math.nan
+    normalization_radius: float = math.nan
 
     def _required_light_curves(self) -> QTable:
         if self.light_curves is None:
@@ -83,3 +86,5 @@ class PSFRecord:
     stars: QTable
     residuals: Array
     notes: tuple[str, ...]
+    normalization_err: float = math.nan
+    normalization_radius: float = math.nan

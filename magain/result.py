@@ -115,6 +115,12 @@ class MCSResult(ResultRecord):
         The PSF as used: normalised, with the pixel response and any fitted correction.
     psf_error : float
         The PSF's remaining error, as a fraction of the point sources' light in each pixel.
+    normalization_err : float
+        The relative error that all fluxes share through the PSF's normalisation. ``flux_err``
+        leaves it out, and it cancels in ratios (:doc:`/errors`).
+    normalization_radius : float
+        The radius, in pixels, within which the data hold that normalisation. Both are also in
+        ``catalog.meta``, and are NaN if read from a file that lacks them.
     smoothing : `~astropy.units.Quantity`
         The weight of the background's roughness, on the fine grid. It can be passed back as
         ``smoothing``.

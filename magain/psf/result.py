@@ -88,6 +88,11 @@ class MCSPSFResult(PSFRecord):
         of the data; NaN where nothing was fitted.
     fwhm_error : float
         The standard error of ``fwhm``, in pixels.
+    normalization_err : float
+        The relative error that all fluxes measured with this PSF share, from its far wings.
+    normalization_radius : float
+        The radius, in pixels, within which the stars show the PSF; beyond it the wings are
+        extrapolated. Both are NaN if read from a file that lacks them.
     notes : tuple of str
         Sentences on what was assumed, measured or corrected along the way.
     """

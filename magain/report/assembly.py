@@ -100,11 +100,13 @@ def _scene_fields(
 
     notes = (*notes, *component_notes(solution, job))
     catalog = build_catalog(solution, job, frames)
-    catalog.meta["notes"] = list(notes)
+    normalization = _normalization(solution, frames[0])
+    catalog.meta.update(normalization, notes=list(notes))
     pixels = np.array([np.count_nonzero(~each.unused) for each in frames])
     background, deconvolved = scaled(solution.background, share), scaled(solution.points, share)
     deconvolved += background
     return {
+        **normalization,
         "catalog": catalog,
         "background": on_fine_grid(background, solution.background_error),
         "deconvolved": on_fine_grid(deconvolved),
@@ -120,6 +122,17 @@ def _scene_fields(
         "component_table": build_component_table(solution, job, image),
         "offset": _pair(solution.offset),
         "offset_error": _pair(solution.offset_error),
+    }
+
+
+def _normalization(solution: Solution, reference: FittedFrame) -> dict[str, float]:
+    """Join the fit's error to that of a PSF measured beforehand, which the fit took as given."""
+    psf = reference.observation.psf
+    return {
+        "normalization_err": float(np.hypot(solution.normalization_error, psf.normalization_error)),
+        "normalization_radius": float(
+            psf.normalization_radius or reference.fit.normalization_radius
+        ),
     }
 
 

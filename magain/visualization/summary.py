@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _LISTED_SOURCES = 5
 _LISTED_FRAMES = 20
 _BRIEF_ITEMS = 4
+_LEAST_SHOWN_ERROR = 0.0005  # what rounds to 0.1%
 #: A night is bad if one of these lies outside such multiples of the median night's.
 _USUAL_RANGES = {
     "reduced_chi2": ("reduced chi-squared", 0, 2),
@@ -52,7 +53,7 @@ def summarise(
         Entry("Bad", _first(bad, _LISTED_FRAMES, "the table FRAMES in result.fits")),
         Entry("Sources", [_counts(catalog)]),
         Entry("Fit", [f"{ending}, reduced chi-squared {result.reduced_chi2:.2f}"]),
-        Entry("PSF", [_psf(result, psf_was_given)]),
+        Entry("PSF", [_psf(result, psf_was_given), *_normalization(result)]),
         Entry("Flags", _flags(catalog)),
         Entry("Notes", notes),
         Entry("Brightest", _brightest(catalog), verbatim=True),
@@ -69,7 +70,18 @@ def summarise_psf(result: "PSFRecord") -> list[Entry]:
     stars = f"{counts.pop('used', 0)} used"
     if counts:
         stars += "; not used: " + ", ".join(f"{n} {why}" for why, n in counts.most_common())
-    return [Entry("PSF", [shape]), Entry("Stars", [stars]), Entry("Notes", result.notes)]
+    return [
+        Entry("PSF", [shape, *_normalization(result)]),
+        Entry("Stars", [stars]),
+        Entry("Notes", result.notes),
+    ]
+
+
+def _normalization(result: "ResultRecord | PSFRecord") -> list[str]:
+    error, radius = result.normalization_err, result.normalization_radius
+    if not error >= _LEAST_SHOWN_ERROR:
+        return []
+    return [f"normalised within {radius:.1f} pixels; all fluxes share an error of {error:.1%}"]
 
 
 def _first(items: Sequence[str], count: int, where: str) -> list[str]:

@@ -15,6 +15,8 @@ FINE_IMAGES = "deconvolved", "background"
 TABLES = "catalog", "light_curves", "frames", "component_table"
 #: Optional, like any of the tables but the catalogue.
 OFFSETS = "offset", "offset_error"
+#: Likewise optional, and also in the file of a measured PSF.
+NORMALIZATION = "normalization_err", "normalization_radius"
 FLUX_COVARIANCE = "FLUX_COVARIANCE"
 COMPONENT_COVARIANCE = "COMPONENT_COVARIANCE"
 

@@ -4,6 +4,7 @@ from importlib.metadata import version
 from typing import Any
 
 from magain._records import ResultRecord
+from magain.io.products.layout import NORMALIZATION
 from magain.io.products.spelling import plain
 
 
@@ -19,6 +20,7 @@ def provenance(result: ResultRecord) -> dict[str, Any]:
             "creator": creator(),
             "converged": result.converged,
             "reduced_chi2": result.reduced_chi2,
+            **{name: getattr(result, name) for name in NORMALIZATION},
             "settings": result.settings,
             "notes": result.notes,
         }

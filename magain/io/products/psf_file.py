@@ -36,7 +36,7 @@ def write_psf_result(result: PSFRecord, path: str, *, overwrite: bool = False) -
         ]
         document = {
             "creator": creator(),
-            **{name: getattr(result, name) for name in _NUMBERS},
+            **{name: getattr(result, name) for name in (*_NUMBERS, *layout.NORMALIZATION)},
             "angle": result.angle.to_value(u.deg),
             "notes": result.notes,
             "extensions": [{"name": hdu.name, "version": hdu.ver, **rest} for hdu, rest in parts],
@@ -62,6 +62,7 @@ def read_psf_result(kind: type[PSFRecord], path: str) -> PSFRecord:
             angle=document["angle"] * u.deg,
             notes=tuple(document["notes"]),
             **{name: np.inf if document[name] is None else document[name] for name in _NUMBERS},
+            **{key: document[key] for key in layout.NORMALIZATION if document.get(key) is not None},
         )
 
 

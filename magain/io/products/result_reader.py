@@ -116,6 +116,7 @@ def _to_result(kind: type[ResultRecord], hdus: fits.HDUList) -> ResultRecord:
     image = partial(image_from_hdus, hdus)
     smoothing = objects("smoothing", image)
     tables = {name: objects(name, table_from_hdu) for name in layout.TABLES}
+    optional = *layout.OFFSETS, *layout.NORMALIZATION
     return kind(
         psf=objects("psf", psf_from_hdu),
         smoothing=smoothing.data << smoothing.unit,
@@ -128,7 +129,7 @@ def _to_result(kind: type[ResultRecord], hdus: fits.HDUList) -> ResultRecord:
         draws=draws_from_hdus(stored),
         **{name: objects(name, image) for name in (*layout.FINE_IMAGES, *layout.FRAME_IMAGES)},
         **tables,
-        **{name: numbers(name) for name in layout.OFFSETS if name in document},
+        **{name: numbers(name) for name in optional if name in document},
         **{name: numbers(name) for name in layout.FRAME_NUMBERS},
     )
 

@@ -86,6 +86,8 @@ def _primary(result: ResultRecord) -> fits.PrimaryHDU:
     header["CONVERGE"] = bool(result.converged), "whether the fit came to rest"
     if np.isfinite(result.reduced_chi2):
         header["REDCHI2"] = result.reduced_chi2, "mean squared normalised residual"
+    if np.isfinite(result.normalization_err):
+        header["NORMERR"] = result.normalization_err, "relative error that all fluxes share"
     settings = [f"{name} = {to_json(value)}" for name, value in result.settings.items()]
     for key, texts in ("COMMENT", result.notes), ("HISTORY", settings):
         for text in texts:
