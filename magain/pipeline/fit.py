@@ -37,9 +37,14 @@ def fit_series(
     workers = parse_workers(workers)
     checkpoint, tile_size = parse_checkpoint(checkpoint), parse_tile_size(tile_size)
     share = _measuring_share(series, region)
-    campaign = observe_series(series, options, scene, region, part_of(report, 0, share), workers)
+    campaign = observe_series(
+        series, options, scene, region, part_of(report, 0, share), workers, tile_size
+    )
     job = plan_job(campaign.observations, options, scene, series.variation, tile_size)
-    report = part_of(report, share, 1)
+    was_measured = any(
+        o.psf.is_measured and not o.frame.psf_is_guess for o in campaign.observations
+    )
+    report = part_of(report, share * was_measured, 1)
     if job.tile_size:
         return *_fit_tiles(job, campaign, workers, checkpoint, report), campaign
 

@@ -1,26 +1,32 @@
 """From the user's frames to observations: each registered, in one unit, and with a PSF."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from magain.calibration.measure import CLEAR_STAR, measure_stars
+from magain.calibration.own_psf import check_width, guessed_psf, measured_psf, usual_psf
 from magain.calibration.placement import Placement, Reference, place_frame
-from magain.calibration.stars import find_stars
+from magain.calibration.stars import USED, Stars, find_stars
 from magain.exceptions import InputError, warn_user
 from magain.inputs.affine import Affine
 from magain.inputs.conversion import conversion_factor
+from magain.inputs.footprints import distance_outside
 from magain.inputs.frame import Image, parse_frame
 from magain.inputs.job import Campaign, Observation, Scene
 from magain.inputs.psf import PSF, PSFTooWideError, parse_psf
 from magain.inputs.series import Series
 from magain.inputs.settings import Options
 from magain.inputs.surroundings import outside_region, parse_surroundings
+from magain.inputs.tiles import choose_tile_size
 from magain.parallel.frame_work import Steps, run_in_order, run_one
 from magain.parallel.workers import SERIAL, Workers
 from magain.pipeline.job import check_scene, observe
-from magain.solver.problem import Array, Progress
+from magain.solver.problem import Progress
 
+ENOUGH_STARS = 5  # whose agreeing widths show that they are single
 _USUAL_FWHM = 3.0  # pixels
 _FAR_SCALE = 2.0  # from which the fit of a flux scale needs a better start than 1
 _UNMISSABLE = 50.0  # standard deviations
@@ -33,17 +39,17 @@ def observe_series(
     region: Any,
     progress: Progress | None,
     workers: Workers = SERIAL,
+    tile_size: int | None = None,
 ) -> Campaign:
     """Prepare the frames, and warn of those that are skipped."""
-    observer = _Observer(series, options)
+    observer = _Observer(series, options, tile_size)
     image = observer.read_reference(region)
-    wide, positions = image, np.empty((0, 2))
+    wide = image
     if series.count > 1 or series.psfs[0] is None:
-        given = check_scene(image, options, scene)
-        positions = given.positions[given.usable]
+        check_scene(image, options, scene)
         wide = parse_surroundings(series.frames[series.reference], region, image)
     own = Placement(image, wide, Affine.shift(), ())
-    first = observer.observe(series.reference, own, 1.0, positions, _USUAL_FWHM)
+    first = observer.observe(series.reference, own, 1.0, _USUAL_FWHM)
     observations = [run_one(first, workers, part_of(progress, 0, 1 / series.count))]
     if series.count == 1:
         return Campaign(series, observations, {}, ())
@@ -57,7 +63,7 @@ def observe_series(
             progress((1 + done) / series.count, "measuring the PSF")
 
     others = [index for index in range(series.count) if index != series.reference]
-    work = (observer.observe_other(index, reference, positions) for index in others)
+    work = (observer.observe_other(index, reference) for index in others)
     outcomes = run_in_order(work, workers, wide.data.size, report)
     skipped, notes = {}, []
     for index, outcome in zip(others, outcomes, strict=True):
@@ -81,6 +87,7 @@ def part_of(progress: Progress | None, start: float, stop: float) -> Progress | 
 class _Observer:
     series: Series
     options: Options
+    tile_size: int | None
 
     def read_reference(self, region: Any) -> Image:
         series, index = self.series, self.series.reference
@@ -99,9 +106,7 @@ class _Observer:
             ) from error
         return image
 
-    def observe_other(
-        self, index: int, reference: Reference, sources: Array
-    ) -> Steps[Observation | str]:
+    def observe_other(self, index: int, reference: Reference) -> Steps[Observation | str]:
         """Return the observation, or the reason to go on without it."""
         series, label = self.series, f"Frame {index}"
         try:
@@ -122,7 +127,7 @@ class _Observer:
         is_far = series.variation.fit_flux_scale and abs(np.log(rough)) > np.log(_FAR_SCALE)
         try:
             found = yield from self.observe(
-                index, placed, factor / rough if is_far else factor, sources, fwhm
+                index, placed, factor / rough if is_far else factor, fwhm
             )
         except InputError as error:
             if isinstance(error.__cause__, PSFTooWideError):
@@ -131,13 +136,13 @@ class _Observer:
         return replace(found, scale=rough) if is_far else found
 
     def observe(
-        self, index: int, placed: Placement, factor: float, sources: Array, likely_fwhm: float
+        self, index: int, placed: Placement, factor: float, likely_fwhm: float
     ) -> Steps[Observation]:
-        """Give a frame its PSF; ``sources`` are in the reference's pixels."""
+        """Give a frame its PSF."""
         series, image = self.series, placed.image
         try:
             if series.psfs[index] is None:
-                psf = yield from self._own_psf(index, placed, sources, likely_fwhm)
+                psf = yield from self._own_psf(placed, likely_fwhm)
             else:
                 psf = parse_psf(series.psfs[index], image.shape, image.origin, image.meta.subarray)
             scale = float(series.flux_scales[index])
@@ -148,21 +153,36 @@ class _Observer:
             raise InputError(f"Frame {index}: {error}") from error
         return replace(observation, index=index, scale=scale, notes=placed.notes)
 
-    def _own_psf(
-        self, index: int, placed: Placement, sources: Array, likely_fwhm: float
-    ) -> Steps[PSF]:
-        image, wide, count = placed.image, placed.surroundings, self.series.count
-        from magain.solver.model.wings import first_psf
-
+    def _own_psf(self, placed: Placement, likely_fwhm: float) -> Steps[PSF]:
+        """Give the stars' rough shape, for the fit to improve, or else measure the PSF first."""
+        image, wide, is_series = placed.image, placed.surroundings, self.series.count > 1
         found = find_stars(wide.data, wide.variance)
-        yield from ()
-        return PSF(first_psf(found.moments), (), is_measured=True, detail=found.detail)
+        if is_series and np.isnan(found.detail):
+            return usual_psf(min(likely_fwhm, min(image.shape) / 2))
+        psf = guessed_psf(found)
+        if (
+            _has_star_outside(found, image, wide)
+            or (is_series and np.sum(found.status == USED) >= ENOUGH_STARS)
+            or choose_tile_size(
+                [observe(image, psf, self.options, Affine.shift()).frame], self.tile_size
+            )
+        ):
+            frame = observe(wide, psf, self.options, Affine.shift()).frame
+            psf = measured_psf((yield partial(measure_stars, frame, found)), image, wide)
+        check_width(psf, image)
+        return psf
 
     def _check_readable(self, index: int) -> None:
         if self.series.frames[index] is None:
             raise InputError("It could not be read.")
         if np.isnan(self.series.flux_scales[index]):
             raise InputError("Its flux scale is NaN.")
+
+
+def _has_star_outside(found: Stars, image: Image, wide: Image) -> bool:
+    """Tell whether the surroundings have a clear star that a fit to ``image`` would not see."""
+    xy = found.xy[(found.status == USED) & (found.signal > CLEAR_STAR)] + wide.origin - image.origin
+    return bool(np.any(distance_outside(xy, image.shape) > 0))
 
 
 def _filter_notes(observations: list[Observation]) -> list[str]:

@@ -12,16 +12,19 @@ from astropy.nddata import NDData
 from astropy.table import QTable
 from numpy.typing import ArrayLike
 
-from magain.calibration import peaks
-from magain.calibration.measure import Measurement, measure_psf
+from magain.calibration.measure import Measurement, measure_stars
+from magain.calibration.own_psf import DOUBT, guessed_psf
+from magain.calibration.stars import MASKED, find_stars
 from magain.exceptions import InputError, warn_user
 from magain.flags import SourceFlag
+from magain.inputs.affine import Affine
 from magain.inputs.frame import Image, parse_frame
 from magain.inputs.psf import parse_psf
 from magain.inputs.psf_models import as_photutils_model
-from magain.inputs.settings import parse_options, parse_progress, solver_gain
+from magain.inputs.settings import parse_options, parse_progress
 from magain.inputs.sources import Sources, parse_sources
 from magain.machine.cores import available_cores
+from magain.pipeline.job import observe
 from magain.psf.result import MCSPSFResult
 from magain.solver.problem import Array, Profile, Settings
 
@@ -30,7 +33,7 @@ __all__ = ["MCSPSFBuilder"]
 _UNUSABLE = {
     SourceFlag.NON_FINITE_POSITION: "no position",
     SourceFlag.NO_OVERLAP: "outside",
-    SourceFlag.FULLY_MASKED: peaks.MASKED,
+    SourceFlag.FULLY_MASKED: MASKED,
     SourceFlag.DUPLICATE: "duplicate",
 }
 
@@ -48,8 +51,9 @@ class MCSPSFBuilder:
         The returned PSF's samples along one pixel of the data, from 1 to 32. It does not change
         the fit. Use 4 if the FWHM is below about 2.5 pixels.
     model : `~astropy.modeling.Model` or 2-D array, optional
-        The PSF to start from, in any form that `MCSDeconvolver` takes. The default is a Moffat
-        profile as wide as the stars.
+        The PSF to start from, in any form that `MCSDeconvolver` takes. It is stretched and
+        corrected as far as the stars ask. The default is a sum of Moffat profiles, shaped like
+        the stars.
     gain : float or `~astropy.units.Quantity`, optional
         Electrons per count, for data in counts that have no uncertainty. The default is the gain
         that `read_frame` found, if any.
@@ -136,41 +140,35 @@ class MCSPSFBuilder:
             if self._model is None
             else parse_psf(self._model, image.shape, image.origin, image.meta.subarray)
         )
-        measured = measure_psf(
-            image,
-            solver_gain(self._options, image),
-            stars=None if given is None else given.positions[given.usable],
-            start=None if start is None else start.profile,
+        at = None if given is None else given.positions[given.usable]
+        found = find_stars(image.data, image.variance, at)
+        guess = guessed_psf(found, "" if at is None else ", at the positions given")
+        measured = measure_stars(
+            observe(image, start or guess, self._options, Affine.shift()).frame,
+            found,
+            only_these=at is not None,
             threads=available_cores(),
             progress=report,
         )
         if report:
             report(1.0, "done")
-        notes = start.notes if start else ()
-        return describe_psf(measured, image, self._options.oversampling, given, notes)
-
-
-def describe_psf(
-    measured: Measurement,
-    image: Image,
-    oversampling: int,
-    given: Sources | None = None,
-    notes: tuple[str, ...] = (),
-) -> MCSPSFResult:
-    """Turn a measurement into the public result, and warn if it is poor."""
-    profile = measured.profile
-    table, residuals = _tabulate(measured, image, given)
-    ellipticity, angle = _elongation(profile)
-    return MCSPSFResult(
-        psf=as_photutils_model(profile, measured.grid, image.shape, image.origin, oversampling),
-        fwhm=profile.fwhm,
-        fwhm_error=measured.width_error * profile.fwhm,
-        ellipticity=ellipticity,
-        angle=angle,
-        stars=table,
-        residuals=residuals,
-        notes=(*image.meta.notes, *notes, *_notes(measured)),
-    )
+        profile, oversampling = measured.psf, self._options.oversampling
+        table, residuals = _tabulate(measured, image, given)
+        ellipticity, angle = _elongation(profile)
+        return MCSPSFResult(
+            psf=as_photutils_model(
+                profile, measured.psf_grid, image.shape, image.origin, oversampling
+            ),
+            fwhm=profile.fwhm,
+            fwhm_error=measured.width_error * profile.fwhm,
+            ellipticity=ellipticity,
+            angle=angle,
+            normalization_err=measured.normalization_error,
+            normalization_radius=measured.normalization_radius,
+            stars=table,
+            residuals=residuals,
+            notes=(*image.meta.notes, *(start.notes if start else ()), *_notes(measured)),
+        )
 
 
 def _parse_stars(stars: Any, image: Image) -> Sources:
@@ -188,18 +186,13 @@ def _parse_stars(stars: Any, image: Image) -> Sources:
 
 def _notes(measured: Measurement) -> list[str]:
     notes = []
-    if measured.from_few_stars:
-        notes.append("There are few single stars, so a blend may have been taken for one.")
-    if measured.is_corrected:
+    if measured.psf_correction:
         notes.append("The PSF includes a pixel correction, fitted to the frame's stars.")
-    if measured.grid is not None:
+    if measured.psf_grid is not None:
         notes.append("The PSF varies across the field. Its shape is given for the middle.")
-    if measured.poorly_constrained:
-        known = (
-            f"known only to {measured.width_error:.1%}" if measured.width_error < 1 else "unknown"
-        )
-        notes.append(f"The PSF is poorly constrained: its width is {known}.")
-        warn_user(f"{notes[-1]} Use more or brighter stars.")
+    if measured.is_uncertain:
+        notes.append(DOUBT)
+        warn_user(f"{DOUBT} Use more or brighter stars.")
     return notes
 
 
@@ -213,9 +206,8 @@ def _tabulate(measured: Measurement, image: Image, given: Sources | None) -> tup
         full[tried] = values
         return full
 
-    flux, xy, status = stars.flux, rows(stars.xy), rows(stars.status)
-    if image.sky is not None and units.flux_per_square_degree is not None:
-        flux = flux * units.flux_per_square_degree * image.sky.patches(stars.xy).pixel_area
+    flux = measured.flux * image.flux_per_value(stars.xy)
+    xy, status = rows(stars.xy), rows(stars.status)
     table = QTable({"id": np.arange(1, len(tried) + 1)})
     if given is not None:
         xy[~tried] = given.positions[~tried]
@@ -225,8 +217,8 @@ def _tabulate(measured: Measurement, image: Image, given: Sources | None) -> tup
             table["name"] = given.names
     table["x"], table["y"] = (xy + image.origin).T
     table["flux"] = rows(flux) << units.flux
-    table["peak_snr"], table["fwhm"] = rows(stars.snr), rows(stars.fwhm)
-    table["local_chi2"], table["status"] = rows(stars.chi2), status
+    table["peak_snr"], table["fwhm"] = rows(stars.signal), rows(stars.fwhm)
+    table["local_chi2"], table["status"] = rows(measured.chi2), status
     return table, rows(measured.residuals)
 
 

@@ -200,8 +200,8 @@ class Monitoring:
 def _scales_from_stars(nights: list[Night], stars: int, reference: int) -> tuple[Array, Array]:
     flux, errors = np.full((2, len(nights), stars), np.nan)
     for index, night in enumerate(nights):
-        if night.photometry:
-            flux[index], errors[index] = night.photometry.flux, night.photometry.relative_error
+        if night.flux is not None:
+            flux[index], errors[index] = night.flux, night.relative_error
     return solve_scales(flux, errors, reference)
 
 

@@ -3,28 +3,34 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 from astropy.nddata import CCDData
 
-from magain.calibration import peaks
-from magain.calibration.flux_scale import Photometry, choose_stars, fit_stars, star_photometry
-from magain.calibration.measure import ENOUGH_STARS, POOR_WIDTH, measure_psf
+from magain.calibration.flux_scale import choose_stars
+from magain.calibration.measure import Measurement, measure_stars
+from magain.calibration.own_psf import DOUBT, guessed_psf
 from magain.calibration.placement import Reference, place_frame
+from magain.calibration.stars import COSMIC_RAY, EDGE, MASKED, SATURATED, USED, find_stars
 from magain.exceptions import InputError, MagainWarning, warn_user
+from magain.inputs.affine import Affine
 from magain.inputs.conversion import conversion_factor
+from magain.inputs.footprints import distance_outside
 from magain.inputs.frame import Image, parse_frame
-from magain.inputs.psf import OVERSAMPLING, parse_psf
-from magain.inputs.settings import Options, solver_gain
+from magain.inputs.psf import parse_psf
+from magain.inputs.psf_models import as_photutils_model
+from magain.inputs.settings import Options
 from magain.inputs.sky import SkyMapping
 from magain.inputs.surroundings import outside_region, parse_around
-from magain.parallel.frame_work import Steps, without_wcs
+from magain.parallel.frame_work import Steps
+from magain.pipeline.job import observe
 from magain.pipeline.monitoring.cutouts import carried_wcs, cut_out, stand_in_wcs
-from magain.pipeline.monitoring.target import Target, box
-from magain.psf.builder import describe_psf
+from magain.pipeline.monitoring.target import Target
+from magain.pipeline.observing import ENOUGH_STARS
+from magain.solver.problem import Array
 
 _REGISTERED_SIDE = 1024  # pixels of the reference frame, which are kept to register the others
 _USUAL_FWHM = 3.0
@@ -38,7 +44,9 @@ class Night:
     #: If the night is skipped, at most its header, for the time.
     frame: Any = None
     psf: Any = None
-    photometry: Photometry | None = None
+    #: Of the comparison stars; NaN for those that it does not show well.
+    flux: Array | None = None
+    relative_error: Array | None = None
     psf_is_poor: bool = False
     is_skipped: bool = False
     notes: list[str] = field(default_factory=list)
@@ -77,7 +85,9 @@ class Field:
         first, sides = np.array(image.origin), np.array(image.shape[::-1])
         margin = np.maximum(_REGISTERED_SIDE - sides, 0) // 2
         around = parse_around(frame, np.zeros(2), first - margin, sides + 2 * margin)
-        fwhm = float(np.nan_to_num(peaks.survey(around).stellar_fwhm, nan=_USUAL_FWHM))
+        fwhm = float(
+            np.nan_to_num(find_stars(around.data, around.variance).stellar_fwhm, nan=_USUAL_FWHM)
+        )
         self._reference = Reference(image, around, outside_region(self.region, image), fwhm)
 
     def observe_reference(
@@ -85,7 +95,7 @@ class Field:
     ) -> Steps[Night]:
         """Reduce the frame from which the field was made."""
         night = Night(cut_out(frame, self.image, self._wcs), psf)
-        yield from self._calibrate(night, frame, self.image, lambda _: self.stars, by_stars, label)
+        yield from self._calibrate(night, frame, lambda _: self.stars, by_stars, label)
         return night
 
     def observe(self, frame: CCDData, psf: Any, label: str, by_stars: bool) -> Steps[Night]:
@@ -114,60 +124,75 @@ class Field:
             sky = SkyMapping(self._wcs[y : y + height, x : x + width], self.image.shape)
             wcs = carried_wcs(sky, affine)
         night = Night(cut_out(frame, part, wcs), psf, notes=list(placed.notes))
-        yield from self._calibrate(night, frame, part, locate_stars, by_stars, label)
-        if night.photometry:
-            factor = conversion_factor(part, self.image, label, is_scaled=True)
-            night.photometry = replace(night.photometry, flux=factor * night.photometry.flux)
+        yield from self._calibrate(night, frame, locate_stars, by_stars, label)
+        if night.flux is not None:
+            night.flux *= conversion_factor(part, self.image, label, is_scaled=True)
         return night
 
     def _calibrate(
         self,
         night: Night,
         frame: CCDData,
-        part: Image,
         locate_stars: Callable[[Image], Any],
         by_stars: bool,
         label: str,
     ) -> Steps[None]:
-        """Measure the PSF and the stars. With no stars, the joint fit has to find the PSF."""
+        """Measure the PSF and the stars in one fit. With no stars, the joint fit finds the PSF."""
         is_given = night.psf is not None
         # Where the target is all there is, its PSF is better fitted with the scene.
-        if not is_given and len(self.stars) >= (1 if by_stars or self.is_part else ENOUGH_STARS):
-            yield from self._measure_psf(night, frame, part, label)
-        if not by_stars:
+        if not by_stars and (is_given or len(self.stars) < (1 if self.is_part else ENOUGH_STARS)):
             return
         with labelled(label):
             whole = parse_frame(frame, oversampling=None)
-            stars, psf = (
-                locate_stars(whole),
-                parse_psf(night.psf, whole.shape, (0, 0), whole.meta.subarray),
-            )
-            gain = solver_gain(self._options, whole)
-        refine = is_given and self._options.refine_psf
-        rows, fit = yield partial(
-            fit_stars, without_wcs(whole), stars, psf, gain, refine_psf=refine
-        )
-        with labelled(label):
-            night.photometry = star_photometry(rows, fit, len(stars), whole, night.psf, psf)
-            night.psf = night.photometry.psf
-            count = np.count_nonzero(np.isfinite(night.photometry.flux))
-            night.notes.append(f"Comparison stars for the flux scale: {count}.")
-            if count < 3:
-                warn_user(
-                    "The flux scale rests on fewer than three stars, so if one of them varies, "
-                    "the light curves will."
+            stars = locate_stars(whole)
+            rows = np.flatnonzero(distance_outside(stars, whole.shape) <= 0)
+            found = find_stars(whole.data, whole.variance, stars[rows])
+            if USED not in found.status:
+                if not by_stars:
+                    return
+                raise InputError(
+                    "It shows none of the comparison stars, so its flux scale is unknown."
                 )
+            psf = (
+                parse_psf(night.psf, whole.shape, (0, 0), whole.meta.subarray)
+                if is_given
+                else guessed_psf(found)
+            )
+            pixels = observe(whole, psf, self._options, Affine.shift()).frame
+        measured = yield partial(measure_stars, pixels, found, only_these=True)
+        night.psf = as_photutils_model(measured.psf, measured.psf_grid, whole.shape, whole.origin)
+        with labelled(label):
+            if not is_given:
+                _note_psf(night, measured)
+            if by_stars:
+                _note_fluxes(night, measured, rows, len(stars), whole)
 
-    def _measure_psf(self, night: Night, frame: CCDData, part: Image, label: str) -> Steps[None]:
-        # A tight lens or a supernova on its host could pass for a star.
-        target = box(part.origin, part.shape[::-1], include=False) if self.is_part else None
-        with labelled(label):
-            image = parse_frame(frame, target)
-            gain = solver_gain(self._options, image)
-        measurement = yield partial(measure_psf, without_wcs(image), gain)
-        with labelled(label):
-            measured = describe_psf(measurement, image, OVERSAMPLING)
-        night.psf = measured.psf
-        night.psf_is_poor = measured.fwhm_error > POOR_WIDTH * measured.fwhm
-        used = np.count_nonzero(measured.stars["status"] == peaks.USED)
-        night.notes.append(f"The PSF was measured on the whole frame; stars used: {used}.")
+
+def _note_psf(night: Night, measured: Measurement) -> None:
+    used = np.count_nonzero(measured.stars.status == USED)
+    night.notes.append(f"The PSF was measured on the whole frame; stars used: {used}.")
+    night.psf_is_poor = measured.is_uncertain
+    if night.psf_is_poor:
+        warn_user(f"{DOUBT} Pass a PSF for it.")
+
+
+def _note_fluxes(
+    night: Night, measured: Measurement, rows: Array, count: int, whole: Image
+) -> None:
+    """Keep the fluxes of those ``rows`` of all comparison stars that were measured."""
+    good = (measured.flux > 0) & ~np.isin(
+        measured.stars.status, [COSMIC_RAY, EDGE, MASKED, SATURATED]
+    )
+    if not good.any():
+        raise InputError("No comparison star has a positive flux, so its flux scale is unknown.")
+    # The deconvolver will normalise the PSF afresh.
+    light = measured.psf.samples.sum() / parse_psf(night.psf, whole.shape).profile.samples.sum()
+    flux, error = night.flux, night.relative_error = np.full((2, count), np.nan)
+    flux[rows[good]] = light * measured.flux[good]
+    error[rows[good]] = measured.flux_error[good] / measured.flux[good]
+    night.notes.append(f"Comparison stars for the flux scale: {good.sum()}.")
+    if good.sum() < 3:
+        warn_user(
+            "The flux scale rests on fewer than three stars, so if one of them varies, the light "
+            "curves will."
+        )
