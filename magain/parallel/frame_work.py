@@ -7,12 +7,11 @@ are not safe among threads and another process's warnings would be lost.
 
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
 from magain.exceptions import MagainWarning, warn_user
-from magain.inputs.frame import Image
 from magain.machine.memory import available_memory
 from magain.parallel.workers import Workers, stop_if_abandoned
 from magain.solver.problem import Progress
@@ -22,11 +21,6 @@ Result = TypeVar("Result")
 Steps = Generator[Callable[..., Any], Any, Result]
 
 _BYTES_PER_PIXEL = 150  # generously, of a frame with its parsed copies while it is surveyed
-
-
-def without_wcs(image: Image) -> Image:
-    """Return an image to send to a worker: a WCS may neither pickle nor be safe among threads."""
-    return replace(image, wcs=None, sky=None)
 
 
 def run_one(steps: Steps[Result], workers: Workers, progress: Progress | None = None) -> Result:

@@ -7,6 +7,7 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
 
+from magain.calibration.own_psf import DOUBT
 from magain.exceptions import warn_user
 from magain.inputs.job import Campaign, Job
 from magain.inputs.psf import PSF
@@ -164,11 +165,17 @@ def _frame_fields(frame: FittedFrame) -> dict[str, Any]:
 
 def _frame_notes(frame: FittedFrame, options: Options, label: str = "") -> tuple[str, ...]:
     observation = frame.observation
+    if frame.psf_is_uncertain:
+        warn_user(
+            f"{label}{DOUBT} Every source is flagged UNCERTAIN_PSF. Pass a PSF, or a frame with "
+            "more or brighter stars."
+        )
     return (
         *observation.image.meta.notes,
         *observation.notes,
         *_noise_notes(frame, options),
         *observation.psf.notes,
+        *[DOUBT] * frame.psf_is_uncertain,
         *_psf_notes(frame.fit, observation.psf, options, label),
     )
 

@@ -27,6 +27,13 @@ def assert_found(catalog, stars):
     assert_allclose(values[:, 2], stars[:, 2], rtol=0.02)
 
 
+def assert_steady(reports):
+    fractions = [fraction for fraction, _ in reports]
+    assert np.all(np.diff(fractions) >= 0)
+    assert fractions[0] < 0.2
+    assert fractions[-1] == 1
+
+
 def test_the_frame_alone_is_enough():
     reports = []
     result = MCSDeconvolver()(
@@ -39,16 +46,15 @@ def test_the_frame_alone_is_enough():
     assert any("measured from 12 stars in the frame" in note for note in result.notes)
     assert not any("rejected" in note for note in result.notes)
 
-    fractions, stages = zip(*reports, strict=True)
-    assert np.all(np.diff(fractions) >= 0)
-    assert fractions[0] < 0.2
-    assert fractions[-1] == 1
-    assert stages[0] == "measuring the PSF" != stages[-1]
+    assert_steady(reports)
 
 
 def test_a_region_borrows_the_stars_around_it():
     frame = as_frame(draw(STARS, SHAPE), meta={"MCSX0": 100, "MCSY0": 7})
-    result = MCSDeconvolver()(frame, region=CirclePixelRegion(PixCoord(152, 38), 10))
+    reports, region = [], CirclePixelRegion(PixCoord(152, 38), 10)
+    result = MCSDeconvolver()(frame, region=region, progress=lambda *each: reports.append(each))
+    assert_steady(reports)
+    assert reports[0][1] == "measuring the PSF" != reports[-1][1]
     assert_found(result.catalog, STARS[6:7] + np.array([100, 7, 0]))
     assert any("12 stars in the 84 x 64 pixels around" in note for note in result.notes)
 
