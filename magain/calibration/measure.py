@@ -16,9 +16,6 @@ from magain.solver.problem import (
     Array,
     Frame,
     FrameSolution,
-    NoiseLevels,
-    Profile,
-    ProfileGrid,
     Progress,
     Settings,
     Solution,
@@ -33,19 +30,17 @@ _NEAR = 0.8  # in FWHM: the sources this close to a candidate are its parts
 
 @dataclass(frozen=True)
 class Measurement:
-    """What a frame's stars tell. The names that it shares with `FrameSolution` mean the same."""
+    """What a frame's stars tell."""
 
-    psf: Profile
-    psf_grid: ProfileGrid | None
-    psf_correction: float
-    width_error: float
+    #: The PSF and the noise. Its images are those of the cut-outs.
+    fit: FrameSolution
     is_uncertain: bool
     normalization_error: float
-    normalization_radius: float
-    noise: NoiseLevels
+    #: By which a variance that was only guessed is too low.
+    variance_factor: float
     #: The candidates, with the positions and the status that the fit gives them.
     stars: Stars
-    #: For each of them, or NaN if it was not fitted. The fluxes are in the normalisation of `psf`.
+    #: For each of them, or NaN if it was not fitted. The fluxes go with the PSF of `fit`.
     flux: Array
     flux_error: Array
     chi2: Array
@@ -66,13 +61,15 @@ def measure_stars(
     found: Stars,
     *,
     only_these: bool = False,
+    like: Settings | None = None,
     threads: int = 1,
     progress: Progress | None = None,
 ) -> Measurement:
     """Fit the best of the objects ``found``, which must have a shape in common.
 
     The frame's PSF is measured if it is a guess, and else refined unless it is fixed. A small
-    frame is fitted whole or, with ``only_these``, around the stars.
+    frame is fitted whole or, with ``only_these``, around the stars. The noise is fitted as far as
+    the settings ``like`` allow.
     """
     from magain.solver.search.schedule import solve  # numba is slow to import
 
@@ -83,26 +80,22 @@ def measure_stars(
     part, found, shifts = _pixels_to_fit(frame, found, only_these)
     resolution = gaussian_resolution(min(2.0, 1.5 * frame.psf.fwhm))
     settings = Settings(2, resolution, source_errors=False, threads=threads)
+    if like:
+        settings = replace(settings, refine_psf=like.refine_psf, psf_error=like.psf_error, fit_noise_correlation=like.fit_noise_correlation)
     solution = solve([part], settings, Start(np.empty((0, 2)), search=True), report)
     (fit,), signal = solution.frames, solution.flux / solution.flux_error
     if not frame.psf_is_guess:  # the solver gives no error for a width that it holds
-        fit = replace(fit, width_error=1 / np.linalg.norm(signal) if signal.any() else np.inf)
+        fit = replace(fit, width_error=1 / float(np.linalg.norm(signal)) if signal.any() else np.inf)
     residuals, chi2 = _residuals(part, fit, found.xy + shifts)
-    stars, flux, flux_error = _judge(solution, found, shifts, chi2)
+    factor = fit.variance.min() / part.variance.min() if part.variance_is_guess else 1.0
     return Measurement(
-        psf=fit.psf,
-        psf_grid=fit.psf_grid,
-        psf_correction=fit.psf_correction,
-        width_error=float(fit.width_error),
-        is_uncertain=is_uncertain(fit, signal),
-        normalization_error=float(solution.normalization_error),
-        normalization_radius=fit.normalization_radius,
-        noise=fit.noise,
-        stars=stars,
-        flux=flux,
-        flux_error=flux_error,
-        chi2=chi2,
-        residuals=residuals,
+        fit,
+        is_uncertain(fit, signal),
+        float(solution.normalization_error),
+        float(factor),
+        *_judge(solution, found, shifts, chi2),
+        chi2,
+        residuals,
     )
 
 

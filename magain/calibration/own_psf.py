@@ -32,7 +32,7 @@ def usual_psf(fwhm: float) -> PSF:
 
 def measured_psf(measured: Measurement, image: Image, surroundings: Image) -> PSF:
     """Return the PSF that was measured on ``surroundings`` for ``image``, which lies inside."""
-    profile, grid, where = measured.psf, measured.psf_grid, "the frame"
+    profile, grid, where = measured.fit.psf, measured.fit.psf_grid, "the frame"
     if grid is not None:
         lines = grid_lines(grid, surroundings.shape, surroundings.origin)
         grid = crop_grid(grid.samples, lines, image.shape, image.origin)
@@ -50,7 +50,7 @@ def measured_psf(measured: Measurement, image: Image, surroundings: Image) -> PS
         is_measured=True,
         is_uncertain=measured.is_uncertain,
         normalization_error=measured.normalization_error,
-        normalization_radius=measured.normalization_radius,
+        normalization_radius=measured.fit.normalization_radius,
     )
 
 

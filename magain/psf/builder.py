@@ -152,19 +152,19 @@ class MCSPSFBuilder:
         )
         if report:
             report(1.0, "done")
-        profile, oversampling = measured.psf, self._options.oversampling
+        profile, oversampling = measured.fit.psf, self._options.oversampling
         table, residuals = _tabulate(measured, image, given)
         ellipticity, angle = _elongation(profile)
         return MCSPSFResult(
             psf=as_photutils_model(
-                profile, measured.psf_grid, image.shape, image.origin, oversampling
+                profile, measured.fit.psf_grid, image.shape, image.origin, oversampling
             ),
             fwhm=profile.fwhm,
-            fwhm_error=measured.width_error * profile.fwhm,
+            fwhm_error=measured.fit.width_error * profile.fwhm,
             ellipticity=ellipticity,
             angle=angle,
             normalization_err=measured.normalization_error,
-            normalization_radius=measured.normalization_radius,
+            normalization_radius=measured.fit.normalization_radius,
             stars=table,
             residuals=residuals,
             notes=(*image.meta.notes, *(start.notes if start else ()), *_notes(measured)),
@@ -186,9 +186,9 @@ def _parse_stars(stars: Any, image: Image) -> Sources:
 
 def _notes(measured: Measurement) -> list[str]:
     notes = []
-    if measured.psf_correction:
+    if measured.fit.psf_correction:
         notes.append("The PSF includes a pixel correction, fitted to the frame's stars.")
-    if measured.psf_grid is not None:
+    if measured.fit.psf_grid is not None:
         notes.append("The PSF varies across the field. Its shape is given for the middle.")
     if measured.is_uncertain:
         notes.append(DOUBT)

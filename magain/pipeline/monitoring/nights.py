@@ -160,7 +160,7 @@ class Field:
             )
             pixels = observe(whole, psf, self._options, Affine.shift()).frame
         measured = yield partial(measure_stars, pixels, found, only_these=True)
-        night.psf = as_photutils_model(measured.psf, measured.psf_grid, whole.shape, whole.origin)
+        night.psf = as_photutils_model(measured.fit.psf, measured.fit.psf_grid, whole.shape, whole.origin)
         with labelled(label):
             if not is_given:
                 _note_psf(night, measured)
@@ -186,7 +186,7 @@ def _note_fluxes(
     if not good.any():
         raise InputError("No comparison star has a positive flux, so its flux scale is unknown.")
     # The deconvolver will normalise the PSF afresh.
-    light = measured.psf.samples.sum() / parse_psf(night.psf, whole.shape).profile.samples.sum()
+    light = measured.fit.psf.samples.sum() / parse_psf(night.psf, whole.shape).profile.samples.sum()
     flux, error = night.flux, night.relative_error = np.full((2, count), np.nan)
     flux[rows[good]] = light * measured.flux[good]
     error[rows[good]] = measured.flux_error[good] / measured.flux[good]
