@@ -41,7 +41,7 @@ def parse_checkpoint(checkpoint: Any) -> Path | None:
 
 def widest_psf(frames: Sequence[Frame]) -> float:
     """Give the largest FWHM, in the first frame's pixels."""
-    return float(max(each.psf.fwhm / np.sqrt(abs(np.linalg.det(each.matrix))) for each in frames))
+    return float(max(each.psf.fwhm / each.zoom for each in frames))
 
 
 def choose_tile_size(frames: Sequence[Frame], wanted: int | None) -> int | None:
@@ -64,6 +64,7 @@ def obstacle_to_tiling(frames: Sequence[Frame], settings: Settings, start: Start
         "`fit_offset`": bool(
             priors and priors.fit_offset and np.isfinite(priors.position_sigma).any()
         ),
+        "several bands": any(each.band for each in frames),
         "a PSF that is fitted with the scene": any(each.psf_is_guess for each in frames),
     }
     return next((name for name, holds in obstacles.items() if holds), None)

@@ -313,8 +313,8 @@ class Solution:
     normalization_error: float
     #: A row of `GALAXY_COLUMNS` for each extended object in `background`.
     galaxies: Array
-    #: How many point sources are part of `background`, since they were not asked for.
-    unlisted: int = 0
+    #: ``(n, 2)``: the point sources that are part of `background`, since they were not asked for.
+    unlisted: Array = field(default_factory=lambda: np.empty((0, 2)))
     #: The standard error of each fine pixel of `background`.
     background_error: Array | None = None
     #: That of neighbours' `flux`, as rows, columns and values: both triangles and the diagonal.

@@ -41,7 +41,7 @@ def solution_of(fit: Fit, converged: bool, lists_all: bool) -> Solution:
             < np.maximum(0.25 * np.trace(positions, axis1=1, axis2=2), _STILL**2)
         )[listed],
         "close_calls": sources.close_calls[listed],
-        "unlisted": int(np.sum(~listed & ~sources.is_galaxy)),
+        "unlisted": sources.xy[~listed & ~sources.is_galaxy],
         "converged": converged,
         "cost": total_cost(fit),
         "components": tuple(map(_component_solution, scene.components, of_components)),

@@ -12,14 +12,15 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from magain.calibration.large_frame import Calibration
 from magain.exceptions import InputError, warn_user
 from magain.machine.atomic import atomic_file
-from magain.solver.problem import MODEL_NUMBER, Array, FrameSolution, Profile, ProfileGrid, Solution
+from magain.solver import problem
+from magain.solver.problem import MODEL_NUMBER, Array
+from magain.tiling.calibration import Calibration
 
 _OURS = re.compile(r"magain-(calibration|tile-\d+)\.npz")
-_CLASSES = {
-    each.__name__: each for each in (Calibration, FrameSolution, Profile, ProfileGrid, Solution)
+_CLASSES: dict[str, Any] = {
+    each.__name__: each for each in (Calibration, *vars(problem).values()) if is_dataclass(each)
 }
 _DAMAGE = OSError, ValueError, KeyError, EOFError, TypeError, RuntimeError, BadZipFile, zlib.error
 

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import fft
 
+from magain.calibration.stars import COSMIC_RAY, Stars
 from magain.inputs.affine import Affine
 from magain.inputs.tiles import widest_psf
 from magain.solver.problem import Array, Frame, Profile
@@ -68,16 +69,19 @@ class Layout:
     overlap: int
     #: Neighbours' images are blended up to so many pixels from their border.
     blend: int
+    #: Of each bright object: x, y, and how far its wings matter.
+    glare: Array
 
     @classmethod
-    def for_frames(cls, frames: Sequence[Frame], tile_size: int) -> Self:
+    def for_frames(cls, frames: Sequence[Frame], stars: Sequence[Stars], tile_size: int) -> Self:
         """Divide the first frame into cores with no side longer than ``tile_size``."""
         shape, fwhm = frames[0].data.shape, widest_psf(frames)
         overlap = max(round(_OVERLAP * fwhm), _LEAST_OVERLAP)
         # Beside its core, a tile's transform holds the overlaps, their widening and the padding.
         x, y = (_edges(side, tile_size, 2 * overlap + int(6 * fwhm)) for side in shape[::-1])
         narrowest = min(np.diff(edges).min() for edges in (x, y) if len(edges) > 2)
-        return cls(shape, (x, y), fwhm, overlap, int(min(overlap, narrowest) // 2))
+        glare = np.vstack(list(map(_glare, frames, stars)))
+        return cls(shape, (x, y), fwhm, overlap, int(min(overlap, narrowest) // 2), glare)
 
     def __len__(self) -> int:
         return (len(self.edges[0]) - 1) * (len(self.edges[1]) - 1)
@@ -108,15 +112,13 @@ class Layout:
             weight *= _smooth_step((core.stop[axis] - 0.5 - at) / self.blend)
         return weight
 
-    def window(self, tile: int, frames: Sequence[Frame]) -> Box:
+    def window(self, tile: int) -> Box:
         """Return the pixels to fit: the overlap widens to take in stars whose wings reach in."""
-        core = self.core(tile)
+        core, radius = self.core(tile), _STAR_RADIUS * self.fwhm
         first, stop = core.grown(self.overlap, self.shape)
-        radius = _STAR_RADIUS * self.fwhm
-        for frame in frames:
-            if len(xy := _intruders(core, frame, self.shape, self.overlap - radius)):
-                first = np.minimum(first, np.floor(xy.min(axis=0) - radius).astype(int))
-                stop = np.maximum(stop, np.ceil(xy.max(axis=0) + radius).astype(int) + 1)
+        xy = self.glare[core.distance(self.glare[:, :2]) < self.glare[:, 2], :2]
+        first = np.vstack([first, np.floor(xy - radius)]).min(axis=0).astype(int)
+        stop = np.vstack([stop, np.ceil(xy + radius) + 1]).max(axis=0).astype(int)
         return Box(first, stop).grown(0, self.shape)
 
 
@@ -137,22 +139,11 @@ def _smooth_step(t: Array) -> Array:
     return 0.5 + 0.75 * t - 0.25 * t**3
 
 
-def _intruders(core: Box, frame: Frame, shape: tuple[int, ...], nearest: float) -> Array:
-    """Find the pixels, beyond ``nearest``, so bright that a star there would light the core."""
-    affine = Affine(frame.matrix, frame.offset)
-    around = core.grown(int(frame.psf.radius / affine.zoom) + 1, shape).on(frame)
-    data, variance = frame.data[around.slices()], frame.variance[around.slices()]
-    valid = np.isfinite(variance)
-    if not valid.any():
-        return np.empty((0, 2))
-    sky, noise = np.median(data[valid][::7]), np.sqrt(np.median(variance[valid][::7]))
-    height, wings = (data - sky) / noise, _wings(frame.psf)
-    brightest_wing = wings[min(int(nearest * affine.zoom), len(wings) - 1)]
-    y, x = np.nonzero(valid & (height * brightest_wing > _STRAY_LIGHT))
-    xy = affine.inverse()(np.column_stack([x, y]) + around.first)
-    distance = core.distance(xy)
-    light = height[y, x] * np.interp(distance * affine.zoom, np.arange(len(wings)), wings)
-    return xy[(distance > nearest) & (light > _STRAY_LIGHT)]
+def _glare(frame: Frame, stars: Stars) -> Array:
+    is_light = stars.status != COSMIC_RAY
+    reach = np.sum(stars.signal[is_light, None] * _wings(frame.psf) > _STRAY_LIGHT, axis=1)
+    xy = Affine(frame.matrix, frame.offset).inverse()(stars.xy[is_light].reshape(-1, 2))
+    return np.c_[xy, reach / frame.zoom]
 
 
 def _wings(psf: Profile) -> Array:

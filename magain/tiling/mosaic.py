@@ -1,13 +1,14 @@
 """The tiles' images, blended into whole ones as they arrive."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
+from typing import Any
 
 import numpy as np
 
-from magain.calibration.large_frame import Calibration
 from magain.inputs.affine import Affine, pixel_centres
-from magain.solver.problem import Array, Frame, FrameSolution, Profile, Solution
+from magain.solver.problem import Array, Frame, FrameSolution, NoiseLevels, Profile, Solution
+from magain.tiling.calibration import Calibration
 from magain.tiling.layout import Box, Layout
 from magain.tiling.pieces import Cut
 
@@ -88,13 +89,14 @@ class FineMosaic:
 
 
 class FrameMosaic:
-    """One frame's model, outliers, sky and registration."""
+    """One frame's model, variance, unused pixels, sky and registration."""
 
     def __init__(self, layout: Layout, frame: Frame) -> None:
         self._layout, self._frame = layout, frame
-        self._model = _Blend(frame.data.shape)
-        self._outliers = np.zeros(frame.data.shape, bool)
-        self._skies: list[float] = []
+        self._model, self._added_variance = _Blend(frame.data.shape), _Blend(frame.data.shape)
+        self._outliers, self._saturated = np.zeros((2, *frame.data.shape), bool)
+        #: Of each tile: its sky, its PSF's radius of normalisation, and its noise levels.
+        self._levels: list[tuple[float, ...]] = []
         #: By tile: its corners, where its fit put them on this frame, and how much that counts.
         self._anchors: dict[int, tuple[Array, Array, float]] = {}
 
@@ -102,8 +104,13 @@ class FrameMosaic:
         """Blend in a fit of the pixels ``box``, which cover ``window`` of the first frame."""
         x, y = self._weights(tile, box)
         self._model.add(tile, box.slices(), fit.model, x, y)
-        self._outliers[box.slices()] |= fit.outliers & (x * y >= 0.25)
-        self._skies.append(fit.sky)
+        stated = self._frame.variance[box.slices()]
+        valid = np.isfinite(stated) & np.isfinite(fit.variance)
+        added = np.subtract(fit.variance, stated, out=np.zeros(box.shape), where=valid)
+        self._added_variance.add(tile, box.slices(), added, x, y)
+        self._outliers[box.slices()] |= fit.outliers & valid & (x * y >= 0.25)
+        self._saturated[box.slices()] |= fit.saturated & valid & (x * y >= 0.25)
+        self._levels.append((fit.sky, fit.normalization_radius, *astuple(fit.noise)))
         corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * window.shape[::-1]
         landed = Affine(fit.matrix, fit.offset)(corners) + box.first
         self._anchors[tile] = corners + window.first, landed, merit
@@ -116,25 +123,34 @@ class FrameMosaic:
 
     def finish(self, known: Calibration) -> FrameSolution:
         """Return the frame's part of the solution, no longer divided by its flux scale."""
-        model, variance, affine = self._model.finish(), self._frame.variance, self._registration()
-        if known.scale != 1:
-            model, variance = model * known.scale, variance * known.scale**2
+        frame, affine, scale = self._frame, self._registration(), known.scale
+        model, variance = self._model.finish(), self._added_variance.finish()
+        model *= scale
+        variance += frame.variance
+        variance *= scale**2
+        sky, radius, *noise = np.median(self._levels or [(np.nan, np.nan)], axis=0).tolist()
+        own: dict[str, Any] = {
+            "model": model,
+            "variance": variance,
+            "outliers": self._outliers,
+            "saturated": self._saturated,
+            "matrix": affine.matrix,
+            "offset": affine.offset,
+            "sky": sky * scale,
+            "scale": scale,
+            "scale_error": known.scale_error,
+        }
+        if known.fit:
+            return replace(known.fit, **own)
         return FrameSolution(
-            model=model,
-            variance=variance,
-            psf=known.psf,
-            psf_stretch=known.psf_stretch,
-            psf_error=known.psf_error,
-            noise_factor=known.noise_factor,
-            outliers=self._outliers,
-            psf_grid=known.psf_grid,
-            psf_is_corrected=known.psf_is_corrected,
-            psf_stretch_error=np.zeros(3),
-            matrix=affine.matrix,
-            offset=affine.offset,
-            sky=float(np.median(self._skies or [np.nan])) * known.scale,
-            scale=known.scale,
-            scale_error=known.scale_error,
+            **own,
+            psf=frame.psf,
+            psf_grid=frame.psf_grid,
+            psf_stretch=np.zeros(3),
+            psf_correction=0.0,
+            width_error=0.0,
+            normalization_radius=radius,
+            noise=NoiseLevels(*noise),
         )
 
     def _weights(self, tile: int, box: Box) -> tuple[Array, Array]:
@@ -158,9 +174,6 @@ class FrameMosaic:
 
 def without_shared(solution: Solution) -> Solution:
     """Drop what a tile only repeats of its frames, before it is sent back or saved."""
-    nothing = np.empty((0, 0))
-    frames = tuple(
-        replace(each, variance=nothing, psf=Profile(nothing, 1), psf_grid=None)
-        for each in solution.frames
-    )
+    nothing = Profile(np.empty((0, 0)), 1)
+    frames = tuple(replace(each, psf=nothing, psf_grid=None) for each in solution.frames)
     return replace(solution, frames=frames)

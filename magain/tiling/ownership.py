@@ -7,14 +7,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from magain.solver.problem import Array, Solution
+from magain.solver.problem import GALAXY_COLUMNS, Array, Solution
 from magain.tiling.layout import Layout
 from magain.tiling.pieces import Cut, Problem
 
 _BAND = 2.5  # in FWHM: how far beyond its core a tile's sources are compared with its neighbours'
 _FIELDS = (
     "positions", "position_covariance", "flux", "flux_error", "fluxes", "epoch_errors",
-    "common_error", "settled", "ambiguous",
+    "common_error", "settled", "close_calls",
 )  # fmt: skip
 
 
@@ -25,6 +25,8 @@ class SourceList:
         self._layout, self._problem = layout, problem
         #: By tile: `Solution`'s arrays, and each source's ``row`` among the given ones, or -1.
         self._tiles: dict[int, dict[str, Array]] = {}
+        #: By tile: the galaxies, then the unlisted points as rows of zero size; last is the tile.
+        self._others: dict[int, Array] = {}
         self._covariances: dict[int, tuple[Array, Array, Array]] = {}
 
     def add(self, tile: int, cut: Cut, solution: Solution) -> None:
@@ -34,8 +36,6 @@ class SourceList:
         columns["positions"] = solution.positions + cut.window.first
         columns["row"] = np.r_[cut.given, np.full(count - given, -1)]
         columns["tile"] = np.full(count, tile)
-        if solution.ambiguous is None:
-            columns["ambiguous"] = np.zeros(count, bool)
         for name, unseen in ("fluxes", solution.flux[:, None]), ("epoch_errors", np.inf):
             values = np.zeros((count, len(self._problem.frames))) + unseen
             values[:, cut.frames] = columns[name]
@@ -43,6 +43,11 @@ class SourceList:
         near = self._layout.core(tile).distance(columns["positions"]) < _BAND * self._layout.fwhm
         near[:given] = True
         self._tiles[tile] = {name: values[near] for name, values in columns.items()}
+        points = np.pad(solution.unlisted, ((0, 0), (0, len(GALAXY_COLUMNS) - 2)))
+        others = np.r_[solution.galaxies, points]
+        others[:, :2] += cut.window.first
+        others = others[self._layout.core(tile).distance(others[:, :2]) < _BAND * self._layout.fwhm]
+        self._others[tile] = np.c_[others, np.full(len(others), tile)]
         if solution.flux_covariance is not None:
             one, two, values = solution.flux_covariance
             kept, place = near[one] & near[two], np.cumsum(near) - 1
@@ -54,14 +59,17 @@ class SourceList:
         columns = {name: np.concatenate([each[name] for each in tiles]) for name in tiles[0]}
         row, tile, xy = columns["row"], columns["tile"], columns["positions"]
         given, found = np.flatnonzero(row >= 0), np.flatnonzero(row < 0)
-        owner = np.empty(len(row), int)
-        owner[given] = self._layout.owner(self._problem.start.given[row[given]])
-        groups = _same_light(xy[found], tile[found], self._layout.fwhm)
-        owner[found] = self._layout.owner(_centres(xy[found], columns["flux"][found], groups))
-        own = owner == tile
-        given, found = given[own[given]], found[own[found]]
+        given = given[self._layout.owner(self._problem.start.given[row[given]]) == tile[given]]
+        # What one tile takes for a star, its neighbour may take for a galaxy.
+        others = np.concatenate([self._others[tile] for tile in sorted(self._others)])
+        light = np.r_[np.c_[xy, columns["flux"], tile][found], others[:, [0, 1, 2, -1]]]
+        groups = _same_light(light[:, :2], light[:, 3], self._layout.fwhm)
+        own = self._layout.owner(_centres(light[:, :2], light[:, 2], groups)) == light[:, 3]
+        found, others = found[own[: len(found)]], others[own[len(found) :], :-1]
         chosen = np.r_[given[np.argsort(row[given])], found]
         fields: dict[str, Any] = {name: columns[name][chosen] for name in _FIELDS}
+        is_point = others[:, GALAXY_COLUMNS.index("radius")] == 0
+        fields["galaxies"], fields["unlisted"] = others[~is_point], others[is_point, :2]
         if self._covariances:
             fields["flux_covariance"] = self._covariance(columns, chosen)
         return fields, np.isin(np.arange(len(self._problem.start.given)), row[given])

@@ -7,13 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from magain.calibration.first_guess import first_guess
 from magain.inputs.affine import Affine, pixel_centres
 from magain.inputs.priors import select_given
 from magain.inputs.psf_grid import crop_grid, grid_lines, middle_and_variation
 from magain.inputs.tiles import widest_psf
 from magain.parallel.workers import stop_if_abandoned
-from magain.solver.problem import Array, Frame, Progress, Settings, Solution, Start
+from magain.solver.problem import Array, Frame, Settings, Solution, Start
 from magain.tiling.layout import Box
 
 _FEWEST_PIXELS, _NARROWEST = 25, 5
@@ -35,7 +34,7 @@ class Cut:
 
 @dataclass(frozen=True)
 class Problem:
-    """The arguments of the solver, for the whole frame or a piece; a search has no start yet."""
+    """The arguments of the solver, for the whole frame or a piece."""
 
     frames: Sequence[Frame]
     settings: Settings
@@ -76,15 +75,18 @@ class Problem:
         return piece, Cut(window, shown, [boxes[index] for index in shown], rows)
 
 
-def solve_piece(piece: Problem, progress: Progress = stop_if_abandoned) -> Solution:
-    """Make the first guess, and fit. One thread does, so that no result depends on their number."""
+def solve_piece(piece: Problem) -> Solution:
+    """Fit with one thread, so that no result depends on their number."""
     from magain.solver.search.schedule import solve  # numba is slow to import
 
-    start, first = piece.start, piece.frames[0]
-    if start.search:
-        guess = first_guess(first, first.psf.fwhm, start.given)
-        start = replace(start, candidates=guess.candidates, background=guess.background)
-    return solve(piece.frames, replace(piece.settings, threads=1), start, progress)
+    return solve(piece.frames, replace(piece.settings, threads=1), piece.start, stop_if_abandoned)
+
+
+def sky_floor(frame: Frame) -> float:
+    """Give the level above which the solver adds the photon noise of light."""
+    sparse = np.s_[:: 1 + frame.data.shape[0] // 100, :: 1 + frame.data.shape[1] // 100]
+    values = frame.data[sparse][np.isfinite(frame.variance[sparse])]
+    return float(np.quantile(values, 0.3) if len(values) else np.median(frame.data[sparse]))
 
 
 def _cut_frame(frame: Frame, box: Box, window: Box, shape: tuple[int, ...]) -> Frame | None:
@@ -96,7 +98,12 @@ def _cut_frame(frame: Frame, box: Box, window: Box, shape: tuple[int, ...]) -> F
         xy = Affine(frame.matrix, frame.offset).inverse()(pixel_centres(box.shape) + box.first)
         xy = np.clip(xy, 0, np.array(shape[::-1]) - 1)
         part.variance[window.distance(xy) > 0] = np.inf
-    return part if np.count_nonzero(np.isfinite(part.variance)) >= _FEWEST_PIXELS else None
+    if np.count_nonzero(np.isfinite(part.variance)) < _FEWEST_PIXELS:
+        return None
+    if part.noise:  # a piece takes its own floor for the sky, though it may all lie on a galaxy
+        photon = part.noise.photon + (0 if part.gain is None else 1 / part.gain)
+        part.variance[:] += photon * max(sky_floor(part) - sky_floor(frame), 0)
+    return part
 
 
 def _crop(frame: Frame, box: Box, window: Box) -> Frame:
@@ -104,11 +111,13 @@ def _crop(frame: Frame, box: Box, window: Box) -> Frame:
     if grid is not None:
         lines = grid_lines(grid, Box.of_shape(frame.data.shape).shape, (0, 0))
         grid = crop_grid(grid.samples, lines, box.shape, tuple(box.first))
-        psf, grid = middle_and_variation(grid, psf.oversampling)
+        middle, grid = middle_and_variation(grid, psf.oversampling)
+        psf = replace(psf, samples=middle.samples)
     return replace(
         frame,
         data=frame.data[box.slices()].copy(),
         variance=frame.variance[box.slices()].copy(),
+        gain=frame.gain[box.slices()].copy() if isinstance(frame.gain, np.ndarray) else frame.gain,
         psf=psf,
         psf_grid=grid,
         offset=Affine(frame.matrix, frame.offset).between_cutouts(window.first, box.first).offset,

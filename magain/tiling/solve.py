@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from magain.calibration.large_frame import Calibration, calibrate, hold
+from magain.calibration.stars import find_stars
 from magain.exceptions import MagainError, warn_user
 from magain.parallel.workers import SERIAL, Workers
 from magain.solver.problem import Array, Frame, Progress, Settings, Solution, Start
+from magain.tiling.calibration import Calibration, calibrate, hold
 from magain.tiling.checkpoint import Checkpoint
 from magain.tiling.layout import Layout
 from magain.tiling.mosaic import FineMosaic, FrameMosaic, without_shared
@@ -44,11 +45,12 @@ def solve_tiled(
 ) -> Tiled:
     """Fit one scene to the frames, tile by tile. Messages count pixels from ``origin``."""
     report = progress or (lambda *_: None)
-    problem, layout = Problem(frames, settings, start), Layout.for_frames(frames, tile_size)
-    checkpoint = Checkpoint(folder, (problem, layout))
     report(0.0, _CALIBRATING)
+    stars = [find_stars(each.data, each.variance) for each in frames]
+    problem, layout = Problem(frames, settings, start), Layout.for_frames(frames, stars, tile_size)
+    checkpoint = Checkpoint(folder, (problem, layout))
     if (calibrations := checkpoint.load("calibration")) is None:
-        calibrations = calibrate(problem, workers, lambda: report(0.0, _CALIBRATING))
+        calibrations = calibrate(problem, layout, stars, workers, lambda: report(0.0, _CALIBRATING))
         checkpoint.save("calibration", calibrations)
     problem = hold(problem, calibrations)
 
@@ -76,7 +78,7 @@ def _outcomes(
     """Yield each tile's solution, or why it failed, or `None` if it has no data."""
     waiting = []
     for tile in range(len(layout)):
-        _, cut = problem.cut(layout.window(tile, problem.frames))
+        _, cut = problem.cut(layout.window(tile))
         saved = checkpoint.load(f"tile-{tile:05}")
         if cut.frames and saved is None:
             waiting.append((tile, cut))
@@ -134,6 +136,7 @@ class _Whole:
             **sources,
             **images,
             frames=tuple(map(FrameMosaic.finish, self._frames, calibrations)),
+            normalization_error=calibrations[0].normalization_error,
             converged=not self._unconverged,
             cost=sum(self._costs[tile] for tile in sorted(self._costs)),
         )

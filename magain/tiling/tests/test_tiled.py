@@ -17,17 +17,12 @@ from magain import (
     MultiFrameMCSDeconvolver,
     SourceFlag,
 )
-from magain.calibration.large_frame import calibrate
-from magain.calibration.samples import star_patchwork
-from magain.inputs.noise import guess_variance
+from magain.calibration.stars import find_stars
 from magain.inputs.psf import parse_psf
-from magain.inputs.resolution import gaussian_resolution
-from magain.parallel.workers import SERIAL
-from magain.solver.problem import Frame, Settings, Start
+from magain.solver.problem import Frame
 from magain.tests.scenes import PSF, as_frame, as_table, draw, measured, tangent_wcs
 from magain.tiling import solve
 from magain.tiling.layout import Layout
-from magain.tiling.pieces import Problem
 
 #: With this size the cores meet at x = 31.5 and 63.5, and y = 31.5.
 SHAPE, TILE = (64, 96), 32
@@ -141,7 +136,8 @@ def test_the_overlap_takes_in_a_bright_star_whose_wings_reach_the_tile():
     for flux in 1e3, 1e7:
         data = MoffatPSF(flux=flux, x_0=50, y_0=15, alpha=2.5, beta=2.5)(X, Y)
         frames = [Frame(data, np.ones(SHAPE), psf)]
-        stops.append(Layout.for_frames(frames, TILE).window(0, frames).stop[0])
+        stars = [find_stars(data, frames[0].variance)]
+        stops.append(Layout.for_frames(frames, stars, TILE).window(0).stop[0])
     assert stops[0] < 50 < stops[1] - 3
 
 
@@ -155,20 +151,6 @@ def test_the_psf_and_a_guessed_noise_are_those_of_the_whole_frame():
     assert_alike(tiled.catalog, whole.catalog, 0.4)
 
 
-@pytest.mark.parametrize("gradient", [0, 0.1])
-def test_a_patchwork_is_fitted_only_if_the_stars_change_across_the_field(gradient):
-    random, (y, x) = np.random.default_rng(0), np.indices((40, 40))
-
-    def cell(column):
-        star = PSF.evaluate(x, y, 1e4, *random.uniform(18, 22, 2), 3 + gradient * column)
-        return random.normal(star)
-
-    data = np.block([[cell(column) for column in range(6)] for _ in range(6)])
-    psf = parse_psf(PSF, data.shape).profile
-    patchwork = star_patchwork(Frame(data, np.ones(data.shape), psf), Settings(2, psf))
-    assert (patchwork is not None) == bool(gradient)
-
-
 def test_a_tile_that_is_all_masked_is_passed_over():
     result = quick(as_frame(np.where(X > 48, np.nan, FRAME.data)))
     seen = STARS[:, 0] < 48
@@ -178,17 +160,9 @@ def test_a_tile_that_is_all_masked_is_passed_over():
     assert result.background.mask[:, 98:].all()
 
 
-def test_a_blank_part_of_a_mosaic_stays_out_of_the_calibration():
-    image = np.where(X > 72, 0, FRAME.data)
-    frame = Frame(
-        image, guess_variance(image, X < 0), parse_psf(PSF, SHAPE).profile, variance_is_guess=True
-    )
-    problem = Problem(
-        [frame], Settings(2, gaussian_resolution(2.0)), Start(STARS[STARS[:, 0] < 72, :2])
-    )
-    (found,) = calibrate(problem, SERIAL, lambda: None)
-    assert found.sky_variance == pytest.approx(1, abs=0.15)
-    assert not found.psf_stretch.any()
+def test_a_blank_part_of_a_mosaic_is_not_taken_for_low_noise():
+    result = quick(np.where(X > 72, 0, FRAME.data), sources=as_table(STARS[STARS[:, 0] < 72]))
+    assert np.median(result.data.uncertainty.array[:, :60]) == pytest.approx(1, abs=0.15)
 
 
 def test_a_gridded_psf_is_followed_in_each_tile():
