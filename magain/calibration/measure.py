@@ -81,11 +81,18 @@ def measure_stars(
     resolution = gaussian_resolution(min(2.0, 1.5 * frame.psf.fwhm))
     settings = Settings(2, resolution, source_errors=False, threads=threads)
     if like:
-        settings = replace(settings, refine_psf=like.refine_psf, psf_error=like.psf_error, fit_noise_correlation=like.fit_noise_correlation)
+        settings = replace(
+            settings,
+            refine_psf=like.refine_psf,
+            psf_error=like.psf_error,
+            fit_noise_correlation=like.fit_noise_correlation,
+        )
     solution = solve([part], settings, Start(np.empty((0, 2)), search=True), report)
     (fit,), signal = solution.frames, solution.flux / solution.flux_error
     if not frame.psf_is_guess:  # the solver gives no error for a width that it holds
-        fit = replace(fit, width_error=1 / float(np.linalg.norm(signal)) if signal.any() else np.inf)
+        fit = replace(
+            fit, width_error=1 / float(np.linalg.norm(signal)) if signal.any() else np.inf
+        )
     residuals, chi2 = _residuals(part, fit, found.xy + shifts)
     factor = fit.variance.min() / part.variance.min() if part.variance_is_guess else 1.0
     return Measurement(

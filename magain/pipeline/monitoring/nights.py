@@ -160,7 +160,9 @@ class Field:
             )
             pixels = observe(whole, psf, self._options, Affine.shift()).frame
         measured = yield partial(measure_stars, pixels, found, only_these=True)
-        night.psf = as_photutils_model(measured.fit.psf, measured.fit.psf_grid, whole.shape, whole.origin)
+        night.psf = as_photutils_model(
+            measured.fit.psf, measured.fit.psf_grid, whole.shape, whole.origin
+        )
         with labelled(label):
             if not is_given:
                 _note_psf(night, measured)
