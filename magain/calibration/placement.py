@@ -8,7 +8,8 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.nddata import NDData
 
-from magain.calibration.likeness import Features, line_up
+from magain.calibration.likeness import Features
+from magain.calibration.stars import Stars
 from magain.exceptions import InputError, warn_user
 from magain.inputs.affine import Affine, pixel_centres
 from magain.inputs.frame import Image, crop_image, parse_frame, whole_sky_mapping
@@ -20,6 +21,7 @@ from magain.solver.problem import Array
 _LATTICE = pixel_centres((5, 5)).reshape(-1, 2) / 4
 _MOST_DISTORTION = 0.1  # of a FWHM
 _LEAST_PIXELS = 25
+_ROOT_AREA = 1.5  # in FWHM: the noise of a star's flux over that of a pixel
 _OFF_TARGET = "It is off target: it has too few usable pixels in common with the reference frame."
 
 
@@ -36,7 +38,7 @@ class Reference:
     @cached_property
     def features(self) -> Features:
         """Those of the surroundings."""
-        return Features.of(self.surroundings, self.fwhm)
+        return Features.of(self.surroundings)
 
     @property
     def first(self) -> Array:
@@ -58,6 +60,8 @@ class Placement:
     #: From the reference's image to this one.
     affine: Affine
     notes: tuple[str, ...]
+    #: Those of the surroundings, if they were looked for.
+    stars: Stars | None = None
     #: If the frame shows nothing, the reference's brightest flux over this frame's noise, each in
     #: its own unit; otherwise 0.
     missing_signal: float = 0.0
@@ -74,10 +78,9 @@ def place_frame(frame: Any, reference: Reference, label: str) -> Placement:
     guess = (by_wcs or same_pixels).between_cutouts(-reference.first, 0)
 
     fwhm = max(reference.fwhm, 2 / guess.zoom)
-    theirs, own = reference.features, Features.of(wide, fwhm * guess.zoom)
-    seen = own.seen_from(reference.surroundings.shape, guess)
+    theirs, own = reference.features, Features.of(wide)
     comparable = theirs.any and own.any
-    plausible = not comparable or line_up(theirs, seen, fwhm)
+    plausible = not comparable or theirs.lines_up(own.moved(guess.inverse()), fwhm)
 
     match, notes = None, []
     if comparable and not (by_wcs and plausible):
@@ -86,7 +89,6 @@ def place_frame(frame: Any, reference: Reference, label: str) -> Placement:
         match = register(reference.surroundings, wide, fwhm, guess if by_wcs else None)
     if match is not None:
         reason = "its WCS is off" if by_wcs else "there is no WCS to go by"
-        seen = own.seen_from(reference.surroundings.shape, Affine(*match))
         notes.append(f"The frame was registered by its stars, since {reason}.")
     elif not by_wcs and not plausible:
         raise InputError("It is off target: no WCS places it, and its stars match none.")
@@ -107,14 +109,17 @@ def place_frame(frame: Any, reference: Reference, label: str) -> Placement:
         )
         warn_user(f"{label}: {notes[-1]} Fit a smaller `region`.")
 
-    affine = (guess if match is None else Affine(*match)).between_cutouts(reference.first, 0)
+    affine = guess if match is None else Affine(*match)
+    ratio, missing = own.moved(affine.inverse()).flux_over(theirs, fwhm), 0.0
+    if not own.any:
+        covered = affine.look_up(~wide.masked, theirs.xy, False)
+        missing = theirs.flux[covered].max(initial=0) / (
+            _ROOT_AREA * fwhm * affine.zoom * own.noise
+        )
+    affine = affine.between_cutouts(reference.first, 0)
     image = _crop(wide, affine, reference)
-    missing = 0.0
-    if theirs.any and not own.any:
-        covered = guess.look_up(~wide.masked, pixel_centres(theirs.significance.shape), False)
-        missing = Features(theirs.significance * covered, theirs.noise).brightest / own.noise
     affine = affine.between_cutouts((0, 0), np.subtract(image.origin, wide.origin))
-    return Placement(image, wide, affine, tuple(notes), missing, seen.flux_over(theirs))
+    return Placement(image, wide, affine, tuple(notes), own.found, missing, ratio)
 
 
 def _read(frame: Any, reference: Reference) -> tuple[Image, Affine | None, float]:

@@ -7,6 +7,7 @@ from astropy.stats import gaussian_fwhm_to_sigma
 from scipy import ndimage
 from scipy.signal import fftconvolve
 
+from magain.calibration.likeness import Features
 from magain.calibration.star_patterns import match_stars
 from magain.inputs.frame import Image
 from magain.solver.problem import Array
@@ -15,11 +16,8 @@ _MIN_FWHM = 2.0  # pixels: a narrower filter cannot be interpolated
 _SIGNIFICANCE = 5.0
 #: Near a guess, the images may differ more: in depth, in filter, or by a supernova.
 _MIN_LIKENESS, _MIN_LIKENESS_NEAR_GUESS = 0.8, 0.5
-_MAX_STARS = 1000
 #: In FWHM: the error that is usual in a WCS, and the largest that is corrected.
 _USUAL_ERROR, _LARGEST_ERROR = 3, 30
-#: The stars of an image at an unknown scale are sought at these multiples of the FWHM.
-_WIDTHS = 1, 1 / 3, 3
 #: The likeliest first: none, a meridian flip, and the two mirrors.
 _FLIPS = (1.0, 1.0), (-1.0, -1.0), (-1.0, 1.0), (1.0, -1.0)
 
@@ -59,13 +57,11 @@ def register(
     if guess is not None:
         match = _correct(reference, image, fwhm, *guess)
     else:
-        detail = _detail(reference, fwhm)
-        stars, other = _stars(detail, fwhm), _detail(image, fwhm)
-        for width in dict.fromkeys(max(fwhm * factor, _MIN_FWHM) for factor in _WIDTHS):
-            others = _stars(other if width == fwhm else _detail(image, width), width)
-            if found := match_stars(stars, others, width / 3):
-                return found
-        match = _best_flip(detail, other, fwhm)
+        stars, others = Features.of(reference), Features.of(image)
+        width = float(np.fmax(others.found.stellar_fwhm, _MIN_FWHM))
+        if found := match_stars(stars.xy @ [1, 1j], others.xy @ [1, 1j], width / 3):
+            return found
+        match = _best_flip(_detail(reference, fwhm), _detail(image, fwhm), fwhm)
     return None if match is None else (match.matrix, match.offset)
 
 
@@ -132,19 +128,6 @@ def _median_of_three(data: Array) -> Array:
     padded = np.pad(data, ((1, 1), (0, 0)), mode="reflect")
     before, after = padded[:-2], padded[2:]
     return np.clip(data, np.minimum(before, after), np.maximum(before, after))
-
-
-def _stars(detail: Array, fwhm: float) -> Array:
-    """Return the peaks as ``x + iy``, the highest first."""
-    detail = np.nan_to_num(detail)
-    is_peak = (detail == ndimage.maximum_filter(detail, 2 * int(fwhm / 2) + 1)) & (detail > 4)
-    # Of two equal neighbours, one is the peak.
-    is_peak[1:] &= ~is_peak[:-1]
-    is_peak[:, 1:] &= ~is_peak[:, :-1]
-    y, x = np.array(np.nonzero(is_peak[1:-1, 1:-1])) + 1
-    order = np.argsort(-detail[y, x])[:_MAX_STARS]
-    x, y = _summit(detail, x[order], y[order])
-    return x + 1j * y
 
 
 def _summit(values: Array, x: Array, y: Array) -> Array:

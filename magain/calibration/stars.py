@@ -35,6 +35,8 @@ class Stars:
     #: What the stars share: a matrix of squared FWHM, and the FWHM of their finest detail.
     moments: Array
     detail: float
+    #: The side of the pixels in which `signal` was measured.
+    binning: int = 1
 
     @property
     def stellar_fwhm(self) -> float:
@@ -44,7 +46,7 @@ class Stars:
     @property
     def flux(self) -> Array:
         """A rough flux, in a pixel's noise."""
-        return 1.13 * self.signal * self.fwhm**2
+        return 1.13 * self.signal * self.fwhm**2 / self.binning
 
 
 def find_stars(data: Array, variance: Array, at: Array | None = None) -> Stars:
@@ -74,6 +76,7 @@ def find_stars(data: Array, variance: Array, at: Array | None = None) -> Stars:
                 fwhm=factor * found.fwhm,
                 moments=factor**2 * found.moments,
                 detail=factor * found.detail,
+                binning=factor,
             )
     return best
 

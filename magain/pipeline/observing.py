@@ -156,7 +156,7 @@ class _Observer:
     def _own_psf(self, placed: Placement, likely_fwhm: float) -> Steps[PSF]:
         """Give the stars' rough shape, for the fit to improve, or else measure the PSF first."""
         image, wide, is_series = placed.image, placed.surroundings, self.series.count > 1
-        found = find_stars(wide.data, wide.variance)
+        found = placed.stars or find_stars(wide.data, wide.variance)
         if is_series and np.isnan(found.detail):
             return usual_psf(min(likely_fwhm, min(image.shape) / 2))
         psf = guessed_psf(found)
