@@ -63,6 +63,7 @@ class ResultRecord:
     offset_error: tuple[float, float] | None = None
     flux_covariance: csr_array | None = None
     draws: PosteriorDraws | None = None
+    extended: QTable | None = None
     normalization_err: float = math.nan
     normalization_radius: float = math.nan
 
@@ -72,6 +73,14 @@ class ResultRecord:
                 "This result has no light curves. They come from MultiFrameMCSDeconvolver."
             )
         return self.light_curves
+
+    def _required_extended(self) -> QTable:
+        if self.extended is None:
+            raise InputError(
+                "This result has no table of extended objects: it was read from a file that lacks "
+                "one. Repeat the deconvolution."
+            )
+        return self.extended
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

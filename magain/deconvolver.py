@@ -101,9 +101,9 @@ class MCSDeconvolver(_Deconvolver):
     threshold : float, optional
         The significance, in standard deviations, that the search asks of a source.
     gain : float or `~astropy.units.Quantity`, optional
-        Electrons per count, for data in counts that have no uncertainty. It adds the sources'
-        photon noise to the measured noise of the sky. The default is the gain that `read_frame`
-        found, if any.
+        Electrons per unit of the data, for counts or count rates that have no uncertainty; for a
+        rate it includes the exposure time. It adds the sources' photon noise to the measured noise
+        of the sky. The default is the gain that `read_frame` found, or else a fitted one.
     zero_point : float, optional
         The magnitude of a source whose ``flux_fit`` is 1. It adds ``mag`` and ``mag_err`` to the
         catalogue. Without it, data in a unit such as Jy, MJy/sr or nanomaggies get AB magnitudes.

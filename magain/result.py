@@ -68,7 +68,8 @@ class _ResultWrite(WriteMethod):
     format : str, optional
         The format, where the name does not tell: ``"fits"``, ``"ecsv"``, ``"votable"`` or
         ``"ds9"``; ``"fits.catalog"`` for the catalogue alone; ``"ecsv.light_curves"`` or
-        ``"votable.light_curves"`` for the light curves.
+        ``"votable.light_curves"`` for the light curves; ``"ecsv.extended"``,
+        ``"votable.extended"`` or ``"ds9.extended"`` for the extended objects.
     overwrite : bool, optional
         Replace an existing file. By default that raises `FileExistsError`.
     """
@@ -101,6 +102,17 @@ class MCSResult(ResultRecord):
         * ``ra``, ``dec``, ``ra_err``, ``dec_err``: ICRS degrees, if there is a celestial WCS.
           ``ra_err`` is an angle on the sky: the error of ``ra * cos(dec)``.
         * ``flags``: `SourceFlag` bits. A source that could not be fitted has NaN values.
+    extended : `~astropy.table.QTable` or None
+        A row for each object that was judged extended, the brightest first. Each is a Sersic
+        profile, before any blurring, and is part of ``background``; so is any light that the
+        profile misses. `None` if read from a file that lacks the table.
+
+        * ``id``, ``x``, ``y``, ``flux``, ``flux_err``: as in ``catalog``, with its own ids.
+        * ``radius``: the half-light radius along the major axis, in pixels.
+        * ``axis_ratio``, ``angle``, ``sersic_index``: the angle is from x towards y.
+        * ``mag``, ``mag_err``: if ``catalog`` has them.
+        * ``ra``, ``dec``, ``sky_radius``, ``position_angle``: if there is a celestial WCS. That
+          angle is from north towards east.
     background : `~astropy.nddata.NDData`
         All but the point sources, sky and ``components`` included, on the fine grid. The mask
         marks where the frame was masked, and the values there are interpolated. The uncertainty
@@ -110,11 +122,13 @@ class MCSResult(ResultRecord):
     model : `~astropy.nddata.NDData`
         The fit as the frame would see it.
     residual : `~astropy.nddata.NDData`
-        Data minus model, in standard deviations of the data; NaN where they are masked.
+        Data minus model, in the standard deviations of ``data``, which include ``psf_error``; NaN
+        where a pixel is masked, or was left out as a defect or as saturated.
     psf : `~photutils.psf.ImagePSF` or `~photutils.psf.GriddedPSFModel`
         The PSF as used: normalised, with the pixel response and any fitted correction.
     psf_error : float
-        The PSF's remaining error, as a fraction of the point sources' light in each pixel.
+        By how much a source's own PSF departs from ``psf``, as a fraction of its light in each
+        pixel of its core.
     normalization_err : float
         The relative error that all fluxes share through the PSF's normalisation. ``flux_err``
         leaves it out, and it cancels in ratios (:doc:`/errors`).
@@ -125,7 +139,7 @@ class MCSResult(ResultRecord):
         The weight of the background's roughness, on the fine grid. It can be passed back as
         ``smoothing``.
     converged : bool
-        Whether the fit came to rest.
+        Whether the fit came to rest before its limit of iterations.
     reduced_chi2 : float
         The mean of ``residual**2`` over the unmasked pixels.
     notes : tuple of str
@@ -233,7 +247,8 @@ class MCSResult(ResultRecord):
             Of several frames, the one whose data and residuals are shown, from 0. The default is
             the reference frame.
         labels : int, optional
-            The most sources to label, from the brightest. 0 also leaves out the markers.
+            The most sources to label, from the brightest. 0 also leaves out the markers and
+            the extended objects' ellipses.
 
         Returns
         -------

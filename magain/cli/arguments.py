@@ -111,7 +111,7 @@ def _list_options(flag: str) -> OptionGroup:
 SOURCES = _list_options("--sources")
 STARS = _list_options("--stars")
 
-_GAIN = Option("--gain", "GAIN", "electrons per count, for an image in counts with no noise map")
+_GAIN = Option("--gain", "GAIN", "electrons per count, or per count/s, if there is no noise map")
 
 BUILDER = OptionGroup(
     "the method",

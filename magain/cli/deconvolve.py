@@ -11,6 +11,7 @@ from magain.cli import scene, values, workers
 from magain.cli.arguments import FRAME, METHOD, PSF, SOURCES
 from magain.cli.messages import command_line_messages, report, say
 from magain.cli.output import (
+    EXTENDED,
     LIGHT_CURVES,
     add_output_arguments,
     prepare_output,
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from magain.pipeline.monitoring.target import Target
 
 _DEFAULT_SIZE = "64"
-_PRODUCTS = ("result.fits", "catalog.ecsv", "catalog.vot", "sources.reg")
+_PRODUCTS = ("result.fits", "catalog.ecsv", "catalog.vot", "sources.reg", *EXTENDED)
 _SERIES_FILES = (*LIGHT_CURVES, LIGHT_CURVES_PICTURE)
 _CALL_FLAGS = (
     {
@@ -49,7 +50,8 @@ _CALL_FLAGS = (
 )
 _DESCRIPTION = f"""\
 Split an image into point sources and a background, at a finer resolution.
-Writes {", ".join(_PRODUCTS)} and {OVERVIEW} into FOLDER.
+Writes into FOLDER {OVERVIEW} and
+{", ".join(_PRODUCTS)}.
 Several images are fitted with one scene, and add light_curves.ecsv, .vot and .png.
 A large image is fitted in tiles; after an interruption, the same command resumes."""
 _EXAMPLES = """\

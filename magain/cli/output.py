@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from magain import MCSPSFResult, MCSResult
 
 #: These files' names do not tell their formats.
+EXTENDED = {"extended.ecsv": "ecsv.extended", "extended.reg": "ds9.extended"}
 LIGHT_CURVES = {
     "light_curves.ecsv": "ecsv.light_curves",
     "light_curves.vot": "votable.light_curves",
@@ -67,10 +68,7 @@ def write_products(
         try:
             staging = Path(cleanup.enter_context(TemporaryDirectory(prefix=".magain-", dir=folder)))
             for path in paths:
-                if path.name in LIGHT_CURVES:
-                    result.write(staging / path.name, format=LIGHT_CURVES[path.name])
-                else:
-                    result.write(staging / path.name)
+                result.write(staging / path.name, format=(EXTENDED | LIGHT_CURVES).get(path.name))
         except OSError as error:
             raise OSError(
                 f"Cannot write to {folder} ({error.strerror or error}). If the disk is full, "

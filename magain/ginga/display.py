@@ -26,14 +26,22 @@ def fitted_sources(result: "MCSResult") -> Table:
 
 
 def draw_sources(
-    viewer: Any, sources: Table, origin: tuple[int, int] = (0, 0), oversampling: int = 1
+    viewer: Any, result: "MCSResult", origin: tuple[int, int] = (0, 0), oversampling: int = 1
 ) -> None:
-    """Circle the sources on an image that starts at ``origin``, with the flagged ones in orange."""
+    """Circle the sources and outline the extended objects on an image that starts at ``origin``."""
     erase_sources(viewer)
     types, shapes = get_canvas_types(), []
-    radius = _RADIUS * oversampling
+    sources, radius = fitted_sources(result), _RADIUS * oversampling
+
+    def place(*position: float) -> Any:
+        return oversampling * (np.subtract(position, origin) + 0.5) - 0.5
+
+    for row in () if result.extended is None else result.extended:
+        axes = oversampling * row["radius"] * np.array([1, row["axis_ratio"]])
+        angle = row["angle"].to_value("deg")
+        shapes.append(types.Ellipse(*place(*row["x", "y"]), *axes, rot_deg=angle, color="yellow"))
     for number, *position, flags in sources.iterrows():
-        x, y = oversampling * (np.subtract(position, origin) + 0.5) - 0.5
+        x, y = place(*position)
         colour = "orange" if flags else "green"
         shapes.append(types.Circle(x, y, radius, color=colour))
         if len(sources) <= _MOST_LABELS:
@@ -50,14 +58,13 @@ def erase_sources(viewer: Any) -> None:
 
 def show_images(shell: Any, prefix: str, result: "MCSResult") -> None:
     """Open the images in channels of their own, in place of the last fit's."""
-    sources = fitted_sources(result)
     assert isinstance(result.residual, NDData)
     for part in "residual", "background", "deconvolved":  # the last one stays on top
         data, name = getattr(result, part), f"{prefix}_{part}"
         channel = shell.get_channel_on_demand(name)
         channel.add_image(_as_ginga_image(data, name, shell.logger))
         oversampling = data.data.shape[0] // result.residual.data.shape[0]
-        draw_sources(channel.fitsimage, sources, result.origin, oversampling)
+        draw_sources(channel.fitsimage, result, result.origin, oversampling)
 
 
 def show_catalog(shell: Any, prefix: str, result: "MCSResult") -> None:

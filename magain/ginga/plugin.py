@@ -82,7 +82,7 @@ class Magain(LocalPlugin):
         if self.result is None or self._request is None or image is None:
             return
         if self.panel and image.get_data() is self._request.image.pixels:
-            display.draw_sources(self.fitsimage, display.fitted_sources(self.result))
+            display.draw_sources(self.fitsimage, self.result)
 
     def stop(self) -> None:
         """Cancel any fit, and clear the image."""

@@ -17,6 +17,7 @@ from magain.inputs.gain_map import FrameWithGain
 from magain.inputs.limits import check_size
 from magain.inputs.meta import FrameMeta, parse_meta
 from magain.inputs.noise import guess_variance, parse_variance
+from magain.inputs.padding import find_padding
 from magain.inputs.region import select_pixels
 from magain.inputs.sky import SkyMapping, find_sky_mapping
 from magain.inputs.units import Units, parse_unit
@@ -109,13 +110,21 @@ def parse_frame(frame: Any, region: Any = None, oversampling: int | None = 1) ->
         )
 
     units = parse_unit(unit)
-    if uncertainty is None or uncertainty.array is None:
-        variance, variance_is_guess = guess_variance(data, masked), True
-    else:
+    stated = gain_map = None
+    if uncertainty is not None and uncertainty.array is not None:
         errors = crop(uncertainty.array, "The uncertainty")
-        variance = parse_variance(uncertainty, errors, units.image, masked)
-        variance_is_guess = False
-    masked = np.isinf(variance)
+        stated = parse_variance(uncertainty, errors, units.image, masked)
+        masked = np.isinf(stated)
+    elif isinstance(frame, FrameWithGain) and frame.gain_map is not None:
+        gain_map = crop(frame.gain_map, "The gain map")
+        known = np.isfinite(gain_map) & (gain_map > 0)
+        gain_map = np.where(known, gain_map, np.median(gain_map[known])) if known.any() else None
+    if (padding := find_padding(data, masked, stated)).any():
+        note = f"A border in which every pixel is {data[padding][0]:g} was masked as padding."
+        masked, meta = masked | padding, replace(meta, notes=(*meta.notes, note))
+        if stated is not None:
+            stated[padding] = np.inf
+    variance = guess_variance(data, masked, gain_map) if stated is None else stated
     if (usable := np.count_nonzero(~masked)) < _MIN_SIDE**2:
         raise InputError(
             f"Only {usable} pixels of the frame are not masked, and the fit needs "
@@ -134,13 +143,8 @@ def parse_frame(frame: Any, region: Any = None, oversampling: int | None = 1) ->
         )
     rows, columns = selection.slices
     origin = meta.origin[0] + columns.start, meta.origin[1] + rows.start
-    gain_map = None
-    if variance_is_guess and isinstance(frame, FrameWithGain) and frame.gain_map is not None:
-        gain_map = crop(frame.gain_map, "The gain map")
-        known = np.isfinite(gain_map) & (gain_map > 0)
-        gain_map = np.where(known, gain_map, np.median(gain_map[known])) if known.any() else None
     return Image(
-        data, variance, masked, variance_is_guess, units, wcs, sky, origin, meta, shape, gain_map
+        data, variance, masked, stated is None, units, wcs, sky, origin, meta, shape, gain_map
     )
 
 

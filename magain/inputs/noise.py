@@ -10,6 +10,7 @@ from magain.solver.problem import Array
 #: The power of the standard deviation that each kind of uncertainty holds.
 _POWERS = {"std": 1, "var": 2, "ivar": -2}
 _SIGMA_PER_MEDIAN_DEVIATION = 1.4826
+_LEAST_COUNTS = 5
 
 
 def parse_variance(
@@ -55,14 +56,28 @@ def parse_variance(
     return np.where(usable, variance, np.inf)
 
 
-def guess_variance(data: Array, masked: Array) -> Array:
-    """Return one rough sky variance for all pixels, infinite where they are masked."""
+def guess_variance(data: Array, masked: Array, exposure: Array | None = None) -> Array:
+    """Return a rough sky variance, infinite where masked; it falls as ``exposure`` grows."""
     image = np.where(masked, np.nan, data)
+    if exposure is not None:
+        image = (image - np.nanmedian(image)) * np.sqrt(exposure)
+    sigma = _sparse_noise(image) or block_noise(image)
+    if not sigma:
+        raise InputError(
+            "The frame has no uncertainty, and its noise cannot be measured: it is constant, "
+            "noiseless, or mostly blank or masked. Give it an uncertainty, as in "
+            "NDData(data, uncertainty=StdDevUncertainty(sigma)), or mask its blank areas."
+        )
+    return np.where(masked, np.inf, sigma**2 / (1 if exposure is None else exposure))
+
+
+def block_noise(image: Array) -> float:
+    """Measure the standard deviation of the pixels that are not NaN; 0 if they show none."""
     # The mixed difference of a 2x2 block has one pixel's noise, and no level or slope.
     corners = np.array([image[:-1, :-1], image[1:, 1:], image[:-1, 1:], image[1:, :-1]])
     corners = corners[:, np.isfinite(corners).all(axis=0)]
     ranges = np.ptp(corners, axis=0)
-    varying = ranges > 0  # blank borders say nothing of the noise
+    varying = ranges > 0  # blank areas say nothing of the noise
     deviations = np.abs((corners[0] + corners[1]) - (corners[2] + corners[3]))[varying] / 2
 
     if (
@@ -72,12 +87,22 @@ def guess_variance(data: Array, masked: Array) -> Array:
         # and a slope leaves nothing else.
         or deviations.mean() < 1e-9 * ranges.mean()
     ):
-        raise InputError(
-            "The frame has no uncertainty, and its noise cannot be measured: it is constant, "
-            "noiseless, or mostly blank or masked. Give it an uncertainty, as in "
-            "NDData(data, uncertainty=StdDevUncertainty(sigma)), or mask its blank areas."
-        )
+        return 0.0
     sigma = _SIGMA_PER_MEDIAN_DEVIATION * np.median(deviations)
-    if sigma < 1e-6 * np.median(ranges[varying]):  # so coarsely quantised that most are zero
-        sigma = deviations.mean()
-    return np.where(masked, np.inf, sigma**2)
+    is_coarse = sigma < 1e-6 * np.median(ranges[varying])  # so quantised that most are zero
+    return float(deviations.mean() if is_coarse else sigma)
+
+
+def _sparse_noise(image: Array) -> float:
+    """Measure it from lone counts, if most pixels have none; else give 0.
+
+    Pixels whose neighbours are all equal are a fair sample of the sky, clear of the stars.
+    """
+    level, is_lone = image[1:-1, :-2], np.ones(image[1:-1, 1:-1].shape, bool)
+    for neighbour in image[1:-1, 2:], image[:-2, 1:-1], image[2:, 1:-1]:
+        is_lone &= neighbour == level
+    steps = np.abs(image[1:-1, 1:-1][is_lone] - level[is_lone])
+    counts = steps[steps > 0]
+    if len(steps) < np.isfinite(level).sum() / 4 or len(counts) < _LEAST_COUNTS:
+        return 0.0
+    return float(np.median(counts) * np.sqrt(len(counts) / len(steps)))

@@ -13,6 +13,7 @@ from magain.exceptions import InputError
 from magain.inputs.arrays import as_floats
 from magain.inputs.frame import Image
 from magain.inputs.limits import MAX_OVERSAMPLING
+from magain.inputs.units import Units
 from magain.solver.problem import Array, Profile, Progress, Settings, SmoothingRule
 
 
@@ -135,16 +136,23 @@ def solver_settings(options: Options, image: Image, resolution: Profile) -> Sett
     )
 
 
-def solver_gain(options: Options, image: Image) -> float | None:
+def solver_gain(options: Options, image: Image) -> float | Array | None:
     """Return the electrons per unit of the data; `None` if the frame has its own uncertainty."""
-    gain, units = options.gain, image.units
+    units, gain_map = image.units, image.gain_map
     if not image.variance_is_guess:
         return None
-    if gain is None:
-        if image.meta.gain is None or not units.is_counts:
-            return None
-        # The header outlives a conversion of the data to electrons.
-        return 1.0 if units.flux == u.electron else image.meta.gain
+    if options.gain is not None:
+        gain = _given_gain(options.gain, units)
+        if gain_map is None:
+            return gain
+        return gain_map * (gain / (image.meta.gain or np.median(gain_map)))
+    if gain_map is not None or image.meta.gain is None or not units.is_counts:
+        return gain_map
+    # The header outlives a conversion of the data to electrons.
+    return 1.0 if units.flux == u.electron else image.meta.gain
+
+
+def _given_gain(gain: float | u.Quantity, units: Units) -> float:
     if isinstance(gain, u.Quantity):
         for unit in u.electron / units.image, u.electron / units.flux:
             if gain.unit.is_equivalent(unit) and units.flux_per_square_degree is None:
@@ -153,7 +161,7 @@ def solver_gain(options: Options, image: Image) -> float | None:
             f"The gain's unit '{gain.unit}' does not turn the data's '{units.image}' into "
             "electrons. Correct it, or give the frame an uncertainty instead."
         )
-    if not units.is_counts:
+    if not (units.is_counts or units.is_count_rate):
         raise InputError(
             f"The gain is in electrons per count, but the data are in '{units.image}'. "
             "Give the frame an uncertainty instead, or leave the gain out."

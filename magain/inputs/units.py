@@ -25,6 +25,13 @@ class Units:
         return self.flux_per_square_degree is None and self.flux in _COUNTS
 
     @property
+    def is_count_rate(self) -> bool:
+        """Whether the data are counts over a time."""
+        return self.flux_per_square_degree is None and any(
+            self.flux.is_equivalent(each / u.s) for each in _COUNTS
+        )
+
+    @property
     def ab_zero_point(self) -> float | None:
         """The AB magnitude of a flux of 1, if the unit implies one."""
         for reference in u.ABflux, u.mgy:  # both are magnitude 0

@@ -8,12 +8,16 @@ from typing import Any
 from astropy.io import registry
 
 from magain.exceptions import InputError
-from magain.io.products.ds9 import write_ds9
-from magain.io.products.ecsv import write_ecsv, write_ecsv_light_curves
+from magain.io.products.ds9 import write_ds9, write_ds9_extended
+from magain.io.products.ecsv import write_ecsv, write_ecsv_extended, write_ecsv_light_curves
 from magain.io.products.psf_file import read_psf_result, write_psf_result
 from magain.io.products.result_reader import read_result
 from magain.io.products.result_writer import write_fits_catalog, write_result
-from magain.io.products.votable import write_votable, write_votable_light_curves
+from magain.io.products.votable import (
+    write_votable,
+    write_votable_extended,
+    write_votable_light_curves,
+)
 
 
 class FileMethod(registry.UnifiedReadWrite):
@@ -66,6 +70,9 @@ def register_result(kind: type) -> None:
     _register(kind, "ecsv.light_curves", write_ecsv_light_curves)
     _register(kind, "votable.light_curves", write_votable_light_curves)
     _register(kind, "ds9", write_ds9, ".reg")
+    _register(kind, "ecsv.extended", write_ecsv_extended)
+    _register(kind, "votable.extended", write_votable_extended)
+    _register(kind, "ds9.extended", write_ds9_extended)
 
 
 def register_psf_result(kind: type) -> None:

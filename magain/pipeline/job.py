@@ -34,7 +34,7 @@ def observe(
         image.variance if factor == 1 else image.variance * factor**2,
         psf.profile,
         variance_is_guess=image.variance_is_guess,
-        gain=gain and gain / factor,
+        gain=gain if gain is None or factor == 1 else gain / factor,
         matrix=affine.matrix,
         offset=affine.offset,
         psf_grid=psf.grid,

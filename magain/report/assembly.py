@@ -7,29 +7,25 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
 
-from magain.exceptions import warn_user
 from magain.inputs.job import Campaign, Job
-from magain.inputs.psf import PSF
-from magain.inputs.psf_grid import node_profiles
 from magain.inputs.psf_models import as_photutils_model
-from magain.inputs.settings import Options
 from magain.report.catalog import build_catalog
 from magain.report.components import build_component_table, component_notes, fitted_models
+from magain.report.extended import build_extended
 from magain.report.fine_wcs import fine_wcs
 from magain.report.fitted_frame import FittedFrame
 from magain.report.frame_table import build_frame_table
 from magain.report.light_curves import build_light_curves
+from magain.report.notes import frame_notes, scene_notes
 from magain.report.posterior import build_draws, build_flux_covariance
 from magain.result import MCSResult
-from magain.solver.problem import Array, FrameSolution, Solution
-
-_DOUBTFUL_STRETCH = 0.2
+from magain.solver.problem import Array, Solution
 
 
 def assemble_result(solution: Solution, job: Job, campaign: Campaign) -> MCSResult:
     """Return the result of a fit to one frame, and warn of what went wrong."""
     (frame,) = _fitted_frames(solution, campaign)
-    notes = (*_frame_notes(frame, job.options), *job.notes)
+    notes = (*frame_notes(frame, job.options), *job.notes)
     return MCSResult(
         **_scene_fields(solution, job, [frame], notes),
         **_frame_fields(frame),
@@ -47,10 +43,10 @@ def assemble_series_result(solution: Solution, job: Job, campaign: Campaign) -> 
         for name in own_fields[campaign.series.reference]
     }
     own_notes = {
-        each.observation.index: _frame_notes(each, job.options, f"Frame {each.observation.index}: ")
+        each.observation.index: frame_notes(each, job.options, f"Frame {each.observation.index}: ")
         for each in frames
     }
-    notes = (*campaign.notes, *job.notes, *_scale_notes(solution, job))
+    notes = (*campaign.notes, *job.notes)
     fields = _scene_fields(solution, job, frames, notes)
     table = build_frame_table(frames, campaign, own_notes)
     settings = job.options.as_json() | {
@@ -78,11 +74,6 @@ def _scene_fields(
     solution: Solution, job: Job, frames: Sequence[FittedFrame], notes: tuple[str, ...]
 ) -> dict[str, Any]:
     """Return the fields of the result that all frames share."""
-    if not solution.converged:
-        warn_user(
-            "The fit did not converge. Look at the result's residual and flags: a wrong PSF, "
-            "wrong errors and unmasked defects are the usual causes."
-        )
     image = frames[0].observation.image
     oversampling, unit = job.options.oversampling, image.units.image
     share = image.units.fine_share(oversampling)
@@ -98,7 +89,7 @@ def _scene_fields(
         uncertainty = None if error is None else StdDevUncertainty(scaled(error, share), copy=False)
         return NDData(values, uncertainty, mask, wcs, unit=unit)
 
-    notes = (*notes, *component_notes(solution, job))
+    notes = (*notes, *scene_notes(solution, job), *component_notes(solution, job))
     catalog = build_catalog(solution, job, frames)
     normalization = _normalization(solution, frames[0])
     catalog.meta.update(normalization, notes=list(notes))
@@ -108,6 +99,7 @@ def _scene_fields(
     return {
         **normalization,
         "catalog": catalog,
+        "extended": build_extended(solution, image, catalog.meta.get("zero_point")),
         "background": on_fine_grid(background, solution.background_error),
         "deconvolved": on_fine_grid(deconvolved),
         "smoothing": scaled(solution.smoothing, share**-2) << unit**-2,
@@ -160,88 +152,3 @@ def _frame_fields(frame: FittedFrame) -> dict[str, Any]:
         "psf_error": fit.noise.core,
         "psf_stretch": tuple(map(float, fit.psf_stretch)),
     }
-
-
-def _frame_notes(frame: FittedFrame, options: Options, label: str = "") -> tuple[str, ...]:
-    observation = frame.observation
-    return (
-        *observation.image.meta.notes,
-        *observation.notes,
-        *_noise_notes(frame, options),
-        *observation.psf.notes,
-        *_psf_notes(frame.fit, observation.psf, options, label),
-    )
-
-
-def _scale_notes(solution: Solution, job: Job) -> list[str]:
-    if not job.settings.fit_flux_scale:
-        return []
-    if any(each.scale_error for each in solution.frames):
-        return ["Each frame's flux scale was fitted to the constant point sources."]
-    note = "No constant point source was found, so the flux scales were not fitted."
-    warn_user(f"{note} Give `flux_scale` a number for each frame.")
-    return [note]
-
-
-def _noise_notes(frame: FittedFrame, options: Options) -> list[str]:
-    image, fit, gain = frame.observation.image, frame.fit, frame.observation.frame.gain
-    factor = frame.observation.factor
-    notes = []
-    if image.variance_is_guess:
-        noise = f"{np.median(frame.noise[~image.masked]):.3g} {image.units.image}".strip()
-        notes.append(
-            f"The frame has no uncertainty, so its noise was estimated from it: {noise} a pixel."
-        )
-        notes.append(
-            "No gain is known, so the errors leave out the sources' own photon noise."
-            if gain is None
-            else f"The sources' photon noise was added with a gain of {gain * factor:g}."
-        )
-    elif options.gain is not None:
-        notes.append("The gain was not used, since the frame has its own uncertainty.")
-    if abs(fit.noise.factor - 1) > 0.1:
-        notes.append(
-            f"On the scale of a star the noise is {np.sqrt(fit.noise.factor):.2f} times that of "
-            "independent pixels of the stated error. Correlated noise, as in a resampled image, "
-            "does this, and so do errors that are too small. The fit and its errors allow for it."
-        )
-    if fit.outliers.any():
-        notes.append(
-            f"{fit.outliers.sum()} pixels, sharper than the PSF allows, were left out as cosmic "
-            "rays or bad pixels. They are masked in the residual."
-        )
-    return notes
-
-
-def _psf_notes(fit: FrameSolution, psf: PSF, options: Options, label: str) -> list[str]:
-    notes = []
-    if np.any(fit.psf_stretch):
-        x, y, shear = fit.psf_stretch
-        subject = (
-            "In the final fit the measured PSF"
-            if psf.is_measured
-            else "The data rejected the PSF as given. It"
-        )
-        notes.append(
-            f"{subject} was stretched by {x:+.1%} in x and {y:+.1%} in y, and sheared by "
-            f"{shear:+.1%}."
-        )
-    if not psf.is_measured and np.abs(fit.psf_stretch).max() > _DOUBTFUL_STRETCH:
-        warn_user(
-            f"{label}{notes[-1]} That is a great deal: check that the PSF is this frame's, that "
-            "its oversampling is right, and that the sources are not galaxies."
-        )
-    if fit.psf_correction:
-        notes.append("The PSF includes a pixel correction, fitted to the frame's stars.")
-    if fit.psf_grid is not None:
-        widths = [each.fwhm for each in node_profiles(fit.psf_grid, fit.psf.oversampling)]
-        notes.append(
-            f"The PSF varies across the fitted area, with a FWHM from {min(widths):.2f} to "
-            f"{max(widths):.2f} pixels."
-        )
-    if options.psf_error is None and fit.noise.core >= 0.005:
-        notes.append(
-            f"The sources' light is off by about {fit.noise.core:.1%} a pixel, from a wrong PSF or "
-            "from noise that the errors given leave out; the fitted errors allow for it."
-        )
-    return notes

@@ -91,6 +91,17 @@ def flux_flags(flux: Array, error: Array) -> Array:
     )
 
 
+def magnitudes(flux: Array, error: Array, zero_point: float | None) -> dict[str, Array]:
+    """Return the columns ``mag`` and ``mag_err``, if there is a zero point."""
+    if zero_point is None:
+        return {}
+    flux = np.where(flux > 0, flux, np.nan)
+    return {
+        "mag": zero_point - 2.5 * np.log10(flux) << u.mag,
+        "mag_err": 2.5 / np.log(10) * error / flux << u.mag,
+    }
+
+
 def _measurements(
     solution: Solution, image: Image, local_chi2: Array, zero_point: float | None
 ) -> dict[str, Array]:
@@ -107,10 +118,7 @@ def _measurements(
         "flux_err": solution.flux_error * scale << units.flux,
         "snr": solution.flux / solution.flux_error,
     }
-    if zero_point is not None:
-        flux = np.where(solution.flux > 0, solution.flux, np.nan)
-        columns["mag"] = zero_point - 2.5 * np.log10(flux * scale) << u.mag
-        columns["mag_err"] = 2.5 / np.log(10) * solution.flux_error / flux << u.mag
+    columns |= magnitudes(solution.flux * scale, solution.flux_error * scale, zero_point)
     columns["local_chi2"] = local_chi2
     if patches is not None:
         known = np.isfinite(covariance).all(axis=(1, 2))

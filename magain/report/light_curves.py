@@ -28,6 +28,7 @@ _INHERITED = int(
     SourceFlag.NOT_CONVERGED
     | SourceFlag.MOVED_FAR
     | SourceFlag.MAYBE_EXTENDED
+    | SourceFlag.MAYBE_DEFECT
     | SourceFlag.TILE_FAILED
 )
 _UNSEEN = int(SourceFlag.NO_OVERLAP | SourceFlag.FULLY_MASKED)

@@ -52,6 +52,7 @@ def summarise(
         Entry("Frame" if frames is None else "Frames", [_frame(result)]),
         Entry("Bad", _first(bad, _LISTED_FRAMES, "the table FRAMES in result.fits")),
         Entry("Sources", [_counts(catalog)]),
+        Entry("Extended", _extended(result.extended)),
         Entry("Fit", [f"{ending}, reduced chi-squared {result.reduced_chi2:.2f}"]),
         Entry("PSF", [_psf(result, psf_was_given), *_normalization(result)]),
         Entry("Flags", _flags(catalog)),
@@ -130,6 +131,13 @@ def _counts(catalog: "QTable") -> str:
         return "none"
     flagged = int((catalog["flags"] != 0).sum())
     return f"{len(catalog)}: {len(catalog) - flagged} clean, {flagged} flagged"
+
+
+def _extended(table: "QTable | None") -> list[str]:
+    if table is None or not len(table):
+        return []
+    x, y = table["x"][0], table["y"][0]
+    return [f"{len(table)} in the background; the brightest is at x = {x:.1f}, y = {y:.1f}"]
 
 
 def _psf(result: "ResultRecord", was_given: bool | None) -> str:

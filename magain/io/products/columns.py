@@ -34,6 +34,11 @@ _UCDS = {
     "time": "time.epoch",
     "flux": "phot.flux",
     "flux_err_common": "stat.error;phot.flux",
+    "x": "pos.cartesian.x;instr.det",
+    "y": "pos.cartesian.y;instr.det",
+    "axis_ratio": "phys.size.axisRatio",
+    "sky_radius": "phys.angSize.smajAxis",
+    "position_angle": "pos.posAng",
     "flags": "meta.code.qual",
 }
 

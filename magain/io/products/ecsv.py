@@ -1,4 +1,4 @@
-"""The catalogue or the light curves as ECSV."""
+"""The catalogue, the extended objects or the light curves as ECSV."""
 
 from io import StringIO
 
@@ -18,6 +18,11 @@ def write_ecsv(result: ResultRecord, path: str, *, overwrite: bool = False) -> N
 def write_ecsv_light_curves(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
     """Write the light curves, with their units and the result's settings and notes."""
     _write(result._required_light_curves(), result, path, overwrite)
+
+
+def write_ecsv_extended(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
+    """Write the extended objects likewise."""
+    _write(result._required_extended(), result, path, overwrite)
 
 
 def _write(table: QTable, result: ResultRecord, path: str, overwrite: bool) -> None:

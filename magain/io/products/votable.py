@@ -1,4 +1,4 @@
-"""The catalogue or the light curves as a VOTable."""
+"""The catalogue, the extended objects or the light curves as a VOTable."""
 
 import warnings
 from io import BytesIO
@@ -19,6 +19,7 @@ _SYSTEM = "icrs"
 _ON_THE_SKY = "ra", "dec"
 _DESCRIPTIONS = {
     "catalog": "Point sources from an MCS deconvolution",
+    "extended": "Extended objects from an MCS deconvolution",
     "light_curves": "Light curves from an MCS deconvolution",
 }
 _DATATYPES = {"b1": "boolean", "i2": "short", "i4": "int", "i8": "long", "f4": "float"}
@@ -32,6 +33,11 @@ def write_votable(result: ResultRecord, path: str, *, overwrite: bool = False) -
 def write_votable_light_curves(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
     """Write the light curves as VOTable 1.4, with their time system, UCDs, units and settings."""
     _write(result._required_light_curves(), "light_curves", result, path, overwrite)
+
+
+def write_votable_extended(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
+    """Write the extended objects as the catalogue is."""
+    _write(result._required_extended(), "extended", result, path, overwrite)
 
 
 def _write(rows: QTable, title: str, result: ResultRecord, path: str, overwrite: bool) -> None:

@@ -1,15 +1,16 @@
-"""A catalogue's sources, marked and labelled on an image."""
+"""A result's sources and extended objects, marked on an image."""
 
 import numpy as np
 from astropy.table import QTable
 from matplotlib.axes import Axes
+from matplotlib.patches import Ellipse
 from matplotlib.transforms import Bbox
 
 from magain.visualization.plots.canvas import LITERAL, source_label
 from magain.visualization.plots.compass import OUTLINE
 
 _MOST_MARKERS = 100
-_CLEAN, _FLAGGED = "cyan", "lime"
+_CLEAN, _FLAGGED, _EXTENDED = "cyan", "lime", "deepskyblue"
 # A label's size, as a fraction of the panel's longer side.
 _LETTER_WIDTH, _LINE_HEIGHT, _GAP = 0.022, 0.045, 0.015
 _CORNERS = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1)])
@@ -28,6 +29,15 @@ def mark_sources(ax: Axes, catalog: QTable, labels: int) -> int:
         ax.scatter(x[chosen], y[chosen], size, marker=marker, fc="none", ec=colour, linewidths=0.6)
     _label(ax, catalog[rows], labels)
     return len(in_view) - len(rows)
+
+
+def mark_extended(ax: Axes, extended: QTable) -> None:
+    """Outline the brightest extended objects at twice their half-light radii, clear of the core."""
+    for row in extended[:_MOST_MARKERS]:
+        width, angle = 4 * row["radius"], row["angle"].to_value("deg")
+        ellipse = Ellipse((row["x"], row["y"]), width, width * row["axis_ratio"], angle=angle)
+        ellipse.set(fc="none", ec=_EXTENDED, ls="--", lw=0.7, in_layout=False)
+        ax.add_artist(ellipse)
 
 
 def _label(ax: Axes, catalog: QTable, most: int) -> None:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from magain.exceptions import InputError
 from magain.visualization.plots.canvas import blank_figure
 from magain.visualization.plots.compass import draw_scale_and_compass
-from magain.visualization.plots.markers import mark_sources
+from magain.visualization.plots.markers import mark_extended, mark_sources
 from magain.visualization.plots.panels import binned, show_brightness, show_residuals
 
 if TYPE_CHECKING:
@@ -68,6 +68,10 @@ def plot_overview(
     heading = f"{count} source{'' if count == 1 else 's'}"
     if labels and mark_sources(on_deconvolved, result.catalog, labels):
         heading += " (the brightest are marked)"
+    if result.extended is not None and len(result.extended):
+        heading += f", {len(result.extended)} extended"
+        if labels:
+            mark_extended(on_background, result.extended)
     heading += f", reduced χ² {result.reduced_chi2:.2f}"
     figure.suptitle(heading if result.converged else f"{heading}, DID NOT CONVERGE")
     return figure
