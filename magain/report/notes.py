@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from magain.calibration.own_psf import DOUBT
 from magain.exceptions import warn_user
 from magain.inputs.job import Job
 from magain.inputs.psf_grid import node_profiles
@@ -98,17 +99,14 @@ def _pixel_notes(frame: FittedFrame) -> list[str]:
 
 def _psf_notes(frame: FittedFrame, options: Options, label: str) -> list[str]:
     fit, psf, notes = frame.fit, frame.observation.psf, []
-    if psf.detail is not None:
-        notes.append(
-            f"The PSF was measured with the sources: its FWHM is {fit.psf.fwhm:.2f} pixels."
+    if frame.psf_is_uncertain:
+        notes.append(DOUBT)
+        warn_user(
+            f"{label}{DOUBT} Every source is flagged UNCERTAIN_PSF. Pass a PSF, or a frame with "
+            "more or brighter stars."
         )
-        if frame.psf_is_uncertain:
-            known = f"known to {fit.width_error:.1%}" if fit.width_error < 1 else "unknown"
-            notes.append(f"The PSF is poorly constrained by so few stars; its width is {known}.")
-            warn_user(
-                f"{label}{notes[-1]} Every source is flagged UNCERTAIN_PSF. Pass a PSF, or a frame "
-                "with more or brighter stars."
-            )
+    if psf.detail is not None:  # its stretch is only from the first guess
+        notes.append(f"The PSF's FWHM is {fit.psf.fwhm:.2f} pixels.")
     elif np.any(fit.psf_stretch):
         x, y, shear = fit.psf_stretch
         subject = (
