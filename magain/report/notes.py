@@ -22,7 +22,7 @@ def scene_notes(solution: Solution, job: Job) -> list[str]:
         else:
             notes.append("No constant point source was found, so the flux scales were not fitted.")
             warn_user(f"{notes[-1]} Give `flux_scale` a number for each frame.")
-    if count := solution.unlisted:
+    if count := len(solution.unlisted):
         which = "1 point source was" if count == 1 else f"{count} point sources were"
         notes.append(
             f"{which} found besides those given, and fitted as part of the background. "

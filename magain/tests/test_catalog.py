@@ -79,7 +79,9 @@ def test_a_cosmic_ray_in_a_core_has_its_own_flag():
 def test_a_clipped_or_missing_core_is_flagged_saturated(fill):
     stars = np.array([STARS[0], [27.2, 12.4, 1e6]])
     data = draw(stars)
-    result = MCSDeconvolver(PSF)(as_frame(np.where(data > 3e4, fill, data)), sources=as_table(stars))
+    result = MCSDeconvolver(PSF)(
+        as_frame(np.where(data > 3e4, fill, data)), sources=as_table(stars)
+    )
     assert_recovered(result.catalog, stars)
     assert list(result.catalog["flags"] & ~SourceFlag.INCOMPLETE_CORE) == [0, SourceFlag.SATURATED]
     assert any("clipped near 30000" in note for note in result.notes) == np.isfinite(fill)

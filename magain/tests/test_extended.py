@@ -77,7 +77,7 @@ def test_regions_outline_it(tmp_path, on_sky):
 
 def test_the_overview_outlines_it():
     figure = pytest.importorskip("matplotlib.figure").Figure()
-    (ellipse,) = fitted().plot(figure=figure).axes[2].findobj(lambda each: hasattr(each, "get_angle"))
+    (ellipse,) = fitted().plot(figure=figure).axes[2].patches
     assert_allclose(ellipse.center, np.add([X, Y], ORIGIN), atol=0.05)
     assert ellipse.angle == pytest.approx(ANGLE, abs=1)
     assert "1 source, 1 extended" in figure.get_suptitle()

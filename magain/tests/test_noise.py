@@ -45,7 +45,9 @@ def test_the_noise_follows_an_uneven_exposure(gain):
     seconds = np.where(np.indices((32, 40))[1] < 18, 100.0, 400.0)
     rate = draw(STARS / [1, 1, 10], sky=1, seed=None)
     data = np.random.default_rng(0).poisson(rate * seconds) / seconds
-    frame = FrameWithGain(data, unit="electron/s", gain_map=seconds if gain is None else seconds / 7)
+    frame = FrameWithGain(
+        data, unit="electron/s", gain_map=seconds if gain is None else seconds / 7
+    )
     result = MCSDeconvolver(PSF, gain=gain)(frame, sources=as_table(STARS))
     assert_allclose(result.data.uncertainty.array, np.sqrt(rate / seconds), rtol=0.1)
     assert_recovered(result.catalog, STARS / [1, 1, 10])

@@ -20,7 +20,14 @@ from magain.cli import _build_parser, arguments, main
 from magain.tests.scenes import PSF, STARS, assert_recovered, draw, real_data, tangent_wcs
 from magain.tests.test_components import assert_galaxy_recovered, frame
 
-PRODUCTS = ["catalog.ecsv", "catalog.vot", "extended.ecsv", "extended.reg", "result.fits", "sources.reg"]
+PRODUCTS = [
+    "catalog.ecsv",
+    "catalog.vot",
+    "extended.ecsv",
+    "extended.reg",
+    "result.fits",
+    "sources.reg",
+]
 
 
 @pytest.fixture(autouse=True)

@@ -70,6 +70,17 @@ def test_entry_point_and_plugin_load_no_fitting_code(shell):
     assert not loaded & {"numba", "photutils", "magain.solver"}
 
 
+def test_extended_objects_are_outlined(user, files):
+    from magain.ginga.display import draw_sources
+    from magain.tests.test_extended import ANGLE, ORIGIN, RADIUS, X, Y, fitted
+
+    user.open(f"{files / 'chips.fits'}[SCI,2]")
+    draw_sources(user.viewer, fitted(), ORIGIN, oversampling=2)
+    ellipse = user.viewer.get_canvas().get_object_by_tag("magain-fitted").objects[0]
+    found = ellipse.x, ellipse.y, ellipse.xradius, ellipse.yradius, ellipse.rot_deg
+    assert_allclose(found, [2 * X + 0.5, 2 * Y + 0.5, 2 * RADIUS, RADIUS, ANGLE], atol=0.6)
+
+
 def test_from_marks_to_a_saved_catalogue(user, files):
     user.open(f"{files / 'chips.fits'}[SCI,2]")
     user.drag("Draws a rectangle", CENTRE - 7.4, tuple(CENTRE + 7.4))
