@@ -1,10 +1,13 @@
-"""Magnitudes, names and the flag for cosmic rays."""
+"""Magnitudes, names, flags and notes."""
+
+from dataclasses import replace
 
 import astropy.units as u
 import numpy as np
 import pytest
 from astropy.table import MaskedColumn
 from numpy.testing import assert_allclose
+from photutils.psf import CircularGaussianPRF
 from regions import Regions
 
 from magain import MCSDeconvolver, SourceFlag
@@ -70,3 +73,32 @@ def test_a_cosmic_ray_in_a_core_has_its_own_flag():
     catalog = catalog_of(as_frame(data))
     assert_recovered(catalog)
     assert list(catalog["flags"]) == [SourceFlag.OUTLIER_IN_CORE, 0, 0]
+
+
+@pytest.mark.parametrize("fill", [3e4, np.nan])
+def test_a_clipped_or_missing_core_is_flagged_saturated(fill):
+    stars = np.array([STARS[0], [27.2, 12.4, 1e6]])
+    data = draw(stars)
+    result = MCSDeconvolver(PSF)(
+        as_frame(np.where(data > 3e4, fill, data)), sources=as_table(stars)
+    )
+    assert_recovered(result.catalog, stars)
+    assert list(result.catalog["flags"] & ~SourceFlag.INCOMPLETE_CORE) == [0, SourceFlag.SATURATED]
+    assert any("clipped near 30000" in note for note in result.notes) == np.isfinite(fill)
+
+
+def test_stars_that_were_not_asked_for_are_noted():
+    result = MCSDeconvolver(PSF)(as_frame(draw()), sources=as_table(STARS[1:]))
+    assert_recovered(result.catalog, STARS[1:])
+    assert any(note.startswith("1 point source was found besides") for note in result.notes)
+
+
+def test_a_wrong_psf_gives_all_fluxes_a_shared_error():
+    result = MCSDeconvolver(CircularGaussianPRF(fwhm=3.4))(as_frame(draw()))
+    assert 0 < result.normalization_err < 0.05
+    assert 3 < result.normalization_radius < 15
+    for name in "normalization_err", "normalization_radius":
+        assert result.catalog.meta[name] == getattr(result, name)
+    assert "all fluxes share an error of 2.0%" in " ".join(
+        str(replace(result, normalization_err=0.02)).split()
+    )

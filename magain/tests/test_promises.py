@@ -97,3 +97,12 @@ def test_a_released_file_opens_whole(path):
     result = (MCSPSFResult if path.stem == "psf.fits" else MCSResult).read(path)
     sums = {key: np.nansum(np.asarray(look_up(result, key), float)) for key in expected}
     assert sums == pytest.approx(expected, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_a_released_file_is_shown_and_written_again(path, tmp_path):
+    kind = MCSPSFResult if path.stem == "psf.fits" else MCSResult
+    kind.read(path).write(tmp_path / "again.fits")
+    result = kind.read(tmp_path / "again.fits")
+    assert np.isnan([result.normalization_err, result.normalization_radius]).all()
+    assert "nan" not in str(result).split("Notes")[0]

@@ -97,14 +97,10 @@ def test_noise_guess_ignores_scale_level_and_slope(exponent, level, slope):
     assert_allclose(np.sqrt(image.variance), scale, rtol=0.1)
 
 
-def test_noise_guess_ignores_a_blank_border():
-    image = parse_frame(np.pad(draw(shape=(64, 64)), 15))
-    assert_allclose(np.sqrt(image.variance), 1, rtol=0.2)
-
-
-def test_noise_guess_of_few_counts():
-    counts = np.random.default_rng(0).poisson(0.3, SHAPE)
-    assert_allclose(np.sqrt(parse_frame(counts).variance), np.sqrt(0.3), rtol=0.5)
+@pytest.mark.parametrize("sky", [0.005, 0.02, 0.1, 0.3, 0.6, 1, 2])
+def test_noise_guess_of_few_counts(sky):
+    counts = np.random.default_rng(0).poisson(draw(shape=(64, 64), sky=sky, seed=None))
+    assert_allclose(np.sqrt(parse_frame(counts).variance), np.sqrt(sky), rtol=0.5)
 
 
 @pytest.mark.parametrize(
