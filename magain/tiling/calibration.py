@@ -3,17 +3,18 @@
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from magain.calibration.patchwork import cut_out_stars, spread_out
+from magain.calibration.measure import Measurement, measure_stars
 from magain.calibration.stars import USED, Stars
 from magain.inputs.affine import Affine
-from magain.inputs.resolution import gaussian_resolution
-from magain.parallel.workers import Workers
-from magain.solver.problem import Array, Frame, FrameSolution, Settings, Solution, Start
+from magain.parallel.workers import Workers, stop_if_abandoned
+from magain.solver.problem import Frame
 from magain.tiling.layout import Layout
 from magain.tiling.pieces import Problem, sky_floor, solve_piece
 
@@ -22,11 +23,8 @@ from magain.tiling.pieces import Problem, sky_floor, solve_piece
 class Calibration:
     """What all tiles of a frame share."""
 
-    #: Of the frame's stars. With none, the PSF stays as given and each tile measures its own noise.
-    fit: FrameSolution | None = None
-    normalization_error: float = 0.0
-    #: By which a variance that was only guessed is too low.
-    variance_factor: float = 1.0
+    #: With no stars, the PSF stays as it is given and each tile measures its own noise.
+    measured: Measurement | None = None
     scale: float = 1.0
     scale_error: float = 0.0
 
@@ -40,24 +38,22 @@ def calibrate(
 ) -> tuple[Calibration, ...]:
     """Fit a patchwork of each frame's stars, and then the tiles that tell the flux scales best."""
     frames, settings = problem.frames, problem.settings
-    found = [Calibration()] * len(frames)
-    patchworks = {
-        index: _patchwork(frame, own, settings)
+    measure = partial(measure_stars, like=settings, progress=stop_if_abandoned)
+    tasks: dict[int, Any] = {
+        index: partial(measure, frame, own)
         for index, (frame, own) in enumerate(zip(frames, stars, strict=True))
-        if USED in own.status and (frame.variance_is_guess or not settings.is_plain)
+        if np.isfinite(own.detail) and (frame.variance_is_guess or not settings.is_plain)
     }
-    for index, solution in _solve_all(patchworks, workers, tick).items():
-        (fit,), (piece,) = solution.frames, patchworks[index].frames
-        factor = fit.variance.min() / piece.variance.min() if piece.variance_is_guess else 1.0
-        found[index] = Calibration(fit, solution.normalization_error, float(factor))
+    measured = _run_all(tasks, workers, tick)
+    found = [Calibration(measured.get(index)) for index in range(len(frames))]
     if not settings.fit_flux_scale:
         return tuple(found)
 
     held = replace(hold(problem, found), settings=replace(settings, source_errors=False))
     best = [_richest_tile(problem, layout, *each) for each in zip(frames, stars, strict=True)]
     cuts = {tile: held.cut(layout.window(tile)) for tile in set(best[1:])}
-    pieces = {tile: piece for tile, (piece, cut) in cuts.items() if cut.frames}
-    for tile, solution in _solve_all(pieces, workers, tick).items():
+    tasks = {tile: partial(solve_piece, piece) for tile, (piece, cut) in cuts.items() if cut.frames}
+    for tile, solution in _run_all(tasks, workers, tick).items():
         for index, fit in zip(cuts[tile][1].frames, solution.frames, strict=True):
             if best[index] == tile:
                 found[index] = replace(found[index], scale=fit.scale, scale_error=fit.scale_error)
@@ -71,33 +67,17 @@ def hold(problem: Problem, calibrations: Sequence[Calibration]) -> Problem:
 
 
 def _held(frame: Frame, known: Calibration) -> Frame:
-    scale, frame = known.scale, replace(frame, psf_is_fixed=True)
-    if fit := known.fit:
+    scale, factor, frame = known.scale, 1.0, replace(frame, psf_is_fixed=True)
+    if known.measured:
+        fit, factor = known.measured.fit, known.measured.variance_factor
         noise = replace(fit.noise, photon=fit.noise.photon / scale)
         frame = replace(frame, psf=fit.psf, psf_grid=fit.psf_grid, noise=noise)
-    if scale == known.variance_factor == 1:
-        return frame
     return replace(
         frame,
         data=frame.data if scale == 1 else frame.data / scale,
-        variance=frame.variance * (known.variance_factor / scale**2),
+        variance=frame.variance if factor == scale**2 else frame.variance * (factor / scale**2),
         gain=None if frame.gain is None else frame.gain * scale,
     )
-
-
-def _patchwork(frame: Frame, stars: Stars, settings: Settings) -> Problem:
-    xy, signal = (each[stars.status == USED] for each in (stars.xy, stars.signal))
-    xy = xy[spread_out(xy, signal, frame.data.shape, frame.psf.fwhm)]
-    patchwork, shifts = cut_out_stars(frame, xy, frame.psf.fwhm)
-    own = Settings(
-        2,
-        gaussian_resolution(min(2.0, 1.5 * frame.psf.fwhm)),
-        refine_psf=settings.refine_psf,
-        psf_error=settings.psf_error,
-        fit_noise_correlation=settings.fit_noise_correlation,
-        source_errors=False,
-    )
-    return Problem([patchwork], own, Start(xy + shifts))
 
 
 def _richest_tile(problem: Problem, layout: Layout, frame: Frame, stars: Stars) -> int:
@@ -106,7 +86,7 @@ def _richest_tile(problem: Problem, layout: Layout, frame: Frame, stars: Stars) 
     No other tile can then tell that the scale is off.
     """
     start, affine = problem.start, Affine(frame.matrix, frame.offset)
-    xy: Array = start.given if start.variable is None else start.given[~start.variable]
+    xy = start.given if start.variable is None else start.given[~start.variable]
     if start.search and not problem.settings.variable:
         found = affine.inverse()(stars.xy[stars.status == USED])
         xy = np.r_[xy, found[KDTree(start.given).query(found)[0] > layout.fwhm]]
@@ -116,15 +96,13 @@ def _richest_tile(problem: Problem, layout: Layout, frame: Frame, stars: Stars) 
     return int(np.bincount(layout.owner(xy), height**2 / variance, len(layout)).argmax())
 
 
-def _solve_all(
-    pieces: dict[int, Problem], workers: Workers, tick: Callable[[], None]
-) -> dict[int, Solution]:
-    solutions, keys = {}, list(pieces)
-    outcomes: Any = workers.run(solve_piece, pieces.values())
+def _run_all(tasks: dict[int, Any], workers: Workers, tick: Callable[[], None]) -> dict[int, Any]:
+    results, keys = {}, list(tasks)
+    outcomes: Any = workers.run(call, tasks.values())
     with closing(outcomes):
         for index, outcome in outcomes:
             if isinstance(outcome, Exception):
                 raise outcome
-            solutions[keys[index]] = outcome
+            results[keys[index]] = outcome
             tick()
-    return solutions
+    return results

@@ -12,6 +12,8 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from magain.calibration.measure import Measurement
+from magain.calibration.stars import Stars
 from magain.exceptions import InputError, warn_user
 from magain.machine.atomic import atomic_file
 from magain.solver import problem
@@ -20,7 +22,9 @@ from magain.tiling.calibration import Calibration
 
 _OURS = re.compile(r"magain-(calibration|tile-\d+)\.npz")
 _CLASSES: dict[str, Any] = {
-    each.__name__: each for each in (Calibration, *vars(problem).values()) if is_dataclass(each)
+    each.__name__: each
+    for each in (Calibration, Measurement, Stars, *vars(problem).values())
+    if is_dataclass(each)
 }
 _DAMAGE = OSError, ValueError, KeyError, EOFError, TypeError, RuntimeError, BadZipFile, zlib.error
 

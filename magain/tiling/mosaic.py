@@ -140,8 +140,8 @@ class FrameMosaic:
             "scale": scale,
             "scale_error": known.scale_error,
         }
-        if known.fit:
-            return replace(known.fit, **own)
+        if known.measured:
+            return replace(known.measured.fit, **own)
         return FrameSolution(
             **own,
             psf=frame.psf,

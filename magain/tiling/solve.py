@@ -132,11 +132,12 @@ class _Whole:
             raise MagainError(f"No tile could be fitted: {reason}.") from error
         sources, fitted = self._sources.finish()
         images: dict[str, Any] = self._images.finish()
+        measured = calibrations[0].measured
         solution = Solution(
             **sources,
             **images,
             frames=tuple(map(FrameMosaic.finish, self._frames, calibrations)),
-            normalization_error=calibrations[0].normalization_error,
+            normalization_error=measured.normalization_error if measured else 0.0,
             converged=not self._unconverged,
             cost=sum(self._costs[tile] for tile in sorted(self._costs)),
         )

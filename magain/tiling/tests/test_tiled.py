@@ -1,8 +1,9 @@
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from dataclasses import asdict
 
 import numpy as np
 import pytest
-from astropy.nddata import NDData
+from astropy.nddata import NDData, StdDevUncertainty
 from astropy.table import Table
 from photutils.psf import CircularGaussianPRF, GriddedPSFModel, MoffatPSF
 from scipy import ndimage
@@ -19,10 +20,13 @@ from magain import (
 )
 from magain.calibration.stars import find_stars
 from magain.inputs.psf import parse_psf
-from magain.solver.problem import Frame
+from magain.inputs.tiles import obstacle_to_tiling
+from magain.solver.problem import Frame, NoiseLevels, Settings, Start
 from magain.tests.scenes import PSF, as_frame, as_table, draw, measured, tangent_wcs
 from magain.tiling import solve
-from magain.tiling.layout import Layout
+from magain.tiling.checkpoint import Checkpoint
+from magain.tiling.layout import Box, Layout
+from magain.tiling.pieces import Problem, solve_piece
 
 #: With this size the cores meet at x = 31.5 and 63.5, and y = 31.5.
 SHAPE, TILE = (64, 96), 32
@@ -49,20 +53,21 @@ def quick(frame=FRAME, deconvolver=QUICK, **arguments):
     return deconvolver(frame, **{"sources": as_table(STARS), "tile_size": TILE} | arguments)
 
 
-def assert_alike(tiled, whole, within=0.25):
+def assert_alike(tiled, whole, within=0.25, errors_within=0.1):
     """Check that the catalogues hold the same sources, to a fraction of their errors."""
     (values, errors), (expected, expected_errors) = measured(tiled), measured(whole)
     assert len(values) == len(expected)
     rows = KDTree(values[:, :2]).query(expected[:, :2])[1]
     np.testing.assert_array_less(np.abs(values[rows] - expected), within * expected_errors)
-    np.testing.assert_allclose(errors[rows], expected_errors, rtol=0.1)
+    np.testing.assert_allclose(errors[rows], expected_errors, rtol=errors_within)
 
 
 def assert_identical(one, other):
     np.testing.assert_array_equal(one.catalog.as_array(), other.catalog.as_array())
     for name in "background", "deconvolved", "model":
         np.testing.assert_array_equal(getattr(one, name).data, getattr(other, name).data)
-    assert one.notes == other.notes
+    np.testing.assert_array_equal(one.data.uncertainty.array, other.data.uncertainty.array)
+    assert (one.notes, one.normalization_err) == (other.notes, other.normalization_err)
 
 
 @pytest.fixture(scope="module")
@@ -149,6 +154,68 @@ def test_the_psf_and_a_guessed_noise_are_those_of_the_whole_frame():
     ratio = tiled.data.uncertainty.array / whole.data.uncertainty.array
     assert np.abs(ratio - 1).max() < 0.25
     assert_alike(tiled.catalog, whole.catalog, 0.4)
+
+
+def test_a_wrong_psf_is_refined_once_on_stars_from_all_over_the_frame():
+    random, (y, x) = np.random.default_rng(0), np.indices((160, 160))
+    xy = np.mgrid[20:160:40, 20:160:60].reshape(2, -1).T + random.uniform(-9, 9, (12, 2))
+    light = sum(
+        MoffatPSF(flux=flux, x_0=x_0, y_0=y_0, alpha=3.3 + 0.002 * x_0, beta=3.5)(x, y)
+        for (x_0, y_0), flux in zip(xy, random.permutation(np.geomspace(1e3, 1e5, 12)), strict=True)
+    )
+    image = random.poisson(light + 100)
+    frame = NDData(image, uncertainty=StdDevUncertainty(np.sqrt(light + 100)))
+    deconvolver = MCSDeconvolver(MoffatPSF(alpha=3.6, beta=4.0), threshold=5)
+    tiled, whole = (deconvolver(frame, tile_size=size) for size in (80, None))
+    assert "varies" in " ".join(tiled.notes)
+    assert tiled.normalization_err == pytest.approx(whole.normalization_err, rel=0.5)
+    assert len(tiled.catalog) == len(xy)
+    assert_alike(tiled.catalog, whole.catalog, within=1, errors_within=0.25)
+
+
+def test_a_measured_psf_reaches_the_tiles():
+    tiled, whole = (
+        MCSDeconvolver(threshold=5)(as_frame(draw(STARS[1:], SHAPE)), tile_size=size)
+        for size in (48, None)
+    )
+    assert "2 x 2 tiles" in " ".join(tiled.notes)
+    assert tiled.normalization_err > 0
+    assert_alike(tiled.catalog, whole.catalog, within=1, errors_within=0.25)
+
+
+def test_a_psf_that_is_a_guess_keeps_the_frame_whole():
+    psf = parse_psf(PSF, SHAPE).profile
+    frames = [Frame(FRAME.data, np.ones(SHAPE), psf, psf_detail=3.0)]
+    assert "PSF" in obstacle_to_tiling(frames, Settings(2, psf), Start(STARS[:, :2]))
+
+
+def test_galaxies_and_unlisted_stars_on_borders_are_counted_once():
+    galaxy = 40 * np.exp(-np.hypot(X - 47.5, (Y - 31.5) / 0.7) / 2.5)
+    stars = np.array([[15.2, 12.7, 5e3], [47.5, 9.0, 900], [80.0, 31.5, 900]])
+    frame = as_frame(draw(stars, SHAPE) + ndimage.gaussian_filter(galaxy, 1.27))
+    result = MCSDeconvolver(PSF, threshold=5)(frame, sources=as_table(stars[:1]), tile_size=48)
+    (row,) = result.extended
+    assert (row["x"].value, row["y"].value) == pytest.approx((47.5, 31.5), abs=0.3)
+    assert row["flux"].value == pytest.approx(galaxy.sum(), rel=0.1)
+    assert any(note.startswith("2 ") and "point source" in note for note in result.notes)
+
+
+def test_a_clipped_star_on_a_border_is_flagged():
+    stars = np.array([[47.2, 20.3, 1e5], [15.2, 42.7, 5e3], [80.4, 50.1, 5e3]])
+    frame = as_frame(np.minimum(draw(stars, SHAPE), 4000))
+    catalog = MCSDeconvolver(PSF)(frame, sources=as_table(stars), tile_size=48).catalog
+    assert (catalog["flags"] & SourceFlag.SATURATED != 0).tolist() == [True, False, False]
+    np.testing.assert_allclose(catalog["flux_fit"], stars[:, 2], rtol=0.01)
+
+
+def test_photon_noise_follows_a_gain_map_and_light_that_fills_a_tile():
+    gain, light = np.where(Y < 32, 2.0, 4.0), 900 / (1 + np.exp((60 - X) / 5))
+    psf = parse_psf(PSF, SHAPE).profile
+    frame = Frame(100 + light, np.full(SHAPE, 25.0), psf, gain=gain, noise=NoiseLevels())
+    problem = Problem([frame], Settings(2, psf, smoothing=1.0), Start(np.empty((0, 2))))
+    piece, cut = problem.cut(Box(np.array([70, 16]), np.array([96, 48])))
+    expected = (25 + light / gain)[cut.window.slices()]
+    np.testing.assert_allclose(solve_piece(piece).frames[0].variance, expected, rtol=0.15)
 
 
 def test_a_tile_that_is_all_masked_is_passed_over():
@@ -254,6 +321,16 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, unbroken):
     assert shares == sorted(shares)
     assert shares[-1] == 1
     assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_a_checkpoint_keeps_every_field(tmp_path):
+    psf = parse_psf(PSF, SHAPE).profile
+    frames = [Frame(FRAME.data[:24, :40], np.ones((24, 40)), psf, noise=NoiseLevels(core=0.01))]
+    solution = solve_piece(
+        Problem(frames, Settings(2, psf, covariance=True), Start(STARS[3:4, :2]))
+    )
+    Checkpoint(tmp_path, frames).save("tile-0", solution)
+    np.testing.assert_equal(asdict(Checkpoint(tmp_path, frames).load("tile-0")), asdict(solution))
 
 
 def test_tiles_of_another_run_are_refused(tmp_path):
