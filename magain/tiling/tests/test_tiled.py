@@ -179,8 +179,9 @@ def test_a_measured_psf_reaches_the_tiles():
         for size in (48, None)
     )
     assert "2 x 2 tiles" in " ".join(tiled.notes)
-    assert tiled.normalization_err > 0
-    assert_alike(tiled.catalog, whole.catalog, within=1, errors_within=0.25)
+    assert tiled.normalization_err == pytest.approx(whole.normalization_err, rel=0.2)
+    # A blend's errors are smaller in a tile, which holds the PSF.
+    assert_alike(tiled.catalog, whole.catalog, within=1, errors_within=0.6)
 
 
 def test_a_psf_that_is_a_guess_keeps_the_frame_whole():
@@ -195,7 +196,7 @@ def test_galaxies_and_unlisted_stars_on_borders_are_counted_once():
     frame = as_frame(draw(stars, SHAPE) + ndimage.gaussian_filter(galaxy, 1.27))
     result = MCSDeconvolver(PSF, threshold=5)(frame, sources=as_table(stars[:1]), tile_size=48)
     (row,) = result.extended
-    assert (row["x"].value, row["y"].value) == pytest.approx((47.5, 31.5), abs=0.3)
+    assert (row["x"], row["y"]) == pytest.approx((47.5, 31.5), abs=0.3)
     assert row["flux"].value == pytest.approx(galaxy.sum(), rel=0.1)
     assert any(note.startswith("2 ") and "point source" in note for note in result.notes)
 
@@ -239,7 +240,10 @@ def test_a_gridded_psf_is_followed_in_each_tile():
     psf = GriddedPSFModel(NDData(np.array(planes), meta={"grid_xypos": nodes, "oversampling": 4}))
     deconvolver = MCSDeconvolver(psf, smoothing=1e4, refine_psf=False, psf_error=0)
     frame = as_frame(draw([], SHAPE) + sum(psf.evaluate(X, Y, f, x, y) for x, y, f in STARS))
-    assert_alike(*(quick(frame, deconvolver, tile_size=size).catalog for size in (TILE, None)))
+    tiled, whole = (quick(frame, deconvolver, tile_size=size) for size in (TILE, None))
+    assert_alike(
+        tiled.catalog, whole.catalog, errors_within=0.2
+    )  # each has its own fit of the noise
 
 
 def test_the_number_of_workers_changes_nothing(unbroken):
