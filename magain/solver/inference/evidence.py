@@ -19,7 +19,7 @@ def total_cost(fit: Fit) -> float:
 
 def sources_cost(scene: Scene) -> float:
     """Give the price of the sources that were found."""
-    prices = priors.price(scene.signal(), scene.sources.is_galaxy, 1.0, scene.settings.threshold)
+    prices = priors.price(scene.signal(), scene.sources.is_galaxy, scene.settings.threshold)
     return float(prices @ ~scene.sources.given)
 
 

@@ -12,8 +12,12 @@ from magain.solver.problem import Array
 # A point source at the threshold just pays its price, ``threshold**2``. A brighter one is rarer and
 # pins its unknowns down more: this much is added for each e-fold of signal to noise.
 BRIGHTER = 6.0
-#: Sources of each kind in a square FWHM of a sparse field. Where there are more, they cost less.
-USUAL_DENSITY = 0.005
+#: Within this many FWHM, a sparse field has so many clear stars, and a crowd so many or more.
+#: The more there are, the less another costs.
+CROWD_RADIUS, USUAL_STARS, CROWD = 9.0, 1.0, 8
+#: A point that is a small part of a bump or a ridge may be a knot of an arc or a speckle of a
+#: bright star. Unless it is in a crowd, it costs up to this much more.
+KNOT = 50.0
 #: A galaxy costs this much more than a point, and so much again for each e-fold.
 GALAXY, BRIGHTER_GALAXY = 6.0, 3.0
 #: Each flux of a source beyond its first.
@@ -55,12 +59,26 @@ def shape_bounds(is_galaxy: Array, fwhm: float, side: float) -> tuple[Array, Arr
     return np.where(is_galaxy[:, None], low, -own), np.where(is_galaxy[:, None], high, own)
 
 
-def price(signal: Array, is_galaxy: Array, crowding: Array | float, threshold: float) -> Array:
-    """Give the price of sources; ``crowding`` is the density of stars over the usual one."""
-    brighter = np.log(np.maximum(signal / threshold, 1))
+def price(
+    signal: Array,
+    is_galaxy: Array | bool,
+    threshold: float,
+    stars: Array | float = 0.0,
+    relief: Array | float = 0.0,
+) -> Array:
+    """Give the price of sources with so many clear ``stars`` within `CROWD_RADIUS`.
+
+    ``relief`` is the height of all light there above its surroundings, in the terms of ``signal``.
+    """
+    brighter, crowding = (
+        np.log(np.maximum(signal / threshold, 1)),
+        np.maximum(stars / USUAL_STARS, 1),
+    )
     star = np.maximum(
         BRIGHTER * brighter - 2 * np.log(crowding), -0.2 * threshold**2 * (1 - 1 / crowding)
     )
+    not_own = np.maximum(1 - signal / (relief + 1e-30), 0)
+    star = star + KNOT * not_own**2 / (1 + (stars / CROWD) ** 4)
     galaxy = GALAXY + (BRIGHTER + BRIGHTER_GALAXY) * brighter + 2 * np.log(crowding)
     return threshold**2 + np.where(is_galaxy, galaxy, star)
 

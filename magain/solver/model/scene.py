@@ -73,6 +73,8 @@ class Scene:
         self.found_are_variable = settings.variable and len(exposures) > len(self.bands)
         #: The places with no source where a trial has changed nothing.
         self.tried_in_vain = np.empty((0, 2))
+        #: The places of stars so dense that what is left between them is likely more stars.
+        self.crowd = np.empty((0, 2))
         #: While this is set, the PSFs are held and taken to be nearly right.
         self.trusts_psf = False
         self.meter = Meter(None)

@@ -7,7 +7,6 @@ from scipy.special import chdtri
 from magain.solver.inference.fit import Fit
 from magain.solver.inference.jacobian import Jacobian
 from magain.solver.inference.star_shapes import Shapes
-from magain.solver.model import priors
 from magain.solver.problem import Array
 from magain.solver.search.moves import Doubt, Site, explore
 from magain.solver.search.peaks import background_bumps, residual_peaks, transients
@@ -20,6 +19,7 @@ _SHARP = 2.3  # a FWHM in pixels below which a faint star is like a defect
 _STEADY = 0.05  # the scatter that the seeing may give a cusp that is taken for a star
 _WEAK = 4.0  # times its price
 _STALE = 1.5  # the factor by which a source's weight changes before it is tried again
+_NEAR_CROWD = 7.0  # in FWHM
 _MOST_EXTENT = 2.0  # in FWHM
 
 
@@ -28,12 +28,10 @@ def edit_sources(
 ) -> int:
     """Add, drop and change sources wherever that lowers the cost, and count the edits."""
     scene, field = fit.scene, Field(fit, jacobian)
-    sources, threshold = scene.sources, scene.settings.threshold
-    peaks = residual_peaks(fit, unexplained)
+    sources, peaks = scene.sources, residual_peaks(fit, unexplained)
     worth, visible, varies = _worth(fit, jacobian)
     field.varying = np.flatnonzero(varies)
-    prices = priors.price(scene.signal(), sources.is_galaxy, field.crowding(sources.xy), threshold)
-    prices += priors.NEXT_FLUX * (len(scene.bands) - 1)
+    prices = field.surroundings.price(sources.xy, scene.signal(), sources.is_galaxy)
     apart = KDTree(sources.xy).query(sources.xy, [2])[0][:, 0] / field.fwhm
     needless = (
         ~sources.given
@@ -47,7 +45,7 @@ def edit_sources(
     field.alive[needless] = False
     sites = _source_sites(field, shapes, worth / prices, visible, apart, is_early)
     signal = np.sqrt(peaks.flux**2 @ field.precision)
-    price = priors.price(signal, False, field.crowding(peaks.xy), threshold)
+    price = field.surroundings.price(peaks.xy, signal, False)
     is_clear = (peaks.gain > price) & (peaks.visible > 0.5 * _ROUGH)
     is_doubtful = ~is_clear & (peaks.gain > 0.6 * price) & (peaks.visible < _ROUGH)
     sites += [] if is_early else _blank_sites(fit, field, peaks.xy[is_doubtful])
@@ -55,6 +53,7 @@ def edit_sources(
     is_clear &= _is_untouched(field, peaks.xy) & (
         KDTree(scene.tried_in_vain).query(peaks.xy)[0] > 0.5 * field.fwhm
     )
+    is_clear &= (KDTree(scene.crowd).query(peaks.xy)[0] < _NEAR_CROWD * field.fwhm) | (not is_early)
     new = scene.new_sources(peaks.xy[is_clear], peaks.flux[is_clear][:, scene.exposures.band])
     if scene.found_are_variable:
         xy, fluxes = transients(fit, unexplained)
@@ -170,7 +169,7 @@ def _source_sites(
         ) | Doubt.BENEATH * ((sources.misfit > 0) | (odd & (signal > 30)))
     doubts[~stars] = Doubt.EXTENDED
     if is_early:
-        doubts *= sources.misfit > 0
+        doubts[:] = 0
     weight = np.sum(scene.exposures.at(scene.fair_weight, sources.xy), axis=1) + 1e-30
     stale = np.abs(np.log(weight / (sources.tried + 1e-300))) > np.log(_STALE)
     sources.close_calls[doubts == 0] = 0

@@ -13,6 +13,7 @@ _PROMISING = 0.3  # of a price: what an edit must seem to gain to be fitted
 _MOST_ADDED = 4  # in one trial; the next round goes on from there
 _SIGMA = 0.45  # of a star, in FWHM
 _MOST_DEFECTS = 8
+_TWIN = 0.1  # the share of its flux from which a hidden companion spoils a row
 
 
 class Doubt(IntFlag):
@@ -52,18 +53,27 @@ def explore(window: Window, site: Site) -> tuple[Explanation, Explanation, Close
     if site.doubt & Doubt.MORE and best is start:
         if target >= 0:
             split = window.fit(_split(window, start, target, site.stretch), start.cost)
-            best, pair = _cheapest(best, split), split.cost - split.price + start.price
+            best = _cheapest(best, split)
+            if split.flux[[target, -1]].min() > _TWIN * start.flux[target]:
+                pair = split.cost - split.price + start.price
         best = _with_more_points(window, best, galaxy)
     winner, calls = _cheapest(best, defect), CloseCall(0)
     if galaxy.cost < winner.cost:
         winner = _without_needless(window, galaxy)
-    elif galaxy.cost < winner.cost + priors.CLOSE_CALL or (
-        winner is start and pair < start.cost - priors.UNRESOLVED
+    elif galaxy.cost < winner.cost + priors.CLOSE_CALL and not _has_point_at(
+        window, galaxy, site.xy
     ):
+        calls |= CloseCall.EXTENDED
+    if winner is start and pair < start.cost - priors.UNRESOLVED:
         calls |= CloseCall.EXTENDED
     if winner is start and defect.cost < winner.cost + priors.CLOSE_CALL:
         calls |= CloseCall.DEFECT
     return start, winner, calls
+
+
+def _has_point_at(window: Window, explanation: Explanation, xy: Array) -> bool:
+    distances = np.hypot(*(explanation.xy[~explanation.is_galaxy] - xy).T)
+    return bool(np.any(distances < 0.3 * window.fwhm))
 
 
 def _cheapest(*explanations: Explanation) -> Explanation:

@@ -8,7 +8,6 @@ from scipy.spatial import KDTree
 from scipy.special import chdtri, ndtr
 
 from magain.solver.inference.fit import Fit
-from magain.solver.model import priors
 from magain.solver.problem import Array
 from magain.solver.search.window import left_by_neighbours
 
@@ -58,7 +57,7 @@ def residual_peaks(fit: Fit, weighted: Array) -> Peaks:
     y, x = np.nonzero(peaks)
     xy, top = _refined(score, y, x)
     xy = (xy + 0.5) / grid.sampling - 0.5
-    gain = top**2 - priors.NEXT_FLUX * (len(sums) - 1)
+    gain = top**2
     if len(stars := scene.sources.xy[~scene.sources.is_galaxy]):
         gain /= left_by_neighbours(KDTree(stars).query(xy, [1, 2, 3])[0], grid.fwhm)
     flux = (np.maximum(sums[:, y, x], 0) / np.maximum(precision, 0.5 * held)[:, y, x]).T

@@ -25,6 +25,7 @@ from magain.solver.problem import Array, Frame, Progress, Settings, Solution, St
 from magain.solver.search.defects import find_outliers, find_saturated, hidden_cores
 from magain.solver.search.edits import edit_sources
 from magain.solver.search.peaks import residual_peaks
+from magain.solver.search.surroundings import Surroundings
 from magain.solver.solution import solution_of
 
 _FIRST_CUTOFF = 8.0  # in FWHM: the shortest wave that the first background follows
@@ -76,7 +77,7 @@ def _worth_of_psf(fit: Fit) -> float:
         return 0.0
     fit.descend(1)
     cost, threshold = psf_cost(fit), scene.settings.threshold
-    return cost if cost > priors.price(np.sqrt(power.max()) / 2, False, 1.0, threshold) else 0.0
+    return cost if cost > priors.price(np.sqrt(power.max()) / 2, False, threshold) else 0.0
 
 
 def _as_blend(fit: Fit, frames: Sequence[Frame], start: Start, most: float) -> Fit:
@@ -171,14 +172,20 @@ def _begin(
         not trusts_psf
     )
     fit.weigh(restarted=exposures.psfs.is_guess)
-    if (
-        exposures.psfs.is_guess.any() and not trusts_psf
-    ):  # its shape is freed before anything is split
+    if exposures.psfs.is_guess.any() and not trusts_psf:
+        # Its shape is freed before anything is split.
         _round(fit, False, np.inf, is_early=True)
-    for _ in range(_MOST_ROUNDS):
-        edits, change = _round(fit, search, np.inf, is_early=True)
-        if edits <= 0.15 * len(scene.sources) and change < 1.5:
-            break
+    if search:
+        scene.crowd = Surroundings(scene).crowd()
+    # What the first sources leave is likely more stars in a crowd, and extended light elsewhere.
+    # Whichever is fitted first keeps what both could explain.
+    for window in (np.inf, SEARCH_WINDOW) if len(scene.crowd) else (SEARCH_WINDOW,):
+        for n in range(_MOST_ROUNDS):
+            edits, change = _round(fit, search, window, is_early=True)
+            if edits <= 0.15 * len(scene.sources) and (
+                change < 1.5 if np.isinf(window) else change < 0.7 and n
+            ):
+                break
     return fit
 
 
@@ -223,7 +230,7 @@ def _round(fit: Fit, search: bool, window: float, is_early: bool = False) -> tup
     noise_levels.fit_sky_noise(fit)
     is_settled = noise_levels.fit_light_noise(fit, is_early)
     fit.weigh()
-    may_learn = exposures.psfs.is_guess.any() or not is_early
+    may_learn = exposures.psfs.is_guess.any() or not is_early or np.isfinite(window)
     jacobian = Jacobian(scene, 4.0, freedom.trial_widths(scene) if may_learn else None)
     unexplained = jacobian.whitened(exposures.residual)
     step = jacobian.project_out(unexplained, jacobian.pull)

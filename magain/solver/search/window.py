@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.spatial import KDTree
 
 from magain.solver.inference.fit import Fit
 from magain.solver.inference.jacobian import Jacobian
@@ -13,11 +12,11 @@ from magain.solver.model.drawing import windows_of
 from magain.solver.problem import Array
 from magain.solver.search.nuisance import LocalBackground, LocalPSF, marginalise
 from magain.solver.search.relax import Pixels, draw_window, filter_window, relax
+from magain.solver.search.surroundings import Surroundings
 from magain.solver.search.views import Views
 
 _MARGIN = 1.7  # in FWHM, from the farthest place that an edit may touch to the window's edge
 _MOST_FREE = 9
-_CROWD_RADIUS = 8.0  # in FWHM
 
 
 class Explanation(NamedTuple):
@@ -71,18 +70,13 @@ class Field:
         in_band = scene.exposures.band[:, None] == np.arange(len(scene.bands))
         #: From fluxes in each frame to their mean in each band, and each band's `sky_precision`.
         self.to_bands, self.precision = in_band / in_band.sum(axis=0), scene.sky_precision @ in_band
-        self._stars = KDTree(scene.sources.xy[~scene.sources.is_galaxy])
+        self.surroundings = Surroundings(scene)
         #: The rows of the sources that clearly vary.
         self.varying = np.empty(0, int)
         #: The density of defects, over the usual one.
         self.defect_crowding = max(scene.exposures.outliers.mean() / priors.USUAL_DEFECTS, 1)
         #: The places of the edits so far.
         self.edited: list[Array] = []
-
-    def crowding(self, xy: Array) -> Array:
-        """Give the density of stars around some places, over the usual one."""
-        count = self._stars.query_ball_point(xy, _CROWD_RADIUS * self.fwhm, return_length=True)
-        return np.maximum(count / (np.pi * _CROWD_RADIUS**2 * priors.USUAL_DENSITY), 1)
 
 
 class Window:
@@ -91,7 +85,7 @@ class Window:
     def __init__(self, field: Field, centre: Array, extent: float) -> None:
         self.field, self.centre, self.extent = field, centre, extent
         views, sources, self.fwhm = field.views, field.sources, field.fwhm
-        self._crowding = float(field.crowding(centre[None])[0])
+        self._stars = field.surroundings.stars(centre[None])
         distance = np.hypot(*(sources.xy - centre).T)
         # A large galaxy is mostly outside, so it is free only where its core is the question.
         reach = np.where(
@@ -193,12 +187,10 @@ class Window:
     def price(self, explanation: Explanation) -> Array:
         """Give the price of each of its sources."""
         signal = np.sqrt(explanation.values[:, :-6] ** 2 @ self.field.precision)
-        prices = priors.price(
-            signal, explanation.is_galaxy, self._crowding, self.field.scene.settings.threshold
+        prices = self.field.surroundings.price(
+            explanation.xy, signal, explanation.is_galaxy, self._stars
         )
-        return (prices + priors.NEXT_FLUX * (len(self.field.precision) - 1)) * ~self.is_given(
-            explanation
-        )
+        return prices * ~self.is_given(explanation)
 
     def fit(self, start: Explanation, goal: float = np.inf, hold: int | None = None) -> Explanation:
         """Fit an explanation, unless it is clear that it cannot cost less than ``goal``.

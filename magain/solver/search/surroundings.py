@@ -1,0 +1,62 @@
+"""What lies around a place, as far as it sets the price of a source there."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from magain.solver.model import priors
+from magain.solver.model.scene import Scene
+from magain.solver.problem import Array
+
+_RELIEF_WIDTH = 4.0  # in FWHM
+_CLEAR = 0.4  # the share of its peak that is a clear star's own
+_GLARE = 0.45  # of a star, one FWHM away
+
+
+class Surroundings:
+    """The clear stars, and the relief of the model in the frame that shows the most detail."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene, exposures, fwhm = scene, scene.exposures, scene.grid.fwhm
+        psfs, precision = exposures.psfs, scene.sky_precision
+        f = int(
+            np.argmin(
+                psfs.fwhm / exposures.zoom * np.where(precision > 0.1 * precision.max(), 1, 9)
+            )
+        )
+        model = exposures.crop(exposures.model, f)
+        relief = model - ndimage.minimum_filter(
+            model, 2 * int(_RELIEF_WIDTH * psfs.fwhm[f] / 2 + 0.5) + 1
+        )
+        self._relief = (
+            relief * np.sqrt(precision.sum()) / (psfs.peak[f] * psfs.optics.amplitudes[f, 1])
+        )
+        self._registration = psfs.optics.registration[f].copy()
+        xy, signal = scene.sources.xy, scene.signal() * ~scene.sources.is_galaxy
+        # What is faint in a bright star's glare may be a bump of its wings.
+        distances, near = KDTree(xy / fwhm).query(xy / fwhm, np.arange(2, 2 + 2 * priors.CROWD))
+        glare = np.append(signal, 0)[near] * np.minimum(_GLARE / (distances**2 + 1e-9), 0.2)
+        is_clear = (signal > glare.max(axis=1, initial=0)) & (signal > _CLEAR * self.relief(xy))
+        self._clear = KDTree(xy[is_clear])
+
+    def stars(self, xy: Array) -> Array:
+        """Count the clear stars around some places."""
+        radius = priors.CROWD_RADIUS * self._scene.grid.fwhm
+        return self._clear.query_ball_point(xy, radius, return_length=True)
+
+    def crowd(self) -> Array:
+        """Give the places of the stars that have many others around them."""
+        return self._clear.data[self.stars(self._clear.data) > priors.CROWD]
+
+    def relief(self, xy: Array) -> Array:
+        """Give the signal to noise of a star that is as high as the light at some places."""
+        x, y = (xy @ self._registration[:, :2].T + self._registration[:, 2]).T
+        return ndimage.map_coordinates(self._relief, [y, x], order=1, mode="nearest")
+
+    def price(
+        self, xy: Array, signal: Array, is_galaxy: Array | bool, stars: Array | None = None
+    ) -> Array:
+        """Give the price of sources; the count of `stars` around them may be known."""
+        scene, stars = self._scene, self.stars(xy) if stars is None else stars
+        price = priors.price(signal, is_galaxy, scene.settings.threshold, stars, self.relief(xy))
+        return price + priors.NEXT_FLUX * (len(scene.bands) - 1)
