@@ -16,7 +16,7 @@ from magain.inputs.affine import Affine
 from magain.parallel.workers import Workers, stop_if_abandoned
 from magain.solver.problem import Frame
 from magain.tiling.layout import Layout
-from magain.tiling.pieces import Problem, sky_floor, solve_piece
+from magain.tiling.pieces import Problem, photon_noise, sky_floor, solve_piece
 
 
 @dataclass(frozen=True)
@@ -67,16 +67,23 @@ def hold(problem: Problem, calibrations: Sequence[Calibration]) -> Problem:
 
 
 def _held(frame: Frame, known: Calibration) -> Frame:
-    scale, factor, frame = known.scale, 1.0, replace(frame, psf_is_fixed=True)
+    frame, scale = replace(frame, psf_is_fixed=True), known.scale
     if known.measured:
-        fit, factor = known.measured.fit, known.measured.variance_factor
-        noise = replace(fit.noise, photon=fit.noise.photon / scale)
-        frame = replace(frame, psf=fit.psf, psf_grid=fit.psf_grid, noise=noise)
+        fit = known.measured.fit
+        frame = replace(frame, psf=fit.psf, psf_grid=fit.psf_grid, noise=fit.noise)
+        if frame.variance_is_guess:  # the stars may lie on more light than the frame's floor
+            rise = sky_floor(fit.model, fit.variance) - sky_floor(frame.data, frame.variance)
+            variance = frame.variance * known.measured.variance_factor
+            variance = np.maximum(variance - photon_noise(frame) * rise, variance / 4)
+            frame = replace(frame, variance=variance)
+    if scale == 1:
+        return frame
     return replace(
         frame,
-        data=frame.data if scale == 1 else frame.data / scale,
-        variance=frame.variance if factor == scale**2 else frame.variance * (factor / scale**2),
+        data=frame.data / scale,
+        variance=frame.variance / scale**2,
         gain=None if frame.gain is None else frame.gain * scale,
+        noise=frame.noise and replace(frame.noise, photon=frame.noise.photon / scale),
     )
 
 
@@ -92,7 +99,7 @@ def _richest_tile(problem: Problem, layout: Layout, frame: Frame, stars: Stars) 
         xy = np.r_[xy, found[KDTree(start.given).query(found)[0] > layout.fwhm]]
     variance = affine.look_up(frame.variance, xy, np.inf)
     variance += Affine.shift().look_up(problem.frames[0].variance, xy, np.inf)
-    height = affine.look_up(frame.data, xy, 0.0) - sky_floor(frame)
+    height = affine.look_up(frame.data, xy, 0.0) - sky_floor(frame.data, frame.variance)
     return int(np.bincount(layout.owner(xy), height**2 / variance, len(layout)).argmax())
 
 

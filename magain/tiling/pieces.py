@@ -12,6 +12,7 @@ from magain.inputs.priors import select_given
 from magain.inputs.psf_grid import crop_grid, grid_lines, middle_and_variation
 from magain.inputs.tiles import widest_psf
 from magain.parallel.workers import stop_if_abandoned
+from magain.solver.numerics.sky import rough_sky
 from magain.solver.problem import Array, Frame, Settings, Solution, Start
 from magain.tiling.layout import Box
 
@@ -82,11 +83,18 @@ def solve_piece(piece: Problem) -> Solution:
     return solve(piece.frames, replace(piece.settings, threads=1), piece.start, stop_if_abandoned)
 
 
-def sky_floor(frame: Frame) -> float:
+def sky_floor(data: Array, variance: Array) -> float:
     """Give the level above which the solver adds the photon noise of light."""
-    sparse = np.s_[:: 1 + frame.data.shape[0] // 100, :: 1 + frame.data.shape[1] // 100]
-    values = frame.data[sparse][np.isfinite(frame.variance[sparse])]
-    return float(np.quantile(values, 0.3) if len(values) else np.median(frame.data[sparse]))
+    sparse = np.s_[:: 1 + data.shape[0] // 100, :: 1 + data.shape[1] // 100]
+    valid = np.isfinite(variance[sparse])
+    return float(np.quantile(rough_sky(data[sparse], valid | ~valid.any(), 8), 0.3))
+
+
+def photon_noise(frame: Frame) -> Array | float:
+    """Give the variance that a unit of light is known to add."""
+    return (frame.noise.photon if frame.noise else 0) + (
+        0 if frame.gain is None else 1 / frame.gain
+    )
 
 
 def _cut_frame(frame: Frame, box: Box, window: Box, shape: tuple[int, ...]) -> Frame | None:
@@ -100,9 +108,9 @@ def _cut_frame(frame: Frame, box: Box, window: Box, shape: tuple[int, ...]) -> F
         part.variance[window.distance(xy) > 0] = np.inf
     if np.count_nonzero(np.isfinite(part.variance)) < _FEWEST_PIXELS:
         return None
-    if part.noise:  # a piece takes its own floor for the sky, though it may all lie on a galaxy
-        photon = part.noise.photon + (0 if part.gain is None else 1 / part.gain)
-        part.variance[:] += photon * max(sky_floor(part) - sky_floor(frame), 0)
+    if part.noise:  # the solver takes a piece's floor for the sky, though it may lie on a galaxy
+        rise = sky_floor(part.data, part.variance) - sky_floor(frame.data, frame.variance)
+        part.variance[:] += photon_noise(part) * max(rise, 0)
     return part
 
 
