@@ -152,7 +152,8 @@ class MCSResult(ResultRecord):
     settings : dict
         The deconvolver's settings, as plain JSON values.
     psf_stretch : tuple of float
-        The fitted stretch of the PSF in x and in y, and its shear, as fractions.
+        The fitted stretch of the PSF in x and in y, and its shear, as fractions. They are zero
+        if the PSF was accepted as given, or was measured together with the scene.
     light_curves : `~astropy.table.QTable` or None
         For several frames, a row for each source in each frame.
 

@@ -150,5 +150,5 @@ def _frame_fields(frame: FittedFrame) -> dict[str, Any]:
         ),
         "psf": as_photutils_model(fit.psf, fit.psf_grid, image.shape, image.origin),
         "psf_error": fit.noise.core,
-        "psf_stretch": tuple(map(float, fit.psf_stretch)),
+        "psf_stretch": frame.psf_stretch,
     }

@@ -47,6 +47,12 @@ class FittedFrame:
         return psf.is_uncertain if psf.detail is None else is_uncertain(self.fit, self.signal)
 
     @property
+    def psf_stretch(self) -> tuple[float, ...]:
+        """That of the fit; none if the PSF started as a rough guess, which no one has seen."""
+        is_guess = self.observation.psf.detail is not None
+        return (0.0,) * 3 if is_guess else tuple(map(float, self.fit.psf_stretch))
+
+    @property
     def affine(self) -> Affine:
         """From the reference frame's pixels to this one's, as refined."""
         return Affine(self.fit.matrix, self.fit.offset)

@@ -20,7 +20,7 @@ _MEASURED = {
     "flux_scale": "Transparency, after the conversion of unit and exposure time",
     "sky": "Median background, in the reference frame's unit, pixels and exposure time",
     "fwhm": "Width of the PSF, in the reference frame's pixels",
-    "psf_error": "The PSF's remaining error, as a fraction of the sources' light",
+    "psf_error": "A source's departure from the PSF, as a fraction of its light in a pixel",
     "reduced_chi2": "Mean squared normalised residual",
 }
 _DESCRIPTIONS = {

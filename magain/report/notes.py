@@ -26,7 +26,7 @@ def scene_notes(solution: Solution, job: Job) -> list[str]:
         which = "1 point source was" if count == 1 else f"{count} point sources were"
         notes.append(
             f"{which} found besides those given, and fitted as part of the background. "
-            "The search would list them."
+            "With the search on, each gets a row."
         )
     if not solution.converged:
         notes.append("The fit did not converge within its limit of iterations.")
@@ -51,8 +51,8 @@ def frame_notes(frame: FittedFrame, options: Options, label: str = "") -> tuple[
 
 
 def _noise_notes(frame: FittedFrame, options: Options) -> list[str]:
-    image, levels, gain = frame.observation.image, frame.fit.noise, frame.observation.frame.gain
-    factor, notes = frame.observation.factor, []
+    image, fit, gain = frame.observation.image, frame.fit, frame.observation.frame.gain
+    factor, levels, notes = frame.observation.factor, fit.noise, []
     if image.variance_is_guess:
         noise = f"{np.median(frame.noise[~image.masked]):.3g} {image.units.image}".strip()
         notes.append(
@@ -65,13 +65,13 @@ def _noise_notes(frame: FittedFrame, options: Options) -> list[str]:
         notes.append(
             f"The sources' photon noise was added with a {kind} of {np.median(gain) * factor:g}."
         )
-    elif levels.photon:
+    elif levels.photon * (np.nanmax(fit.model) - fit.sky) > 0.1 * np.nanmedian(fit.variance):
         notes.append(
             "No gain is known, so the sources' photon noise was fitted to the residuals. It is "
             f"that of a gain of {factor / levels.photon:.2g}."
         )
     elif image.variance_is_guess:
-        notes.append("No gain is known, and the errors leave out the sources' own photon noise.")
+        notes.append("No gain is known, and the residuals show no photon noise from the sources.")
     if abs(levels.factor - 1) > 0.1:
         notes.append(
             f"On the scale of a star the noise is {np.sqrt(levels.factor):.2f} times that of "
@@ -105,10 +105,10 @@ def _psf_notes(frame: FittedFrame, options: Options, label: str) -> list[str]:
             f"{label}{DOUBT} Every source is flagged UNCERTAIN_PSF. Pass a PSF, or a frame with "
             "more or brighter stars."
         )
-    if psf.detail is not None:  # its stretch is only from the first guess
+    if psf.detail is not None:
         notes.append(f"The PSF's FWHM is {fit.psf.fwhm:.2f} pixels.")
-    elif np.any(fit.psf_stretch):
-        x, y, shear = fit.psf_stretch
+    if any(frame.psf_stretch):
+        x, y, shear = frame.psf_stretch
         subject = (
             "In the final fit the measured PSF"
             if psf.is_measured

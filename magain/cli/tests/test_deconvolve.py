@@ -204,7 +204,7 @@ def test_overwrite_spares_the_inputs(capsys):
     assert "is an input" in capsys.readouterr().err
     assert contents() == earlier
     assert run("--overwrite --sources stars.csv") == 0
-    assert all(contents()[name] != earlier[name] for name in PRODUCTS)
+    assert all(contents()[name] != earlier[name] for name in PRODUCTS if "extended" not in name)
 
 
 @pytest.mark.parametrize(
@@ -216,7 +216,7 @@ def test_overwrite_spares_the_inputs(capsys):
     ],
 )
 def test_failure_while_writing_keeps_the_earlier_run(failure, status, cause, monkeypatch, capsys):
-    def write(result, path):
+    def write(result, path, **options):
         path.write_text("half")
         if path.suffix == ".vot":
             raise failure

@@ -49,6 +49,8 @@ def from_fits(content: bytes) -> Table:
             for hdu in hdus
             if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and not hdu.is_image
         ]
+        if is_own := "MCSVERS" in hdus[0].header:  # a result also lists extended objects
+            tables = [hdu for hdu in tables if hdu.name == "CATALOG"] or tables
         for hdu in tables:
             check_source_count(hdu.header["NAXIS2"])
         options = {"character_as_bytes": False, "unit_parse_strict": "silent"}
@@ -57,7 +59,7 @@ def from_fits(content: bytes) -> Table:
         cards = {card for each in ARCHIVES if each.catalog for mark in each.marks for card in mark}
         table.meta |= {key: hdu.header[key] for hdu in hdus for key in cards if key in hdu.header}
         # magain's own files escape the characters that FITS cannot hold.
-        if "MCSVERS" in hdus[0].header and "name" in table.colnames:
+        if is_own and "name" in table.colnames:
             table["name"] = [
                 spelling.from_ascii(name) for name in cell_texts(table["name"], "name")
             ]

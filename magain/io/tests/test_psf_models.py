@@ -122,9 +122,9 @@ def test_a_model_without_the_pixels_response(save, cards, integrate):
     path = save(data=optical(5), PIXSCALE=0.01, **cards)
     frame, sources = as_frame(draw(STARS[:1], seed=None)), as_table(STARS[:1])
     fluxes = [
-        MCSDeconvolver(read_psf(path, oversampling=5, integrate=each), refine_psf=False)(
-            frame, sources=sources, background="flat"
-        ).catalog["flux_fit"][0]
+        MCSDeconvolver(
+            read_psf(path, oversampling=5, integrate=each), refine_psf=False, psf_error=0
+        )(frame, sources=sources, background="flat").catalog["flux_fit"][0]
         for each in (integrate, False)
     ]
     assert float(fluxes[0]) == pytest.approx(STARS[0, 2], rel=2e-3)

@@ -28,7 +28,7 @@ def test_the_name_chooses_the_format(name, tmp_path):
 def test_an_unknown_suffix_needs_a_format(tmp_path):
     path, result = tmp_path / "result.dat", make_result()
     for format in None, "hdf5":
-        with pytest.raises(InputError, match=r"ds9, ecsv, .*fits, fits\.catalog, votable"):
+        with pytest.raises(InputError, match=r"ds9, .*ecsv, .*fits, fits\.catalog, votable"):
             result.write(path, format=format)
     result.write(path, format="fits")
     assert_same_result(MCSResult.read(path), result)
