@@ -4,15 +4,17 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from astropy.nddata import block_reduce
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from magain.calibration.stars import COSMIC_RAY, Stars, find_stars
+from magain.calibration.stars import COSMIC_RAY, find_stars
 from magain.inputs.affine import Affine
 from magain.inputs.frame import Image
 from magain.solver.problem import Array
 
-_CLEAR = 4.0  # a peak, in a pixel's noise
+_BINNED_FWHM = 2.5  # pixels
+_CLEAR = 3.0  # a peak, in a pixel's noise
 _LEAST_MATCH = 0.6  # of the most objects that match at any shift
 
 
@@ -24,16 +26,17 @@ class Features:
     #: Rough fluxes and a pixel's noise, in the frame's unit.
     flux: Array
     noise: float
-    #: All that was found, in the frame's own pixels.
-    found: Stars
 
     @classmethod
-    def of(cls, image: Image) -> Self:
-        """Look for them."""
-        found = find_stars(image.data, image.variance)
-        is_real = (found.status != COSMIC_RAY) & (found.signal > _CLEAR)
+    def of(cls, image: Image, fwhm: float) -> Self:
+        """Look for them in an image whose stars are at least about this wide."""
+        side = max(min(int(fwhm / _BINNED_FWHM), min(image.shape) // 8), 1)
+        found = find_stars(block_reduce(image.data, side), block_reduce(image.variance, side))
+        # Stars are sharper than the rest, too, if a galaxy is the clearest object.
+        is_ray = (found.status == COSMIC_RAY) & (found.fwhm < 2 * found.binning)
+        real = ~is_ray & (found.signal > _CLEAR)
         noise = float(np.sqrt(np.median(image.variance[~image.masked])))
-        return cls(found.xy[is_real], noise * found.flux[is_real], noise, found)
+        return cls(side * found.xy[real] + (side - 1) / 2, side * noise * found.flux[real], noise)
 
     @property
     def any(self) -> bool:

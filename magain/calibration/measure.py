@@ -3,7 +3,9 @@
 Their neighbours and the background are fitted with them, so no star need be isolated.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -56,40 +58,45 @@ def is_uncertain(fit: FrameSolution, signal: Array) -> bool:
     return bool(fit.width_error > _POOR_WIDTH or np.sum(signal > CLEAR_STAR) < 2)
 
 
-def measure_stars(
-    frame: Frame,
+def plan_measurement(
+    frame: Frame, found: Stars, *, only_these: bool = False, like: Settings | None = None
+) -> Callable[..., Measurement]:
+    """Cut out the best of the objects ``found``, and give their fit, to be run on any worker.
+
+    The frame's PSF is measured if it is a guess, and else refined as the settings ``like`` allow.
+    A small frame is fitted whole or, with ``only_these``, around the stars.
+    """
+    resolution = gaussian_resolution(min(2.0, 1.5 * frame.psf.fwhm))
+    like = like or Settings(2, resolution)
+    settings = Settings(
+        2,
+        resolution,
+        refine_psf=like.refine_psf,
+        psf_error=like.psf_error,
+        fit_noise_correlation=like.fit_noise_correlation,
+        source_errors=False,
+    )
+    return partial(_measure, *_pixels_to_fit(frame, found, only_these), settings)
+
+
+def _measure(
+    part: Frame,
     found: Stars,
-    *,
-    only_these: bool = False,
-    like: Settings | None = None,
+    shifts: Array,
+    settings: Settings,
     threads: int = 1,
     progress: Progress | None = None,
 ) -> Measurement:
-    """Fit the best of the objects ``found``, which must have a shape in common.
-
-    The frame's PSF is measured if it is a guess, and else refined unless it is fixed. A small
-    frame is fitted whole or, with ``only_these``, around the stars. The noise is fitted as far as
-    the settings ``like`` allow.
-    """
     from magain.solver.search.schedule import solve  # numba is slow to import
 
     def report(done: float, _: str) -> None:
         if progress:
             progress(done, "measuring the PSF")
 
-    part, found, shifts = _pixels_to_fit(frame, found, only_these)
-    resolution = gaussian_resolution(min(2.0, 1.5 * frame.psf.fwhm))
-    settings = Settings(2, resolution, source_errors=False, threads=threads)
-    if like:
-        settings = replace(
-            settings,
-            refine_psf=like.refine_psf,
-            psf_error=like.psf_error,
-            fit_noise_correlation=like.fit_noise_correlation,
-        )
-    solution = solve([part], settings, Start(np.empty((0, 2)), search=True), report)
+    start = Start(np.empty((0, 2)), search=True)
+    solution = solve([part], replace(settings, threads=threads), start, report)
     (fit,), signal = solution.frames, solution.flux / solution.flux_error
-    if not frame.psf_is_guess:  # the solver gives no error for a width that it holds
+    if not part.psf_is_guess:  # the solver gives no error for a width that it holds
         fit = replace(
             fit, width_error=1 / float(np.linalg.norm(signal)) if signal.any() else np.inf
         )

@@ -9,7 +9,6 @@ from astropy.coordinates import SkyCoord
 from astropy.nddata import NDData
 
 from magain.calibration.likeness import Features
-from magain.calibration.stars import Stars
 from magain.exceptions import InputError, warn_user
 from magain.inputs.affine import Affine, pixel_centres
 from magain.inputs.frame import Image, crop_image, parse_frame, whole_sky_mapping
@@ -38,7 +37,7 @@ class Reference:
     @cached_property
     def features(self) -> Features:
         """Those of the surroundings."""
-        return Features.of(self.surroundings)
+        return Features.of(self.surroundings, self.fwhm)
 
     @property
     def first(self) -> Array:
@@ -60,8 +59,6 @@ class Placement:
     #: From the reference's image to this one.
     affine: Affine
     notes: tuple[str, ...]
-    #: Those of the surroundings, if they were looked for.
-    stars: Stars | None = None
     #: If the frame shows nothing, the reference's brightest flux over this frame's noise, each in
     #: its own unit; otherwise 0.
     missing_signal: float = 0.0
@@ -78,7 +75,7 @@ def place_frame(frame: Any, reference: Reference, label: str) -> Placement:
     guess = (by_wcs or same_pixels).between_cutouts(-reference.first, 0)
 
     fwhm = max(reference.fwhm, 2 / guess.zoom)
-    theirs, own = reference.features, Features.of(wide)
+    theirs, own = reference.features, Features.of(wide, fwhm * guess.zoom)
     comparable = theirs.any and own.any
     plausible = not comparable or theirs.lines_up(own.moved(guess.inverse()), fwhm)
 
@@ -119,7 +116,7 @@ def place_frame(frame: Any, reference: Reference, label: str) -> Placement:
     affine = affine.between_cutouts(reference.first, 0)
     image = _crop(wide, affine, reference)
     affine = affine.between_cutouts((0, 0), np.subtract(image.origin, wide.origin))
-    return Placement(image, wide, affine, tuple(notes), own.found, missing, ratio)
+    return Placement(image, wide, affine, tuple(notes), missing, ratio)
 
 
 def _read(frame: Any, reference: Reference) -> tuple[Image, Affine | None, float]:

@@ -57,10 +57,10 @@ def register(
     if guess is not None:
         match = _correct(reference, image, fwhm, *guess)
     else:
-        stars, others = Features.of(reference), Features.of(image)
-        width = float(np.fmax(others.found.stellar_fwhm, _MIN_FWHM))
-        if found := match_stars(stars.xy @ [1, 1j], others.xy @ [1, 1j], width / 3):
-            return found
+        stars = Features.of(reference, fwhm).xy @ [1, 1j]
+        for width in fwhm, max(fwhm / 3, _MIN_FWHM):  # the image's pixels may be larger
+            if found := match_stars(stars, Features.of(image, width).xy @ [1, 1j], width / 3):
+                return found
         match = _best_flip(_detail(reference, fwhm), _detail(image, fwhm), fwhm)
     return None if match is None else (match.matrix, match.offset)
 

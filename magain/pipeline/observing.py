@@ -1,12 +1,11 @@
 """From the user's frames to observations: each registered, in one unit, and with a PSF."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from magain.calibration.measure import CLEAR_STAR, measure_stars
+from magain.calibration.measure import CLEAR_STAR, plan_measurement
 from magain.calibration.own_psf import check_width, guessed_psf, measured_psf, usual_psf
 from magain.calibration.placement import Placement, Reference, place_frame
 from magain.calibration.stars import USED, Stars, find_stars
@@ -156,7 +155,7 @@ class _Observer:
     def _own_psf(self, placed: Placement, likely_fwhm: float) -> Steps[PSF]:
         """Give the stars' rough shape, for the fit to improve, or else measure the PSF first."""
         image, wide, is_series = placed.image, placed.surroundings, self.series.count > 1
-        found = placed.stars or find_stars(wide.data, wide.variance)
+        found = find_stars(wide.data, wide.variance)
         if is_series and np.isnan(found.detail):
             return usual_psf(min(likely_fwhm, min(image.shape) / 2))
         psf = guessed_psf(found)
@@ -168,7 +167,7 @@ class _Observer:
             )
         ):
             frame = observe(wide, psf, self.options, Affine.shift()).frame
-            psf = measured_psf((yield partial(measure_stars, frame, found)), image, wide)
+            psf = measured_psf((yield plan_measurement(frame, found)), image, wide)
         check_width(psf, image)
         return psf
 

@@ -12,7 +12,7 @@ from astropy.nddata import NDData
 from astropy.table import QTable
 from numpy.typing import ArrayLike
 
-from magain.calibration.measure import Measurement, measure_stars
+from magain.calibration.measure import Measurement, plan_measurement
 from magain.calibration.own_psf import DOUBT, guessed_psf
 from magain.calibration.stars import MASKED, find_stars
 from magain.exceptions import InputError, warn_user
@@ -143,13 +143,9 @@ class MCSPSFBuilder:
         at = None if given is None else given.positions[given.usable]
         found = find_stars(image.data, image.variance, at)
         guess = guessed_psf(found, "" if at is None else ", at the positions given")
-        measured = measure_stars(
-            observe(image, start or guess, self._options, Affine.shift()).frame,
-            found,
-            only_these=at is not None,
-            threads=available_cores(),
-            progress=report,
-        )
+        pixels = observe(image, start or guess, self._options, Affine.shift()).frame
+        measure = plan_measurement(pixels, found, only_these=at is not None)
+        measured = measure(threads=available_cores(), progress=report)
         if report:
             report(1.0, "done")
         profile, oversampling = measured.fit.psf, self._options.oversampling

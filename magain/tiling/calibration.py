@@ -3,17 +3,18 @@
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from magain.calibration.patchwork import cut_out_stars, spread_out
+from magain.calibration.measure import plan_measurement
 from magain.calibration.stars import USED, Stars
 from magain.inputs.affine import Affine
-from magain.inputs.resolution import gaussian_resolution
-from magain.parallel.workers import Workers
-from magain.solver.problem import Array, Frame, FrameSolution, Settings, Solution, Start
+from magain.parallel.workers import Workers, stop_if_abandoned
+from magain.solver.problem import Array, Frame, FrameSolution
 from magain.tiling.layout import Layout
 from magain.tiling.pieces import Problem, sky_floor, solve_piece
 
@@ -41,23 +42,21 @@ def calibrate(
     """Fit a patchwork of each frame's stars, and then the tiles that tell the flux scales best."""
     frames, settings = problem.frames, problem.settings
     found = [Calibration()] * len(frames)
-    patchworks = {
-        index: _patchwork(frame, own, settings)
+    fits: dict[int, Callable[..., Any]] = {
+        index: partial(plan_measurement(frame, own, like=settings), progress=stop_if_abandoned)
         for index, (frame, own) in enumerate(zip(frames, stars, strict=True))
         if USED in own.status and (frame.variance_is_guess or not settings.is_plain)
     }
-    for index, solution in _solve_all(patchworks, workers, tick).items():
-        (fit,), (piece,) = solution.frames, patchworks[index].frames
-        factor = fit.variance.min() / piece.variance.min() if piece.variance_is_guess else 1.0
-        found[index] = Calibration(fit, solution.normalization_error, float(factor))
+    for index, each in _run_all(fits, workers, tick).items():
+        found[index] = Calibration(each.fit, each.normalization_error, each.variance_factor)
     if not settings.fit_flux_scale:
         return tuple(found)
 
     held = replace(hold(problem, found), settings=replace(settings, source_errors=False))
     best = [_richest_tile(problem, layout, *each) for each in zip(frames, stars, strict=True)]
     cuts = {tile: held.cut(layout.window(tile)) for tile in set(best[1:])}
-    pieces = {tile: piece for tile, (piece, cut) in cuts.items() if cut.frames}
-    for tile, solution in _solve_all(pieces, workers, tick).items():
+    fits = {tile: partial(solve_piece, piece) for tile, (piece, cut) in cuts.items() if cut.frames}
+    for tile, solution in _run_all(fits, workers, tick).items():
         for index, fit in zip(cuts[tile][1].frames, solution.frames, strict=True):
             if best[index] == tile:
                 found[index] = replace(found[index], scale=fit.scale, scale_error=fit.scale_error)
@@ -85,21 +84,6 @@ def _held(frame: Frame, known: Calibration) -> Frame:
     )
 
 
-def _patchwork(frame: Frame, stars: Stars, settings: Settings) -> Problem:
-    xy, signal = (each[stars.status == USED] for each in (stars.xy, stars.signal))
-    xy = xy[spread_out(xy, signal, frame.data.shape, frame.psf.fwhm)]
-    patchwork, shifts = cut_out_stars(frame, xy, frame.psf.fwhm)
-    own = Settings(
-        2,
-        gaussian_resolution(min(2.0, 1.5 * frame.psf.fwhm)),
-        refine_psf=settings.refine_psf,
-        psf_error=settings.psf_error,
-        fit_noise_correlation=settings.fit_noise_correlation,
-        source_errors=False,
-    )
-    return Problem([patchwork], own, Start(xy + shifts))
-
-
 def _richest_tile(problem: Problem, layout: Layout, frame: Frame, stars: Stars) -> int:
     """Choose the tile with most signal in constant sources that both this frame and the first show.
 
@@ -116,11 +100,11 @@ def _richest_tile(problem: Problem, layout: Layout, frame: Frame, stars: Stars) 
     return int(np.bincount(layout.owner(xy), height**2 / variance, len(layout)).argmax())
 
 
-def _solve_all(
-    pieces: dict[int, Problem], workers: Workers, tick: Callable[[], None]
-) -> dict[int, Solution]:
-    solutions, keys = {}, list(pieces)
-    outcomes: Any = workers.run(solve_piece, pieces.values())
+def _run_all(
+    fits: dict[int, Callable[[], Any]], workers: Workers, tick: Callable[[], None]
+) -> dict[int, Any]:
+    solutions, keys = {}, list(fits)
+    outcomes: Any = workers.run(call, fits.values())
     with closing(outcomes):
         for index, outcome in outcomes:
             if isinstance(outcome, Exception):

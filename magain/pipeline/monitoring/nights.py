@@ -4,14 +4,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
 from astropy.nddata import CCDData
 
 from magain.calibration.flux_scale import choose_stars
-from magain.calibration.measure import Measurement, measure_stars
+from magain.calibration.measure import Measurement, plan_measurement
 from magain.calibration.own_psf import DOUBT, guessed_psf
 from magain.calibration.placement import Reference, place_frame
 from magain.calibration.stars import COSMIC_RAY, EDGE, MASKED, SATURATED, USED, find_stars
@@ -159,7 +158,7 @@ class Field:
                 else guessed_psf(found)
             )
             pixels = observe(whole, psf, self._options, Affine.shift()).frame
-        measured = yield partial(measure_stars, pixels, found, only_these=True)
+        measured = yield plan_measurement(pixels, found, only_these=True)
         night.psf = as_photutils_model(
             measured.fit.psf, measured.fit.psf_grid, whole.shape, whole.origin
         )
