@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from magain.calibration.measure import Measurement, measure_stars
+from magain.calibration.measure import Measurement, plan_measurement
 from magain.calibration.stars import USED, Stars
 from magain.inputs.affine import Affine
 from magain.parallel.workers import Workers, stop_if_abandoned
@@ -38,9 +38,8 @@ def calibrate(
 ) -> tuple[Calibration, ...]:
     """Fit a patchwork of each frame's stars, and then the tiles that tell the flux scales best."""
     frames, settings = problem.frames, problem.settings
-    measure = partial(measure_stars, like=settings, progress=stop_if_abandoned)
     tasks: dict[int, Any] = {
-        index: partial(measure, frame, own)
+        index: partial(plan_measurement(frame, own, like=settings), progress=stop_if_abandoned)
         for index, (frame, own) in enumerate(zip(frames, stars, strict=True))
         if np.isfinite(own.detail) and (frame.variance_is_guess or not settings.is_plain)
     }
