@@ -250,7 +250,7 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
     psf : `~astropy.modeling.Model`, 2-D array or list of them, optional
         One PSF for all frames, or one for each, in that frame's pixels and in any form that
         `MCSDeconvolver` takes. Where it is `None`, the PSF is measured from the frame's stars. A
-        frame with too few starts from a Moffat profile, whose shape is fitted with the scene.
+        frame with too few starts from their rough shape, and its PSF is fitted with the scene.
     variable : bool, optional
         Give each source a flux of its own in each frame. For given sources, a column ``variable``
         overrules this.

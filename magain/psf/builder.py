@@ -41,7 +41,7 @@ _UNUSABLE = {
 class MCSPSFBuilder:
     """Measure a frame's PSF from its own stars.
 
-    An analytic profile and a regularised pixel correction are fitted together with the stars'
+    Moffat profiles and a regularised pixel correction are fitted together with the stars'
     fluxes and positions, their neighbours and the background. So no star need be isolated, and
     the stars may lie on a nebula. The constructor takes the settings and the call takes the data.
 

@@ -6,7 +6,7 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 from regions import CirclePixelRegion, PixCoord, RectanglePixelRegion
 
-from magain import InputError, MagainWarning, MCSDeconvolver, SourceFlag
+from magain import InputError, MagainWarning, MCSDeconvolver, MultiFrameMCSDeconvolver, SourceFlag
 from magain.inputs.frame import parse_frame
 from magain.inputs.surroundings import parse_surroundings
 from magain.tests.scenes import PSF, as_frame, as_table, draw, measured
@@ -90,6 +90,31 @@ def test_one_faint_star_is_flagged_and_its_error_includes_the_psf():
 def test_a_frame_with_no_star_is_refused():
     with pytest.raises(InputError, match="Pass a PSF"):
         MCSDeconvolver()(as_frame(draw([])))
+
+
+def test_a_psf_wider_than_the_region_is_refused():
+    y, x = np.indices((64, 64))
+    image = draw([], x.shape) + PSF.evaluate(x, y, 1e5, 40, 30, 9)
+    with pytest.raises(InputError, match="wider than the fitted area"):
+        MCSDeconvolver()(as_frame(image), region=RectanglePixelRegion(PixCoord(8, 8), 7, 7))
+
+
+@pytest.mark.parametrize(("count", "how"), [(12, "its FWHM"), (3, "together with the scene")])
+def test_frames_with_few_stars_have_their_psfs_fitted_jointly(count, how):
+    stars = STARS[-count:]
+    result = MultiFrameMCSDeconvolver()([as_frame(draw(stars, SHAPE, seed=n)) for n in range(2)])
+    assert_found(result.catalog, stars)
+    assert all(how in note for note in result.frames["note"])
+
+
+def test_a_frame_with_no_star_among_several_is_flagged():
+    frames = [as_frame(draw(stars, SHAPE, seed=len(stars))) for stars in (STARS[:3], [])]
+    sources = as_table(STARS[:3])
+    sources["absent"] = [[False, True]] * 3
+    with pytest.warns(MagainWarning, match="Frame 1: The PSF is poorly constrained"):
+        result = MultiFrameMCSDeconvolver(variable=True)(frames, sources=sources)
+    curves = result.light_curves
+    assert_array_equal(curves["flags"] & SourceFlag.UNCERTAIN_PSF > 0, curves["frame"] == 1)
 
 
 def test_bad_sources_are_refused_before_the_psf_is_measured():

@@ -101,6 +101,9 @@ class Monitoring:
                 **self.known,
             )
         _add_calibration_errors(result, nights, errors, series.variation)
+        error = float(np.hypot(result.normalization_err, first.normalization_error))
+        result.catalog.meta["normalization_err"] = error
+        result = replace(result, normalization_err=error)
         result = self._annotated(result, nights, by_stars, scales is not None)
         return result if field.image.sky else without_sky(result)
 

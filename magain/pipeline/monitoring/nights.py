@@ -47,6 +47,8 @@ class Night:
     flux: Array | None = None
     relative_error: Array | None = None
     psf_is_poor: bool = False
+    #: Of a PSF that was measured.
+    normalization_error: float = 0.0
     is_skipped: bool = False
     notes: list[str] = field(default_factory=list)
 
@@ -172,7 +174,10 @@ class Field:
 def _note_psf(night: Night, measured: Measurement) -> None:
     used = np.count_nonzero(measured.stars.status == USED)
     night.notes.append(f"The PSF was measured on the whole frame; stars used: {used}.")
-    night.psf_is_poor = measured.is_uncertain
+    night.psf_is_poor, night.normalization_error = (
+        measured.is_uncertain,
+        measured.normalization_error,
+    )
     if night.psf_is_poor:
         warn_user(f"{DOUBT} Pass a PSF for it.")
 

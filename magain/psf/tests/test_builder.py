@@ -5,7 +5,7 @@ from astropy.table import Table
 from photutils.psf import CircularGaussianPRF, GaussianPSF, ImagePSF
 from regions import PixCoord, RectanglePixelRegion
 
-from magain import InputError, MCSPSFBuilder
+from magain import InputError, MagainWarning, MCSPSFBuilder
 from magain.psf.tests.fields import lattice, light, peak_error, rows_at
 from magain.tests.scenes import PSF, as_frame, draw, tangent_wcs
 
@@ -68,9 +68,32 @@ def test_region_keeps_the_frames_pixels_and_fluxes_are_in_jansky():
     assert fractions[-1] == 1
 
 
+def test_a_large_frame_gives_thirty_stars_from_all_over():
+    stars, shape = lattice(7, 6, spacing=40)
+    result = MCSPSFBuilder()(as_frame(draw(stars, shape)))
+    rows = rows_at(result.stars, stars)
+    used = rows["status"] == "used"
+    assert used.sum() == 30
+    assert set(rows["status"][~used]) == {"not needed"}
+    assert np.isnan(rows["flux"][~used]).all()
+    assert np.ptp(stars[used, :2], axis=0).min() > 190
+    np.testing.assert_allclose(rows["x"][used], stars[used, 0], atol=0.02)
+    assert np.std(rows["flux"][used].value / stars[used, 2]) < 0.002
+    assert 0 < result.normalization_err < 0.01
+    assert 1.9 < result.normalization_radius / result.fwhm < 7.5
+
+
+def test_a_lone_star_leaves_a_doubt():
+    with pytest.warns(MagainWarning, match="poorly constrained"):
+        result = MCSPSFBuilder()(as_frame(draw(STARS[:1], (28, 28))))
+    assert list(result.stars["status"]) == ["used"]
+    assert "poorly constrained" in result.notes[-1]
+
+
 def test_starting_model():
     result = MCSPSFBuilder(model=CircularGaussianPRF(fwhm=3.3))(as_frame(draw(STARS, SHAPE)))
     assert peak_error(result.psf, PSF) < 0.005
+    assert 0 < result.fwhm_error < 0.01
 
 
 @pytest.mark.parametrize(
