@@ -423,8 +423,9 @@ def test_failure_of_all_tiles_is_an_error(monkeypatch):
         quick()
 
 
-def test_an_empty_table_fits_a_background_alone():
-    result = quick(as_frame(draw([], SHAPE, sky=SKY)), sources=Table())
+def test_with_no_star_the_tiles_fit_a_background_and_measure_the_noise():
+    result = quick(draw([], SHAPE, sky=SKY), sources=Table())
+    np.testing.assert_allclose(result.data.uncertainty.array, 1, atol=0.1)
     assert len(result.catalog) == 0
     assert np.std(result.model.data - SKY) < 0.5
 
