@@ -225,7 +225,7 @@ def _is_clipped(data: Array, valid: Array, xy: Array, fwhm: Array, signal: Array
     ceiling = data[valid].max()
     y, x = np.nonzero(valid & (data > ceiling - 0.01 * (ceiling - np.median(data[valid][::7]))))
     counts = np.sum(np.hypot(x[:2000] - xy[:, :1], y[:2000] - xy[:, 1:]) < fwhm[:, None], axis=1)
-    return (counts > 3.5 + 0.03 * fwhm**2) & (signal > 50)
+    return (counts > 4 + 0.03 * fwhm**2) & (signal > 50)
 
 
 def pixel_of(xy: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:

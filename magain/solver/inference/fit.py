@@ -15,6 +15,7 @@ from magain.solver.model.scene import Scene
 from magain.solver.problem import Array
 
 _MOST_STEPS = 40
+_FAR = 0.2  # a fall of the objective, for each pixel
 _STALE = 0.003  # a relative change of a PSF that the background has to follow
 
 
@@ -85,7 +86,8 @@ class Fit:
             for n, each in enumerate(self.responses)
         ]
 
-    def _step(self, relative: float, absolute: float) -> tuple[float, bool]:
+    def step(self, relative: float, absolute: float) -> tuple[float, bool]:
+        """Take one step; give the objective's fall, and whether the solve met its tolerances."""
         self.scene.meter.tick()
         # What components share with the background is what conjugate gradients find last.
         if any(each.free.any() for each in self.scene.components):
@@ -94,18 +96,19 @@ class Fit:
         self.jacobian = system.jacobian
         return take_step(self.scene, system, relative, absolute), system.has_converged
 
-    def descend(self, most_steps: int) -> None:
-        """Take a few rough steps, for as long as they gain much."""
-        enough = 10 + 0.3 * len(self.scene.sources)
-        for _ in range(most_steps):
-            if self._step(0.01, enough / 20)[0] < 3 * enough:
+    def descend(self, steps: int) -> None:
+        """Take a few rough steps while they gain much, and more while the fit is far off."""
+        enough, far = 10 + 0.3 * len(self.scene.sources), _FAR * np.count_nonzero(self.scene.weight)
+        for n in range(1, _MOST_STEPS):
+            fall = self.step(0.01, enough / 20)[0]
+            if fall < 3 * enough or (n >= steps and fall < far) or n == 3 * steps:
                 break
 
     def converge(self, rough: bool = False) -> bool:
         """Minimise the objective with the weights and lambda held; say whether that succeeded."""
         enough = 0.1 + 0.005 * len(self.scene.sources) + 1e-5 * self.scene.objective()
         for _ in range(2 if rough else _MOST_STEPS):
-            fall, is_solved = self._step(1e-3, enough / 30)
+            fall, is_solved = self.step(1e-3, enough / 30)
             if fall < enough:
                 break
         return is_solved and fall < 15 * enough  # what is left then is still well within the errors

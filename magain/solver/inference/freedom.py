@@ -61,8 +61,14 @@ def choose_freedom(
     widths[np.ix_(exposures.psfs.is_guess & may_refine(scene), own.STRETCH)] = (
         priors.MEASURED_STRETCH
     )
+    if scene.has_wings:
+        widths[np.ix_(exposures.psfs.is_guess & may_refine(scene), own.WINGS)] = (
+            priors.MEASURED_WINGS
+        )
     if may_refine(scene).any():
         widths[:, own.WHOLE :] = _widths_of_knots(scene, jacobian, residual, step[:, own.WHOLE :])
+    if not scene.has_wings:
+        widths[:, own.CORRECTION.reshape(own.LEVELS, -1)[1:]] = 0
     exposures.widths = widths
 
 

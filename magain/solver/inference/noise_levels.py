@@ -18,6 +18,7 @@ _FASTEST_FALL = 0.35  # of those in one round: sources may still be missing
 _USUAL_PHOTON, _PHOTON_SPREAD, _MOST_PHOTON = 0.02, 0.04, 0.5
 _TAILS, _TAILS_BIAS = 8.0, 0.851  # of Student's t, and what it makes of a normal variance
 _PROBES = 3
+_FEW_COUNTS = 5.0  # below this, the noise is too skewed for its lower half to tell its size
 
 
 def fit_sky_noise(fit: Fit) -> None:
@@ -40,6 +41,7 @@ def fit_sky_noise(fit: Fit) -> None:
                 # The guess is good to a few times; noiseless data would drive it to nothing.
                 factor = max(factor, 0.01 * noise.first_sky[f] / noise.sky[f])
                 exposures.variance[f] *= factor
+                noise.photon[f] *= factor
                 noise.sky[f], image = noise.sky[f] * factor, image / np.sqrt(factor)
             if scene.settings.fit_noise_correlation:
                 noise.factor[f] = _noise_factor(image, count, exposures.psfs.fwhm[f])
@@ -148,6 +150,7 @@ def fit_light_noise(fit: Fit, is_early: bool) -> bool:
     )
     # Sources that are missing leave residuals above zero, and errors of the PSF leave both kinds.
     squares[exposures.residual > 0] = np.nan
+    squares[noise.of_counts < _FEW_COUNTS * noise.known_photon**2] = np.nan
     # A source that fits badly says nothing of the others.
     squares[noise.misfit > noise.of_counts + noise.private(smooth=False)] = np.nan
     for f in np.flatnonzero(~noise.is_known):

@@ -10,6 +10,7 @@ from magain.solver.inference.system import BackgroundSystem
 from magain.solver.model import parameters as own
 from magain.solver.model import priors
 from magain.solver.model.scene import Scene
+from magain.solver.model.wings import USUAL_SHARES
 from magain.solver.problem import Array
 
 _LONGEST_STRETCH, _MOST_STRETCH = 0.1, 0.45
@@ -77,6 +78,8 @@ def _room(scene: Scene, jacobian: Jacobian) -> tuple[Array, Array]:
         _MOST_STRETCH - stretch,
         np.inf,
     )
+    shares = USUAL_SHARES[1:] + scene.exposures.parameters[:, own.WINGS]
+    limit(layout.of_frame[:, own.WINGS], -shares, 1 - shares, np.inf)
     limit(layout.of_offset, -np.inf, np.inf, LONGEST_MOVE * fwhm)
     for component, unknowns in zip(scene.components, layout.of_component, strict=True):
         limit(unknowns, *component.room, np.inf)

@@ -36,7 +36,9 @@ UNRESOLVED = 14.0
 #: The widths of priors. Positions are in FWHM: a given one, and the offset that all those share.
 GIVEN_POSITION, OFFSET = 0.5, 3.0
 #: Of a measured PSF: its stretch, the shares of its Moffat profiles, and its correction's levels.
-MEASURED_STRETCH, MEASURED_WINGS, MEASURED_CORRECTION = 0.3, np.array([0.6, 0.3, 0.12]), 0.04
+MEASURED_STRETCH, MEASURED_WINGS, MEASURED_CORRECTION = 0.05, np.array([0.6, 0.3, 0.12]), 0.04
+#: Of the stretch from the first look at the stars to the start of a measured PSF.
+FIRST_STRETCH = 0.3
 #: Of the correction's sums that are held at zero; see `PSFs.gauge`.
 GAUGE = 3e-4
 #: A galaxy's half-light radius in FWHM, its shear and its Sersic index: usual values and ranges.

@@ -1,5 +1,6 @@
 """The model ``f = h + sum_k a_k r(x - c_k)``, and the paper's objective for it."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -75,6 +76,8 @@ class Scene:
         self.tried_in_vain = np.empty((0, 2))
         #: The places of stars so dense that what is left between them is likely more stars.
         self.crowd = np.empty((0, 2))
+        #: Until the background has taken the extended light, the PSFs' wings must not.
+        self.has_wings = False
         #: While this is set, the PSFs are held and taken to be nearly right.
         self.trusts_psf = False
         self.meter = Meter(None)
@@ -138,18 +141,27 @@ class Scene:
         """Choose the pixels that each source is drawn on. They stay while the sources move."""
         optics, sources = self.exposures.psfs.optics, self.sources
         self.floors, radii = self.extents(sources)
+        self._galaxy_optics = copy.deepcopy(optics) if sources.is_galaxy.any() else optics
         self.windows = windows_of(
             optics, sources.xy, sources.shape, sources.is_galaxy, radii, self.floors
         )
 
     def draw_sources(self) -> None:
-        """Draw the points and the galaxies on each frame."""
-        exposures, sources = self.exposures, self.sources
+        """Draw the points and the galaxies on each frame.
+
+        Like ``h``, galaxies have no say in the PSF, and follow it only from one round to the next.
+        """
+        exposures, sources, now = self.exposures, self.sources, self.exposures.psfs.optics
         exposures.points, exposures.galaxies = np.zeros((2, *exposures.shape))
-        draw_sources(
-            exposures.psfs.optics, sources.xy, sources.shape, sources.is_galaxy, sources.fluxes,
-            self.floors, self.windows, exposures.points, exposures.galaxies,
-        )  # fmt: skip
+        then = self._galaxy_optics
+        amplitudes = then.amplitudes * (now.amplitudes / then.amplitudes)[:, 1:]
+        then = then._replace(registration=now.registration, amplitudes=amplitudes)
+        for optics, chosen in (now, ~sources.is_galaxy), (then, sources.is_galaxy):
+            draw_sources(
+                optics, sources.xy, sources.shape, sources.is_galaxy,
+                sources.fluxes * chosen[:, None], self.floors, self.windows,
+                exposures.points, exposures.galaxies,
+            )  # fmt: skip
 
     def draw_background(self) -> None:
         """Draw ``s * h`` on each frame."""

@@ -7,7 +7,7 @@ from magain.solver.problem import Array, Profile
 
 #: A measured PSF is a sum of Moffat profiles of one width: their beta, and their usual shares.
 #: The last falls as r**-3.2, between the wings of diffraction (3) and those of seeing (3.7).
-BETAS, USUAL_SHARES = np.array([3.5, 12.0, 2.2, 1.6]), np.array([0.85, 0.0, 0.0, 0.15])
+BETAS, USUAL_SHARES = np.array([3.5, 60.0, 2.2, 1.6]), np.array([0.85, 0.0, 0.0, 0.15])
 _SLOPES = 2.3, 30.0  # of a power law beyond a stamp; at 2 its light would have no limit
 _MISSING = 0.002  # a stamp that lacks less of its light is taken to have been normalised
 _PIXEL = 0.46  # what a pixel adds to a squared FWHM

@@ -96,7 +96,7 @@ def find_saturated(scene: Scene, has_model: bool) -> None:
         chosen = is_clipped[f] & ((below < _PLATEAU) | (excess > below * height + 2 * sigma))
     else:
         plateau, ties = (np.bincount(f, below < each, count) for each in (_PLATEAU, 1e-4))
-        chosen = ((plateau > 3 + 0.1 * exposures.psfs.fwhm**2) | (ties > 1))[f] & (below < _PLATEAU)
+        chosen = ((plateau > 4 + 0.1 * exposures.psfs.fwhm**2) | (ties > 1))[f] & (below < _PLATEAU)
     exposures.saturated = np.zeros(exposures.shape, bool)
     exposures.saturated[f[chosen], y[chosen], x[chosen]] = True
 

@@ -169,7 +169,7 @@ def _source_sites(
         ) | Doubt.BENEATH * ((sources.misfit > 0) | (odd & (signal > 30)))
     doubts[~stars] = Doubt.EXTENDED
     if is_early:
-        doubts[:] = 0
+        doubts &= Doubt.EXTENDED * (sources.misfit > 0) * int(1)
     weight = np.sum(scene.exposures.at(scene.fair_weight, sources.xy), axis=1) + 1e-30
     stale = np.abs(np.log(weight / (sources.tried + 1e-300))) > np.log(_STALE)
     sources.close_calls[doubts == 0] = 0

@@ -33,7 +33,6 @@ _MOST_ROUNDS = 20
 _NARROWER, _NARROWEST = 0.7, 1.3  # the share of a blend's width to try for its stars; pixels
 _ONE_BLEND = 0.6  # of what the stars say of the PSF
 _FASTEST_FALL = 10.0  # of lambda in one round
-_RESTART = 0.08  # a stretch of a measured PSF from which it gets a new base
 
 
 def solve(
@@ -90,9 +89,6 @@ def _as_blend(fit: Fit, frames: Sequence[Frame], start: Start, most: float) -> F
         if not edits and change < 1:
             break
     other.scene.trusts_psf = False
-    other.scene.exposures.widths[np.ix_(other.scene.exposures.psfs.is_guess, own.WINGS)] = (
-        priors.MEASURED_WINGS
-    )
     _settle(other, True, SEARCH_WINDOW)
     other.descend(1)
     return other if total_cost(other) < total_cost(fit) - priors.CLOSE_CALL else fit
@@ -153,9 +149,9 @@ def _begin(
     scene.draw_background()
     noise_levels.start_cautiously(scene)
     fit.weigh()
-    fit.descend(1)
+    fit.step(0.01, 1.0)
     scene.components = [each.changed(each.values, each.component.free) for each in scene.components]
-    exposures.widths[np.ix_(exposures.psfs.is_guess, own.STRETCH)] = priors.MEASURED_STRETCH * (
+    exposures.widths[np.ix_(exposures.psfs.is_guess, own.STRETCH)] = priors.FIRST_STRETCH * (
         not trusts_psf
     )
     fit.weigh()
@@ -164,13 +160,10 @@ def _begin(
         15 if components or sources.anchored.any() else 3 if exposures.psfs.is_guess.any() else 1
     )
     for f in np.flatnonzero(exposures.psfs.is_guess):
-        if np.abs(exposures.parameters[f, own.STRETCH]).max() > _RESTART:
-            parameters = exposures.parameters.copy()
-            exposures.psfs.restart(f, parameters[f])
-            exposures.set_parameters(parameters)
-    exposures.widths[np.ix_(exposures.psfs.is_guess, own.WINGS)] = priors.MEASURED_WINGS * (
-        not trusts_psf
-    )
+        parameters = exposures.parameters.copy()
+        exposures.psfs.restart(f, parameters[f])
+        exposures.set_parameters(parameters)
+    exposures.widths[:, own.STRETCH] *= priors.MEASURED_STRETCH / priors.FIRST_STRETCH
     fit.weigh(restarted=exposures.psfs.is_guess)
     if exposures.psfs.is_guess.any() and not trusts_psf:
         # Its shape is freed before anything is split.
@@ -182,10 +175,14 @@ def _begin(
     for window in (np.inf, SEARCH_WINDOW) if len(scene.crowd) else (SEARCH_WINDOW,):
         for n in range(_MOST_ROUNDS):
             edits, change = _round(fit, search, window, is_early=True)
+            if np.isfinite(window) and not scene.has_wings and (change < 1.2 or n > 2):
+                scene.has_wings = True
+                continue
             if edits <= 0.15 * len(scene.sources) and (
                 change < 1.5 if np.isinf(window) else change < 0.7 and n
             ):
                 break
+    scene.has_wings = True
     return fit
 
 
@@ -224,9 +221,10 @@ def _round(fit: Fit, search: bool, window: float, is_early: bool = False) -> tup
     scene, settings, exposures = fit.scene, fit.settings, fit.scene.exposures
     fit.descend(2 if is_early else 3)
     if not settings.is_plain:
-        find_saturated(scene, has_model=True)
+        if not is_early:
+            find_saturated(scene, has_model=True)
         find_outliers(scene)
-    weights, widths = scene.fair_weight, exposures.widths
+    weights, widths = scene.weight, exposures.widths
     noise_levels.fit_sky_noise(fit)
     is_settled = noise_levels.fit_light_noise(fit, is_early)
     fit.weigh()
@@ -251,8 +249,8 @@ def _round(fit: Fit, search: bool, window: float, is_early: bool = False) -> tup
     change = fit.set_smoothing(new)
     exposures.set_parameters(exposures.parameters * (exposures.widths > 0))
     scene.draw_background()
-    both = (weights > 0) & (scene.fair_weight > 0)
-    noisier = 0.5 * np.quantile(np.abs(np.log(scene.fair_weight[both] / weights[both])), 0.998)
+    both = (weights > 0) & (scene.weight > 0)
+    noisier = 0.5 * np.quantile(np.abs(np.log(scene.weight[both] / weights[both])), 0.998)
     is_freed = np.any((exposures.widths[:, : own.WHOLE] > 0) & (widths[:, : own.WHOLE] == 0))
     is_freed |= np.any(
         exposures.widths[:, own.WHOLE :].any(axis=1) & ~widths[:, own.WHOLE :].any(axis=1)

@@ -210,6 +210,10 @@ class Window:
         low[:, -4:], high[:, -4:] = priors.shape_bounds(
             is_galaxy, self.fwhm, max(scene.grid.frame_shape)
         )
+        # The window cannot tell how far a galaxy reaches; the whole fit may let it grow.
+        high[:, -4] = np.minimum(
+            high[:, -4], np.where(start.rows < 0, 0, values[:, -4]).clip(np.log(1.2 * self.extent))
+        )
         low[:, -6:-4], high[:, -6:-4] = (
             self.centre - self.extent - 1.3 * self.fwhm,
             self.centre + self.extent + 1.3 * self.fwhm,
