@@ -101,8 +101,14 @@ def _sizes_of_groups(fit: Fit, jacobian: Jacobian, step: Array) -> Array:
         )
 
     widths, best = np.zeros(now.shape), np.zeros(len(now))
+    exposures = fit.scene.exposures
+    was_free, is_whole = exposures.widths[:, _TESTED] > 0, exposures.psfs.optics.sides[:, 2] == 0
+    small_field = is_whole * priors.EVEN_FIELD * exposures.psfs.fwhm / exposures.shapes.max(axis=1)
     for group, sizes in _GROUPS:
-        member, start, least = np.isin(_TESTED, group) & free, widths, best + priors.FREEDOM
+        member, start = np.isin(_TESTED, group) & free, widths
+        # What is free stays so for less, or it would come and go.
+        price = np.where(np.any(member & was_free, axis=1), 0.5, 1) * priors.FREEDOM
+        least = best + price * (1 + small_field * (group[0] >= own.LINEAR[0]))
         for size in sizes if member.any() else ():
             trial = np.where(member, size, start)
             better = (found := gain(trial)) > least

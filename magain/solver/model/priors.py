@@ -26,8 +26,12 @@ NEXT_FLUX = 1.5
 DEFECT, NEXT_DEFECT, USUAL_DEFECTS = 22.0, 9.0, 1e-4
 #: A kind of freedom for a frame: a turn, a stretch, a level of the PSF's correction, a kind of noise.
 FREEDOM = 9.0
+#: A PSF rarely varies within this many FWHM: that freedom costs twice as much on such a frame.
+EVEN_FIELD = 50.0
 #: For the square of a change in log lambda within one window.
 ROUGHER = 1.0
+#: For editing a place that has been edited twice, and more each time.
+ONCE_MORE = 4.0
 #: An explanation that loses by less is a close call.
 CLOSE_CALL = 5.0
 #: A pair that lowers the objective by this much, and yet is not worth its price, is a close call.

@@ -72,8 +72,8 @@ class Scene:
         self.smoothing_unit = (grid.sampling / grid.oversampling / self.unit) ** 2
         #: Whether the points that the search finds have a flux of their own in each frame.
         self.found_are_variable = settings.variable and len(exposures) > len(self.bands)
-        #: The places with no source where a trial has changed nothing.
-        self.tried_in_vain = np.empty((0, 2))
+        #: The places with no source where a trial has changed nothing, and those of all edits.
+        self.tried_in_vain, self.edited = np.empty((2, 0, 2))
         #: The places of stars so dense that what is left between them is likely more stars.
         self.crowd = np.empty((0, 2))
         #: Until the background has taken the extended light, the PSFs' wings must not.

@@ -7,6 +7,7 @@ from scipy.special import chdtri
 from magain.solver.inference.fit import Fit
 from magain.solver.inference.jacobian import Jacobian
 from magain.solver.inference.star_shapes import Shapes
+from magain.solver.model import priors
 from magain.solver.problem import Array
 from magain.solver.search.moves import Doubt, Site, explore
 from magain.solver.search.peaks import background_bumps, residual_peaks, transients
@@ -19,14 +20,18 @@ _SHARP = 2.3  # a FWHM in pixels below which a faint star is like a defect
 _STEADY = 0.05  # the scatter that the seeing may give a cusp that is taken for a star
 _WEAK = 4.0  # times its price
 _STALE = 1.5  # the factor by which a source's weight changes before it is tried again
+_STIFFER = 2  # levels of lambda
 _NEAR_CROWD = 7.0  # in FWHM
 _MOST_EXTENT = 2.0  # in FWHM
 
 
 def edit_sources(
     fit: Fit, jacobian: Jacobian, shapes: Shapes, unexplained: Array, is_early: bool
-) -> int:
-    """Add, drop and change sources wherever that lowers the cost, and count the edits."""
+) -> tuple[int, Array]:
+    """Add, drop and change sources wherever that lowers the cost.
+
+    Give the number of edits, and the least lambda that suits them in each band.
+    """
     scene, field = fit.scene, Field(fit, jacobian)
     sources, peaks = scene.sources, residual_peaks(fit, unexplained)
     worth, visible, varies = _worth(fit, jacobian)
@@ -53,7 +58,7 @@ def edit_sources(
     is_clear &= _is_untouched(field, peaks.xy) & (
         KDTree(scene.tried_in_vain).query(peaks.xy)[0] > 0.5 * field.fwhm
     )
-    is_clear &= (KDTree(scene.crowd).query(peaks.xy)[0] < _NEAR_CROWD * field.fwhm) | (not is_early)
+    is_clear &= _in_crowd(field, peaks.xy) | (not is_early)
     new = scene.new_sources(peaks.xy[is_clear], peaks.flux[is_clear][:, scene.exposures.band])
     if scene.found_are_variable:
         xy, fluxes = transients(fit, unexplained)
@@ -66,7 +71,7 @@ def edit_sources(
     ]
     changed = np.concatenate([new.xy, sources.xy[needless]])
     scene.sources.tried[KDTree(changed).query(scene.sources.xy)[0] < _CLUMP * field.fwhm] = 0
-    return int(count + len(new))
+    return int(count + len(new)), np.exp(field.background.least)
 
 
 def _worth(fit: Fit, jacobian: Jacobian) -> tuple[Array, Array, Array]:
@@ -169,7 +174,8 @@ def _source_sites(
         ) | Doubt.BENEATH * ((sources.misfit > 0) | (odd & (signal > 30)))
     doubts[~stars] = Doubt.EXTENDED
     if is_early:
-        doubts &= Doubt.EXTENDED * (sources.misfit > 0) * int(1)
+        # A galaxy that passes for a star would spoil the PSF. In a crowd it is likelier a blend.
+        doubts &= Doubt.EXTENDED * ((sources.misfit > 0) & ~_in_crowd(field, sources.xy))
     weight = np.sum(scene.exposures.at(scene.fair_weight, sources.xy), axis=1) + 1e-30
     stale = np.abs(np.log(weight / (sources.tried + 1e-300))) > np.log(_STALE)
     sources.close_calls[doubts == 0] = 0
@@ -205,6 +211,10 @@ def _blank_sites(fit: Fit, field: Field, doubtful: Array) -> list[Site]:
     return [site for site in sites if tried.query(site.xy)[0] > 0.5 * fwhm]
 
 
+def _in_crowd(field: Field, xy: Array) -> Array:
+    return KDTree(field.scene.crowd).query(xy)[0] < _NEAR_CROWD * field.fwhm
+
+
 def _is_untouched(field: Field, xy: Array) -> Array:
     if not field.edited:
         return np.ones(len(xy), bool)
@@ -222,9 +232,14 @@ def _try(field: Field, site: Site) -> bool:
     if not window.pixels.root_weight.any():
         return False
     start, best, calls = explore(window, site)
-    changed = best.cost < start.cost - 0.1
+    # The window's evidence is not quite the whole fit's, so two explanations could take turns.
+    again = np.sum(np.hypot(*(field.scene.edited - site.xy).T) < site.extent)
+    changed = best.cost < start.cost - 0.1 - priors.ONCE_MORE * max(again - 1, 0) ** 2
     if changed:
         rows = window.adopt(best)
+        field.scene.edited = np.r_[field.scene.edited, site.xy[None]]
+        if best.level > start.level + _STIFFER and best.is_galaxy.any():
+            field.background.stiffen(site.xy, site.extent + 1.5 * field.fwhm, best.level)
         field.sources.tried[
             rows[np.hypot(*(best.xy - site.xy).T) < site.extent + 0.4 * field.fwhm]
         ] = 0

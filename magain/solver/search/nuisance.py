@@ -37,6 +37,9 @@ class LocalBackground:
         logs = [np.log(band.smoothing) for band in scene.bands]
         self._near = [grid.blur(each, 0.7 * grid.fwhm) for each in logs]
         self._around = [grid.blur(each, 3 * grid.fwhm) for each in logs]
+        self._usual = [np.percentile(each[grid.inside][::3, ::3], 80) for each in logs]
+        #: The log of the least lambda that the edits so far ask for.
+        self.least = np.full((len(logs), *grid.shape), -np.inf)
         # Each view's rms of a wave for a lambda of 1, by frequency.
         rings = np.rint(grid.frequency / grid.kx[1]).astype(int).ravel()
         counts = np.bincount(rings)[1 : len(grid.kx)]
@@ -47,6 +50,18 @@ class LocalBackground:
             )
             mean = np.bincount(rings, np.log(power.ravel() + 1e-30))[1 : len(grid.kx)] / counts
             self._log_rms.append(mean / 2 - np.log(grid.sampling))
+
+    def stiffen(self, centre: Array, radius: float, level: int) -> None:
+        """Raise lambda in a window to a level, so that ``h`` gives up what sources now explain."""
+        grid, node = self._grid, self._grid.node_of(centre[None])
+        x, y = (each - at for each, at in zip(grid.coordinates, centre, strict=True))
+        box = np.ix_(np.abs(y) < 1.5 * radius, np.abs(x) < 1.5 * radius)
+        share = np.clip(3 - 2 * np.hypot(x[box[1]], y[box[0]]) / radius, 0, 1)
+        for least, near, usual in zip(self.least, self._near, self._usual, strict=True):
+            aim = min(near[node][0] + self._levels[level], usual)
+            least[box] = np.maximum(
+                least[box], np.where(share > 0, near[box] + share * (aim - near[box]), -np.inf)
+            )
 
     def columns(
         self, centre: Array, radius: float, xy: list[Array], root_weight: Array

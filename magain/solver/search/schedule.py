@@ -241,11 +241,12 @@ def _round(fit: Fit, search: bool, window: float, is_early: bool = False) -> tup
         np.maximum(each, band.smoothing / _FASTEST_FALL)
         for each, band in zip(fit.new_smoothing(window), scene.bands, strict=True)
     ]
-    edits = (
-        edit_sources(fit, jacobian, shapes, unexplained * jacobian.root_weight, is_early)
-        if search
-        else 0
-    )
+    edits = 0
+    if search:
+        edits, least = edit_sources(
+            fit, jacobian, shapes, unexplained * jacobian.root_weight, is_early
+        )
+        new = list(np.maximum(new, least))
     change = fit.set_smoothing(new)
     exposures.set_parameters(exposures.parameters * (exposures.widths > 0))
     scene.draw_background()
