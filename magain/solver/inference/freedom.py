@@ -61,8 +61,14 @@ def choose_freedom(
     widths[np.ix_(exposures.psfs.is_guess & may_refine(scene), own.STRETCH)] = (
         priors.MEASURED_STRETCH
     )
+    if scene.has_wings:
+        widths[np.ix_(exposures.psfs.is_guess & may_refine(scene), own.WINGS)] = (
+            priors.MEASURED_WINGS
+        )
     if may_refine(scene).any():
         widths[:, own.WHOLE :] = _widths_of_knots(scene, jacobian, residual, step[:, own.WHOLE :])
+    if not scene.has_wings:
+        widths[:, own.CORRECTION.reshape(own.LEVELS, -1)[1:]] = 0
     exposures.widths = widths
 
 
@@ -95,8 +101,14 @@ def _sizes_of_groups(fit: Fit, jacobian: Jacobian, step: Array) -> Array:
         )
 
     widths, best = np.zeros(now.shape), np.zeros(len(now))
+    exposures = fit.scene.exposures
+    was_free, is_whole = exposures.widths[:, _TESTED] > 0, exposures.psfs.optics.sides[:, 2] == 0
+    small_field = is_whole * priors.EVEN_FIELD * exposures.psfs.fwhm / exposures.shapes.max(axis=1)
     for group, sizes in _GROUPS:
-        member, start, least = np.isin(_TESTED, group) & free, widths, best + priors.FREEDOM
+        member, start = np.isin(_TESTED, group) & free, widths
+        # What is free stays so for less, or it would come and go.
+        price = np.where(np.any(member & was_free, axis=1), 0.5, 1) * priors.FREEDOM
+        least = best + price * (1 + small_field * (group[0] >= own.LINEAR[0]))
         for size in sizes if member.any() else ():
             trial = np.where(member, size, start)
             better = (found := gain(trial)) > least

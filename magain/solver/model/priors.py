@@ -26,8 +26,12 @@ NEXT_FLUX = 1.5
 DEFECT, NEXT_DEFECT, USUAL_DEFECTS = 22.0, 9.0, 1e-4
 #: A kind of freedom for a frame: a turn, a stretch, a level of the PSF's correction, a kind of noise.
 FREEDOM = 9.0
+#: A PSF rarely varies within this many FWHM: that freedom costs twice as much on such a frame.
+EVEN_FIELD = 50.0
 #: For the square of a change in log lambda within one window.
 ROUGHER = 1.0
+#: For editing a place that has been edited twice, and more each time.
+ONCE_MORE = 4.0
 #: An explanation that loses by less is a close call.
 CLOSE_CALL = 5.0
 #: A pair that lowers the objective by this much, and yet is not worth its price, is a close call.
@@ -36,7 +40,9 @@ UNRESOLVED = 14.0
 #: The widths of priors. Positions are in FWHM: a given one, and the offset that all those share.
 GIVEN_POSITION, OFFSET = 0.5, 3.0
 #: Of a measured PSF: its stretch, the shares of its Moffat profiles, and its correction's levels.
-MEASURED_STRETCH, MEASURED_WINGS, MEASURED_CORRECTION = 0.3, np.array([0.6, 0.3, 0.12]), 0.04
+MEASURED_STRETCH, MEASURED_WINGS, MEASURED_CORRECTION = 0.05, np.array([0.6, 0.3, 0.12]), 0.04
+#: Of the stretch from the first look at the stars to the start of a measured PSF.
+FIRST_STRETCH = 0.3
 #: Of the correction's sums that are held at zero; see `PSFs.gauge`.
 GAUGE = 3e-4
 #: A galaxy's half-light radius in FWHM, its shear and its Sersic index: usual values and ranges.
