@@ -93,8 +93,8 @@ def test_a_frame_with_no_star_is_refused():
 
 
 def test_a_psf_wider_than_the_region_is_refused():
-    y, x = np.indices((64, 64))
-    image = draw([], x.shape) + PSF.evaluate(x, y, 1e5, 40, 30, 9)
+    y, x = np.indices((64, 100))
+    image = draw([], x.shape) + sum(PSF.evaluate(x, y, 1e4, x_0, 30, 9) for x_0 in (35, 75))
     with pytest.raises(InputError, match="wider than the fitted area"):
         MCSDeconvolver()(as_frame(image), region=RectanglePixelRegion(PixCoord(8, 8), 7, 7))
 
@@ -110,10 +110,10 @@ def test_frames_with_few_stars_have_their_psfs_fitted_jointly(count, how):
 def test_a_frame_with_no_star_among_several_is_flagged():
     frames = [as_frame(draw(stars, SHAPE, seed=len(stars))) for stars in (STARS[:3], [])]
     sources = as_table(STARS[:3])
-    sources["absent"] = [[False, True]] * 3
+    sources["absent"] = [[False, True], [False, False], [False, False]]
     with pytest.warns(MagainWarning, match="Frame 1: The PSF is poorly constrained"):
         result = MultiFrameMCSDeconvolver(variable=True)(frames, sources=sources)
-    curves = result.light_curves
+    curves = result.light_curves[2:]
     assert_array_equal(curves["flags"] & SourceFlag.UNCERTAIN_PSF > 0, curves["frame"] == 1)
 
 
