@@ -8,6 +8,7 @@ from astropy.io import fits
 
 from magain import MCSResult
 from magain.cli import main
+from magain.cli.tests.test_deconvolve import PRODUCTS
 from magain.psf.tests.fields import lattice
 from magain.tests.scenes import PSF, draw
 
@@ -69,4 +70,4 @@ def test_the_other_products_need_no_picture(cause, monkeypatch, capsys):
     assert cause in complaints
     assert "overview.png" not in printed
     names = sorted(path.name for path in Path("out").iterdir())
-    assert names == ["catalog.ecsv", "catalog.vot", "result.fits", "sources.reg"]
+    assert names == PRODUCTS

@@ -106,7 +106,7 @@ def assert_same_result(found, expected):
     images = "data", "model", "residual", "background", "deconvolved"
     checks = dict.fromkeys(images, assert_same_image)
     checks |= dict.fromkeys(
-        ["catalog", "light_curves", "frames", "component_table"], assert_same_table
+        ["catalog", "extended", "light_curves", "frames", "component_table"], assert_same_table
     )
     checks |= {
         "psf": assert_same_psf,
