@@ -30,7 +30,7 @@ def background_error(
 ) -> Array:
     """Give the standard error in the data's unit; ``smoothing`` is `Solution.smoothing`."""
     scene, grid, sources = posterior.scene, posterior.scene.grid, posterior.scene.sources
-    nodes = errors.under_sources[grid.inside] + 1e-30
+    nodes = errors.probe.under_sources[grid.inside] + 1e-30
     if scene.held_background is None:
         # Only the first frame sets the level: the others have a sky of their own.
         nodes = nodes + 1 / scene.weight[scene.exposures.leads[band]].sum()

@@ -3,23 +3,22 @@ import pytest
 
 from magain.solver.model.penalty import Penalty, isophote_angles
 from magain.solver.numerics.grid import Grid
-from magain.solver.numerics.moffat import moffat
-from magain.solver.problem import Frame, Profile, Settings
+from magain.solver.problem import Frame, Settings
+
+from .scenes import Gaussian
 
 
 @pytest.fixture
 def grid():
-    psf, resolution = (Profile(moffat(fwhm, 4.0, 8, 2), 2) for fwhm in (4.0, 2.0))
-    return Grid([Frame(np.zeros((30, 36)), np.ones((30, 36)), psf)], Settings(2, resolution))
+    psf, resolution = (Gaussian(fwhm, 1, 0).profile() for fwhm in (4.0, 2.0))
+    return Grid([Frame(np.zeros((30, 36)), np.ones((30, 36)), psf)], Settings(2, resolution), 1)
 
 
 def test_the_adjoint_is_the_transpose(grid):
     random = np.random.default_rng(0)
     penalty = Penalty(grid, 0.5, random.uniform(0, np.pi, grid.shape), 50.0)
-    spectrum, images = (
-        grid.spectrum(random.normal(size=grid.shape)),
-        random.normal(size=(2, *grid.shape)),
-    )
+    spectrum = grid.spectrum(random.normal(size=grid.shape))
+    images = random.normal(size=(2, *grid.shape))
     assert grid.dot(penalty.adjoint(images), spectrum) == pytest.approx(
         np.sum(images * penalty(spectrum))
     )

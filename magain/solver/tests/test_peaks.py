@@ -4,7 +4,7 @@ import pytest
 from magain.solver.inference.fit import Fit
 from magain.solver.model.scene import Scene
 from magain.solver.problem import Frame
-from magain.solver.search.rounds import add_sources
+from magain.solver.search.peaks import residual_peaks
 from magain.solver.tests.scenes import Gaussian, draw, plain_settings
 
 
@@ -15,6 +15,8 @@ def test_no_source_starts_with_more_light_than_there_is(smoothing, core_variance
     variance[15:18, 15:18] = core_variance
     frame = Frame(draw(psf, [(16.2, 15.9, flux)], variance.shape), variance, psf.profile())
     fit = Fit(Scene([frame], plain_settings(2, smoothing)))
-    fit.set_smoothing(np.full(fit.scene.grid.shape, smoothing))
-    assert add_sources(fit, 4.0)
-    assert fit.scene.sources.flux.max() < 1.5 * flux
+    scene = fit.scene
+    fit.set_smoothing([np.full(scene.grid.shape, smoothing)])
+    peaks = residual_peaks(fit, scene.weight * scene.exposures.residual)
+    assert np.hypot(*(peaks.xy[0] - [16.2, 15.9])) < 2.5
+    assert peaks.flux.max() * scene.unit < 2.5 * flux
