@@ -37,9 +37,12 @@ class Gaussian:
 class Lopsided(Gaussian):
     """With a bump on one side, so that convolution and correlation differ."""
 
+    bump: float = 0.2
+    distance: float = 1.0
+
     def __call__(self, x, y):
-        core = super().__call__
-        return 0.8 * core(x, y) + 0.2 * core(x - 0.3 * self.fwhm, y + 0.2 * self.fwhm)
+        core, step = super().__call__, self.distance * self.fwhm
+        return (1 - self.bump) * core(x, y) + self.bump * core(x - 0.3 * step, y + 0.2 * step)
 
 
 def draw(psf, stars, shape, offset=(0, 0)):

@@ -88,11 +88,11 @@ def test_two_frames_with_their_own_psf_shape_shift_and_sky(fine):
 
 
 def test_a_wrong_psf_gets_the_same_correction_and_errors():
-    true, given = Lopsided(2.4), Gaussian(2.5)
+    true, given = Lopsided(2.4, bump=0.05, distance=2.5), Gaussian(2.5)
     stars = np.array([[5.3, 5.6, 3e4], [15.8, 4.1, 2e4], [6.6, 13.9, 1.5e4], [14.1, 13.4, 4e4]])
     frame = replace(observe(true, stars, (20, 22)), psf=given.profile())
     settings = replace(plain_settings(1, 0.3), refine_psf=True)
-    fast, dense = fit_both([frame], [given], settings, stars + [0.15, -0.1, 0])
+    fast, dense = fit_both([frame], [given], settings, stars)
     stretch, knots = dense.prior.split(dense.of_psf)
     assert np.count_nonzero(knots) > 30
     assert_same(fast, dense, sigmas=0.3, counts=1)

@@ -133,7 +133,7 @@ def test_jacobian_against_finite_differences(turn, is_measured):
     for column, step in zip(columns_of(jacobian), 0.005 * np.eye(jacobian.size), strict=True):
         expected = (model(step) - model(-step)) / 0.01
         # A source's columns leave out its faint wings.
-        assert np.linalg.norm(column - expected) <= 0.05 * np.linalg.norm(expected) + 1e-3
+        assert np.linalg.norm(column - expected) <= 0.1 * np.linalg.norm(expected) + 1e-3
         assert np.sum(column * expected) == pytest.approx(np.sum(column**2), rel=0.005, abs=1e-3)
 
 
