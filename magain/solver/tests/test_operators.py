@@ -114,7 +114,8 @@ def test_jacobian_against_finite_differences(turn, is_measured):
     sources.variable[1] = True
     free_psf(scene)
     exposures.widths[0, own.WINGS] = 0.1 * is_measured
-    exposures.widths[1, : own.WINGS[0]] = 0.1
+    # The columns of a turn and a zoom are left out: they turn the PSF too, as the model does not.
+    exposures.widths[1, np.setdiff1d(np.arange(own.WINGS[0]), own.TURN)] = 0.1
     scene.windows[..., :2], scene.windows[..., 2:] = 0, exposures.shapes[:, None, ::-1]
     jacobian = Jacobian(scene, 0.5)
     layout, start = jacobian.layout, (sources.fluxes, sources.xy, exposures.parameters)
@@ -133,7 +134,7 @@ def test_jacobian_against_finite_differences(turn, is_measured):
     for column, step in zip(columns_of(jacobian), 0.005 * np.eye(jacobian.size), strict=True):
         expected = (model(step) - model(-step)) / 0.01
         # A source's columns leave out its faint wings.
-        assert np.linalg.norm(column - expected) <= 0.1 * np.linalg.norm(expected) + 1e-3
+        assert np.linalg.norm(column - expected) <= 0.05 * np.linalg.norm(expected) + 1e-3
         assert np.sum(column * expected) == pytest.approx(np.sum(column**2), rel=0.005, abs=1e-3)
 
 
