@@ -186,10 +186,12 @@ def test_a_background_whose_shape_fits_two_grids_is_reported():
 
 
 def test_a_positive_background():
-    frame = as_frame(draw(sky=20 * np.exp(-((X - 20) ** 2 + (Y - 20) ** 2) / 30)))
-    assert fit(frame, sources=as_table(STARS)).background.data.min() < -0.01
+    frame = as_frame(draw(sky=20 * np.exp(-((X - 20) ** 2 + (Y - 20) ** 2) / 30) - 0.2))
+    assert fit(frame, sources=as_table(STARS)).background.data.min() < -0.03
     result = MCSDeconvolver(PSF, positive=True)(frame, sources=as_table(STARS))
     assert result.background.data.min() >= 0
+    # The fit itself obeys, and not only the picture of it.
+    assert result.model.data.min() > -0.02
     assert_recovered(result.catalog)
 
 

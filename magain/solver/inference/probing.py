@@ -60,15 +60,15 @@ class Probe:
         is_few = np.sum(wanted & ~self._scene.sources.is_galaxy) <= MOST_EXACT
         rows = np.flatnonzero(wanted & (is_doubtful | is_few | keeps_pairs))
         is_exact = keeps_pairs and is_few
+        # Through the PSF, its stars share the background's error however far apart they are.
+        alone = is_exact | self._leading() & (is_doubtful | (quantity.moment == 0))
         added = estimate[:, :, None] * np.eye(axes)
-        for group in rows[:, None] if is_exact else self._groups(quantity, rows, keeps_pairs):
+        for group in self._groups(rows, alone, _APART * (1 + keeps_pairs)):
             tolerance = 1e-4 if is_exact else _TOLERANCE * len(group) ** 0.5
             signs = np.random.default_rng(group).choice([-1.0, 1.0], len(group))
-            for axis in range(axes):
-                weights = signs / np.sqrt(quantity.held + estimate)[group, axis]
-                _, change = self._posterior.followed(
-                    quantity.sum_of(group, weights, axis), tolerance
-                )
+            for axis, weights in enumerate(signs / np.sqrt(quantity.held + estimate)[group].T):
+                total = quantity.sum_of(group, weights, axis)
+                change = self._posterior.followed(total, tolerance)[1]
                 values = quantity.values_in(change.unknowns)
                 added[group, axis] = values[group] / weights[:, None]
                 variance = quantity.held[group, axis] + added[group, axis, axis].clip(0)
@@ -101,15 +101,20 @@ class Probe:
         is_doubtful = (doubt > _DOUBT) | on_galaxy | (not scene.settings.background_is_free)
         return share * quantity.held, is_doubtful
 
-    def _groups(self, quantity: Quantity, rows: Array, keeps_pairs: bool) -> list[Array]:
-        """Part sources into few groups, whose members do not feel each other."""
+    def _leading(self) -> Array:
+        """Tell which stars a PSF rests on."""
         scene, sources = self._scene, self._scene.sources
-        apart = _APART * max(scene.grid.fwhm, 2) * (1 + keeps_pairs)
+        weight = scene.exposures.at(scene.weight, sources.xy) * ~sources.is_galaxy[:, None]
+        merit = (sources.fluxes**2 * weight) @ scene.exposures.widths[:, own.STRETCH[0] :].any(
+            axis=1
+        )
+        return merit > _LEADING * merit.sum()
+
+    def _groups(self, rows: Array, alone: Array, distance: float) -> list[Array]:
+        """Part sources into few groups, whose members are ``distance`` FWHM apart."""
+        sources = self._scene.sources
+        apart = np.where(alone, 1e9, distance * max(self._scene.grid.fwhm, 2))
         apart += _GALAXY_RADII * np.exp(sources.shape[:, 0]) * sources.is_galaxy
-        if not quantity.moment and scene.exposures.widths[:, own.STRETCH[0] :].any():
-            # The stars that a PSF rests on pass the background's error on to all fluxes.
-            merit = sources.flux**2 / quantity.held[:, 0] * ~sources.is_galaxy
-            apart[merit > _LEADING * merit.sum()] = 1e9
         groups, xy = np.full(len(rows), -1), sources.xy[rows]
         neighbours = KDTree(xy).query_ball_point(xy, apart[rows])
         for k in np.argsort(apart[rows], kind="stable"):

@@ -108,7 +108,7 @@ class DenseFit:
         self.stars, self.of_frames, self.of_psf = self._split(self.values)
         #: That of all unknowns but ``h``: with ``h`` free, and with it held.
         self.covariance = linalg.cho_solve(factor, np.eye(len(unknowns), size))[:size]
-        self.held_covariance = linalg.inv(slopes.T * weight @ slopes + rows.T @ rows)
+        self.held_covariance = np.linalg.inv(slopes.T * weight @ slopes + rows.T @ rows)
         #: The sum of unknowns by which the PSF brightens all stars alike.
         points = self._points(self.values)
         self.brightening = (weight * points) @ slopes / (weight @ points**2)

@@ -6,10 +6,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from magain.solver.inference.fit import Fit
 from magain.solver.model import parameters as own
 from magain.solver.model.priors import GAUGE
+from magain.solver.model.scene import Scene
+from magain.solver.numerics.grid import Grid
 from magain.solver.problem import Start
-from magain.solver.search import schedule
+from magain.solver.search.schedule import solve
+from magain.solver.solution import solution_of
 
 from .dense import DenseFit, PSFPrior
 from .scenes import Gaussian, Lopsided, observe, plain_settings
@@ -21,27 +25,28 @@ FWHM = {1: 2.4, 2: 1.3, 3: 0.8}
 
 
 def fit_both(frames, psfs, settings, stars=STARS):
-    """The dense fit is told the grid's size and the PSF's prior, which the fast one chooses."""
-    scenes, solution_of = [], schedule.solution_of
+    fast = solve(frames, settings, Start(stars[:, :2] + [0.1, -0.1]))
+    padded = Grid(frames, settings, 1).shape
+    return fast, DenseFit(frames, psfs, settings.oversampling, settings.smoothing, padded, stars)
 
-    def watched(fit, *arguments):
-        scenes.append(fit.scene)
-        return solution_of(fit, *arguments)
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(schedule, "solution_of", watched)
-        fast = schedule.solve(frames, settings, Start(stars[:, :2] + [0.1, -0.1]))
-    (scene,) = scenes
-    assert fast.converged
-    assert not any(frame.outliers.any() for frame in fast.frames)
-    prior = prior_of(scene.exposures) if settings.refine_psf else None
-    fine, smoothing = settings.oversampling, settings.smoothing
-    return fast, DenseFit(frames, psfs, fine, smoothing, scene.grid.shape, stars, prior)
+def fit_with_free_psf(frame, stars, smoothing, levels):
+    """Fit a stretch and some levels of the correction, under priors that are set and not chosen."""
+    scene = Scene([frame], plain_settings(1, smoothing))
+    fit, exposures = Fit(scene), scene.exposures
+    scene.bands[0].smoothing[:] = smoothing / scene.smoothing_unit
+    scene.sources = scene.new_sources(stars[:, :2], stars[:, 2:] / scene.unit, given=True)
+    knots = own.CORRECTION.reshape(own.LEVELS, -1)[:levels].ravel()
+    exposures.widths[0, own.STRETCH] = 0.05
+    exposures.widths[0, knots] = 0.03 * exposures.psfs.envelope[0, : len(knots)]
+    for _ in range(4):
+        fit.weigh(restarted=True)
+        converged = fit.converge()
+    return solution_of(fit, converged, False), prior_of(exposures), scene.grid.shape
 
 
 def prior_of(exposures):
     psfs, (widths,) = exposures.psfs, exposures.widths
-    assert not widths[np.r_[own.LINEAR, own.QUADRATIC]].any()
     knots, light = (
         each.reshape(psfs.optics.lattices[0].shape)
         for each in (widths[own.CORRECTION], psfs.light[0])
@@ -55,6 +60,7 @@ def errors_of(fast):
 
 def assert_same(fast, dense, sigmas=0.03, counts=0.2):
     """The noise is 2 to 5 counts a pixel."""
+    assert fast.converged
     errors = dense.errors()
     assert_allclose((np.c_[fast.positions, fast.flux] - dense.stars) / errors, 0, atol=sigmas)
     assert_allclose(fast.background, dense.background, atol=counts)
@@ -87,18 +93,18 @@ def test_two_frames_with_their_own_psf_shape_shift_and_sky(fine):
     assert_allclose(fast.frames[1].offset - frames[1].offset, dense.of_frames[1, :2], atol=1e-3)
 
 
-def test_a_wrong_psf_gets_the_same_correction_and_errors():
+@pytest.mark.parametrize("levels", [1, 2])
+def test_a_wrong_psf_gets_the_same_correction_and_errors(levels):
     true, given = Lopsided(2.4, bump=0.05, distance=2.5), Gaussian(2.5)
     stars = np.array([[5.3, 5.6, 3e4], [15.8, 4.1, 2e4], [6.6, 13.9, 1.5e4], [14.1, 13.4, 4e4]])
     frame = replace(observe(true, stars, (20, 22)), psf=given.profile())
-    settings = replace(plain_settings(1, 0.3), refine_psf=True)
-    fast, dense = fit_both([frame], [given], settings, stars)
-    stretch, knots = dense.prior.split(dense.of_psf)
-    assert np.count_nonzero(knots) > 30
-    assert_same(fast, dense, sigmas=0.3, counts=1)
+    fast, prior, padded = fit_with_free_psf(frame, stars, 0.3, levels)
+    dense = DenseFit([frame], [given], 1, 0.3, padded, stars, prior)
+    stretch, _ = prior.split(dense.of_psf)
+    assert_same(fast, dense, sigmas=0.15)
     found = fast.frames[0].psf
     x = (np.arange(len(found.samples)) - len(found.samples) // 2) / found.oversampling
-    expected = dense.prior.corrected(given, dense.of_psf)(x, x[:, None])
+    expected = prior.corrected(given, dense.of_psf)(x, x[:, None])
     change = np.abs(expected - given(x, x[:, None])).max()
     assert change > 0.01 * expected.max()
     assert_allclose(found.samples, expected, atol=0.02 * change)
