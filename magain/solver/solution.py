@@ -1,6 +1,8 @@
 """From the fitted scene to the solution, in the data's units."""
 
 from dataclasses import replace
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -23,23 +25,18 @@ def solution_of(fit: Fit, converged: bool, lists_all: bool) -> Solution:
     """Compute the errors, and draw the images on the fine grid."""
     scene, sources, posterior = fit.scene, fit.scene.sources, Posterior(fit)
     listed, layout = ~sources.is_galaxy & (sources.given | lists_all), posterior.layout
-    covariance, modes = posterior.solve(
-        np.array([posterior.picking(each) for each in layout.shared[:, None]])
-    )
+    sums = [posterior.picking(each) for each in layout.shared[:, None]]
+    covariance, modes = posterior.solve(np.array(sums))
     errors = [Errors(posterior, band, listed) for band in range(len(scene.bands))]
     positions, frames = errors[0].positions, _frame_solutions(posterior)
-    has_offset, ends = (
-        len(layout.of_offset),
-        np.cumsum([len(layout.of_offset), *map(len, layout.of_component)]),
-    )
-    of_components = (covariance[a:b, a:b] for a, b in zip(ends, ends[1:], strict=False))
-    shared = {
+    has_offset = len(layout.of_offset) > 0
+    ends = np.cumsum([len(layout.of_offset), *map(len, layout.of_component)])
+    of_components = (covariance[a:b, a:b] for a, b in pairwise(ends))
+    least_move = np.maximum(0.25 * np.trace(positions, axis1=1, axis2=2), _STILL**2)
+    shared: dict[str, Any] = {
         "positions": sources.xy[listed],
         "position_covariance": positions[listed],
-        "settled": (
-            np.sum(sources.move**2, axis=1)
-            < np.maximum(0.25 * np.trace(positions, axis1=1, axis2=2), _STILL**2)
-        )[listed],
+        "settled": (np.sum(sources.move**2, axis=1) < least_move)[listed],
         "close_calls": sources.close_calls[listed],
         "unlisted": sources.xy[~listed & ~sources.is_galaxy],
         "converged": converged,
@@ -61,20 +58,21 @@ def solution_of(fit: Fit, converged: bool, lists_all: bool) -> Solution:
 
 def _of_band(
     posterior: Posterior, band: int, errors: Errors, listed: Array, modes: list[Deviation]
-) -> dict:
+) -> dict[str, Any]:
     scene, settings, unit = posterior.scene, posterior.scene.settings, posterior.scene.unit
     sources, frames, flux = scene.sources, scene.bands[band].frames, errors.mean_flux
     unlisted, galaxies = ~listed & ~sources.is_galaxy, sources[sources.is_galaxy]
-    background = fine_background(scene, band) + fine_sources(
-        scene, sources[unlisted], flux[unlisted]
-    )
-    smoothing = (
-        scene.grid.map_to_fine(scene.bands[band].smoothing[scene.grid.inside])
-        * scene.smoothing_unit
-    )
+    background = fine_background(scene, band)
+    background += fine_sources(scene, sources[unlisted], flux[unlisted])
+    smoothing = scene.grid.map_to_fine(scene.bands[band].smoothing[scene.grid.inside])
+    smoothing *= scene.smoothing_unit
     if not isinstance(settings.smoothing, str):
         smoothing[:] = settings.smoothing
-    covariance, flux_error = None, np.sqrt(errors.flux) * unit
+    flux_error, covariance, uncertainty, draws = np.sqrt(errors.flux) * unit, None, None, None
+    if settings.source_errors:
+        uncertainty = background_error(posterior, band, errors, modes, ~listed, smoothing)
+    if settings.draws:
+        draws = draw_scenes(posterior, band, errors, listed, background, smoothing)
     if settings.covariance:
         (rows, columns, values), place = errors.flux_covariance(), np.cumsum(listed) - 1
         covariance = place[rows], place[columns], values * unit**2
@@ -94,13 +92,9 @@ def _of_band(
         "background": background,
         "points": fine_sources(scene, sources[listed], flux[listed]),
         "smoothing": smoothing,
-        "background_error": background_error(posterior, band, errors, modes, ~listed, smoothing)
-        if settings.source_errors
-        else None,
+        "background_error": uncertainty,
         "flux_covariance": covariance,
-        "draws": draw_scenes(posterior, band, errors, listed, background, smoothing)
-        if settings.draws
-        else None,
+        "draws": draws,
     }
 
 
@@ -118,20 +112,14 @@ def _frame_solutions(posterior: Posterior) -> list[FrameSolution]:
     model = exposures.model * unit + exposures.zero
     variance = (scene.noise.of_counts + scene.noise.private(smooth=False)) * unit**2
     sky = (exposures.extended + exposures.galaxies) * unit + exposures.zero
-    scales = posterior.layout.of_frame[:, own.SCALE[0]].clip(0)
-    scale_errors = (
-        np.sqrt(jacobian.normal.inverse_entries(scales, scales))
-        * (exposures.widths[:, own.SCALE[0]] > 0)
-        if jacobian.size
-        else 0 * scales
-    )
+    scale_errors, is_scaled = np.zeros(len(exposures)), exposures.widths[:, own.SCALE[0]] > 0
+    scales = posterior.layout.of_frame[is_scaled, own.SCALE[0]]
+    scale_errors[is_scaled] = np.sqrt(jacobian.normal.inverse_entries(scales, scales))
     solutions = []
     for f, frame in enumerate(exposures.frames):
         is_changed = parameters[f, own.STRETCH[0] :].any() or frame.psf_is_guess
-        correction = (
-            np.sum(parameters[f, own.WHOLE :].reshape(own.LEVELS, -1) ** 2, axis=1)
-            @ psfs.spacings[f] ** 2
-        )
+        knots = parameters[f, own.WHOLE :].reshape(own.LEVELS, -1)
+        correction = np.sum(knots**2, axis=1) @ psfs.spacings[f] ** 2
         solutions.append(
             FrameSolution(
                 model=exposures.crop(model, f),
@@ -158,18 +146,15 @@ def _frame_solutions(posterior: Posterior) -> list[FrameSolution]:
 def _width_error(posterior: Posterior, f: int) -> float:
     """Give the error of the widening that all of a PSF's parameters together amount to."""
     jacobian, unknowns = posterior.jacobian, posterior.layout.of_frame[f]
-    wider, stars = (
-        np.zeros_like(jacobian.root_weight),
-        jacobian.whitened(posterior.scene.exposures.points)[f],
-    )
+    wider = np.zeros_like(jacobian.root_weight)
+    stars = jacobian.whitened(posterior.scene.exposures.points)[f]
     if not stars.any():
         return np.inf
     jacobian.subtract(-posterior.picking(unknowns[own.STRETCH[:2]]), wider)
     wider[f] -= stars * np.sum(stars * wider[f]) / np.sum(stars**2)
     of_psf = unknowns[own.STRETCH[0] :][unknowns[own.STRETCH[0] :] >= 0]
-    weights = posterior.picking(of_psf, jacobian.transposed(wider)[of_psf]) / np.sum(
-        wider**2, dtype=float
-    )
+    weights = posterior.picking(of_psf, jacobian.transposed(wider)[of_psf])
+    weights /= np.sum(wider**2, dtype=float)
     held = weights @ jacobian.normal.solve(weights)
     # Among several frames, the background is pinned down by the others.
     return float(np.sqrt(posterior.variance(weights) if len(wider) == 1 else held))

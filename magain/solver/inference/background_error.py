@@ -36,19 +36,13 @@ def background_error(
         nodes = nodes + 1 / scene.weight[scene.exposures.leads[band]].sum()
     if scene.settings.background_is_free:
         nodes += _of_even_background(scene, posterior.responses[band])
-    variance = (
-        grid.map_to_fine(nodes) * scene.unit**2
-        + np.mean(finest_waves(scene, band, (63, 63)) ** 2) / smoothing
-    )
+    variance = grid.map_to_fine(nodes) * scene.unit**2
+    variance += np.mean(finest_waves(scene, band, (63, 63)) ** 2) / smoothing
     for mode in modes:
-        variance += fine_change(scene, posterior.layout, band, mode, hidden & False) ** 2
+        variance += fine_change(scene, posterior.layout, band, mode, np.zeros_like(hidden)) ** 2
     if hidden.any():
-        variance += (
-            fine_sources(
-                scene, sources[hidden], np.sqrt(np.nan_to_num(errors.flux[hidden], posinf=0))
-            )
-            ** 2
-        )
+        flux_errors = np.sqrt(np.nan_to_num(errors.flux[hidden], posinf=0))
+        variance += fine_sources(scene, sources[hidden], flux_errors) ** 2
     return np.sqrt(variance)
 
 
@@ -64,18 +58,15 @@ def _of_even_background(scene: Scene, response: Response) -> Array:
     sizes[0, 0] = 0  # the level is no local matter
     modes = np.bincount(bins.ravel(), sizes.ravel(), count * len(_LEVELS)).reshape(count, -1)
     tables = modes @ (1 / (expit(_LEVELS[:, None]) + np.exp(_LEVELS) * expit(-_LEVELS[:, None])))
-    coverage = grid.blur(
-        scene.on_nodes(scene.exposures.valid, response.band.frames), 0.5 * grid.fwhm
-    )
+    coverage = scene.on_nodes(scene.exposures.valid, response.band.frames)
+    coverage = grid.blur(coverage, 0.5 * grid.fwhm)
     variance, smoothing = np.zeros(grid.inside_shape), response.band.smoothing[grid.inside]
     for band, table in enumerate(tables):
         reach = _REACH * 2 * grid.fwhm * _BAND_RATIO**band
         # Beside an edge or a mask the background is extrapolated, which costs more than the
         # missing pixels' weight.
-        felt = (grid.blur(response.weight, reach) * grid.blur(coverage, reach))[
-            grid.inside
-        ] / coverage.max()
-        felt = np.maximum(felt, 1e-9 * response.typical_weight)
+        felt = grid.blur(response.weight, reach) * grid.blur(coverage, reach) / coverage.max()
+        felt = np.maximum(felt[grid.inside], 1e-9 * response.typical_weight)
         place = _place_of(np.log(smoothing / felt))
         below = place.astype(int)
         variance += (table[below] + (place - below) * np.diff(table)[below]) / felt

@@ -22,16 +22,13 @@ def draw_scenes(
     """Draw around the fit; ``background`` and ``smoothing`` are those of the `Solution`."""
     scene, layout, count = posterior.scene, posterior.layout, posterior.scene.settings.draws
     sources, frames = scene.sources, scene.bands[band].frames
-    random, waves = (
-        np.random.default_rng([0, _STREAM, 1]),
-        finest_waves(scene, band, background.shape),
-    )
+    random = np.random.default_rng([0, _STREAM, 1])
+    waves = finest_waves(scene, band, background.shape)
     steps, backgrounds = np.empty((count, layout.size)), np.empty((count, *background.shape))
     for n, (followed, own) in enumerate(posterior.draws(count, _STREAM)):
         steps[n] = followed.unknowns + own
-        backgrounds[n] = background + fine_change(
-            scene, layout, band, Deviation(followed.background, steps[n]), ~listed
-        )
+        change = Deviation(followed.background, steps[n])
+        backgrounds[n] = background + fine_change(scene, layout, band, change, ~listed)
         if waves.any():
             noise = fft.rfft2(random.standard_normal(background.shape))
             backgrounds[n] += fft.irfft2(waves * noise, background.shape) / np.sqrt(smoothing)
@@ -39,9 +36,8 @@ def draw_scenes(
     if len(layout.of_offset):
         positions += sources.anchored[:, None] * steps[:, None, layout.of_offset]
     # As in the errors, what all fluxes share through the PSF is left out.
-    fluxes = (
-        sources.fluxes * (1 - steps @ errors.common_mode)[:, None, None] + steps[:, layout.of_flux]
-    ) * scene.unit
+    scales = 1 - steps @ errors.common_mode
+    fluxes = (sources.fluxes * scales[:, None, None] + steps[:, layout.of_flux]) * scene.unit
     flux = np.where(errors.seen.any(axis=1), np.sum(errors.shares * fluxes, axis=2), np.nan)
     fluxes = np.where(errors.seen, fluxes, np.where(sources.present, np.nan, 0))
     return Draws(positions[:, listed], flux[:, listed], fluxes[:, listed][..., frames], backgrounds)

@@ -13,26 +13,27 @@ from magain.solver.numerics.splines import draw_profile
 from magain.solver.problem import Array
 
 _FAINTEST = 0.003  # of a pixel's noise
+_NUDGE = 0.02  # of a change, for its derivative
 
 
 def fine_sources(scene: Scene, sources: Sources, flux: Array) -> Array:
     """Draw points and galaxies at the resolution ``r``, with these fluxes in the solver's unit."""
     fine, profile, points = scene.grid.oversampling, scene.settings.resolution, ~sources.is_galaxy
     xy, flux = fine * (sources.xy + 0.5) - 0.5, flux * scene.unit * fine**2
-    image = draw_profile(
-        profile, xy[points], flux[points], np.zeros(np.multiply(scene.grid.frame_shape, fine))
-    )
+    image = np.zeros(np.multiply(scene.grid.frame_shape, fine))
+    draw_profile(profile, xy[points], flux[points], image)
     if sources.is_galaxy.any():
         step, matrix = 1 / profile.oversampling, fine * np.eye(2, 3)
         blur = psf_gaussians(profile.samples, step, core_moments(profile.samples, step))
     for k in np.flatnonzero(sources.is_galaxy):
         floor = _FAINTEST * scene.unit / (abs(flux[k]) + 1e-30)
         reach = np.array(galaxy_reach(sources.shape[k], matrix, blur, floor))
-        first, stop = (
-            np.clip(xy[k] + side * reach + 1, 0, image.shape[::-1]).astype(int) for side in (-1, 1)
+        first, stop = np.clip([xy[k] - reach + 1, xy[k] + reach + 1], 0, image.shape[::-1]).astype(
+            int
         )
         out = np.zeros((1, *(stop - first)[::-1]), np.float32)
-        add_galaxy(*(xy[k] - first), sources.shape[k], matrix, blur, floor, out)
+        x, y = xy[k] - first
+        add_galaxy(x, y, sources.shape[k], matrix, blur, floor, out)
         image[first[1] : stop[1], first[0] : stop[0]] += flux[k] * out[0]
     return image
 
@@ -48,19 +49,10 @@ def fine_background(scene: Scene, band: int) -> Array:
     """Draw ``h`` with the sky and the profiles."""
     if scene.held_background is not None:
         return scene.held_background + fine_profiles(scene, band)
-    image, fine, plane = (
-        scene.grid.to_fine(scene.background[band]),
-        scene.grid.oversampling,
-        scene.exposures.planes[band],
-    )
-    y, x = ((np.arange(side) + 0.5) / fine - 0.5 for side in image.shape)
-    image = (
-        image * scene.unit
-        + plane[0]
-        + plane[1] * x
-        + plane[2] * y[:, None]
-        + fine_profiles(scene, band)
-    )
+    image = scene.grid.to_fine(scene.background[band]) * scene.unit + fine_profiles(scene, band)
+    y, x = ((np.arange(side) + 0.5) / scene.grid.oversampling - 0.5 for side in image.shape)
+    level, by_x, by_y = scene.exposures.planes[band]
+    image += level + by_x * x + by_y * y[:, None]
     return np.maximum(image, 0) if scene.settings.positive else image
 
 
@@ -69,14 +61,11 @@ def fine_change(scene: Scene, layout: Layout, band: int, change: Deviation, hidd
 
     It is linear: only then does ``h`` make up for the profiles as it does in the posterior.
     """
-    image, frame, nudge = (
-        scene.grid.to_fine(change.background[band]) * scene.unit,
-        scene.exposures.leads[band],
-        0.02,
-    )
+    image = scene.grid.to_fine(change.background[band]) * scene.unit
+    frame = scene.exposures.leads[band]
     for component, own in zip(scene.components, layout.of_component, strict=True):
         image += np.tensordot(change.unknowns[own], component.fine_slopes, 1) if len(own) else 0
-    for step in (nudge, -nudge) if hidden.any() else ():
+    for step in (_NUDGE, -_NUDGE) if hidden.any() else ():
         moved = scene.sources[hidden]
         moved.xy += step * change.unknowns[layout.of_xy[hidden]]
         moved.shape += step * picked(change.unknowns, layout.of_shape[hidden])
@@ -98,8 +87,5 @@ def finest_waves(scene: Scene, band: int, shape: tuple[int, ...]) -> Array:
     along_y, along_x = (np.exp(-2j * np.pi * np.outer(k, offsets)) for k in (ky, kx))
     roughness = np.maximum(np.abs(1 - along_y @ (samples / samples.sum()) @ along_x.T), 1e-6)
     beyond = np.maximum(np.abs(ky[:, None]), kx) > grid.sampling / grid.oversampling / 2
-    return (
-        beyond
-        * scene.settings.background_is_free
-        / (roughness**penalty.power * (1 + penalty.stiffness) ** 0.25)
-    )
+    cost = roughness**penalty.power * (1 + penalty.stiffness) ** 0.25
+    return beyond * scene.settings.background_is_free / cost

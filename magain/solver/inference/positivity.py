@@ -24,7 +24,7 @@ def keep_positive(fit: Fit) -> bool:
         for band in range(len(plane)):
             # Not their spectra: a cusp rings on the nodes, below zero where its light never is.
             profiles = grid.sample_fine(fine_profiles(scene, band)) / scene.unit
-            zero[band, *grid.inside] = -plane[band, *grid.inside] - profiles
+            zero[band][grid.inside] = -plane[band][grid.inside] - profiles
         depth = zero - grid.image(scene.background)
         if depth.max() < _DEEPEST and np.all(depth[lift > 0] > -10 * _DEEPEST):
             break

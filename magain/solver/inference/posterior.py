@@ -28,9 +28,7 @@ class Posterior:
         self.jacobian, self.layout = self.system.jacobian, self.system.jacobian.layout
         nodes = self.scene.grid.node_of(self.scene.sources.xy)
         # The backgrounds that mimic a star converge last, and the more slowly the freer they are.
-        visible = np.min(
-            [each.visible(each.band.smoothing, nodes) for each in self.responses], axis=0
-        )
+        visible = np.min([each.visible(each.band.smoothing, nodes) for each in self.responses], 0)
         self._slowest = float(np.quantile(np.r_[visible, 1], 0.2))
 
     def picking(self, unknowns: Array, weights: Array | float = 1.0) -> Array:
@@ -51,7 +49,8 @@ class Posterior:
         """Give the variance of one sum."""
         if not weights.any():
             return 0.0
-        held, added = self.followed(weights, 0.01 * weights @ self.jacobian.normal.solve(weights))
+        tolerance = 0.01 * float(weights @ self.jacobian.normal.solve(weights))
+        held, added = self.followed(weights, tolerance)
         return float(weights @ (held + added.unknowns))
 
     def solve(self, sums: Array) -> tuple[Array, list[Deviation]]:
@@ -62,14 +61,10 @@ class Posterior:
         held = _root(sums @ np.array([*map(self.jacobian.normal.solve, sums)]).T)
         whitened = np.array(_substitute(held, sums.copy()))
         answers = [self.followed(each, 1e-5) for each in whitened]
-        backgrounds, columns = (
-            [each.background for _, each in answers],
-            [own + each.unknowns for own, each in answers],
-        )
+        columns = [own + each.unknowns for own, each in answers]
         widened = _root(whitened @ np.array(columns).T, least=1.0)
-        modes = list(
-            map(Deviation, _substitute(widened, backgrounds), _substitute(widened, columns))
-        )
+        backgrounds = _substitute(widened, [each.background for _, each in answers])
+        modes = list(map(Deviation, backgrounds, _substitute(widened, columns)))
         return held @ widened @ widened.T @ held.T, modes
 
     def draws(self, count: int, stream: int = 0) -> Iterator[tuple[Deviation, Array]]:
@@ -84,11 +79,9 @@ class Posterior:
             images = random.standard_normal(scene.exposures.shape, np.float32)
             own = jacobian.project_out(images, jacobian.random_pull(random))
             right = self.system.back_project(images)
-            for part, band in zip(
-                right, scene.bands if scene.settings.background_is_free else (), strict=False
-            ):
+            for n, band in enumerate(scene.bands if scene.settings.background_is_free else ()):
                 rough = random.standard_normal((band.penalty.parts, *scene.grid.shape))
-                part += band.penalty.adjoint(np.sqrt(band.smoothing) * rough)
+                right[n] += band.penalty.adjoint(np.sqrt(band.smoothing) * rough)
             scene.meter.tick()
             yield self._answer_to(right, 0.02 * max(len(scene.sources), 1)), own
 

@@ -60,8 +60,9 @@ class Probe:
         is_few = np.sum(wanted & ~self._scene.sources.is_galaxy) <= MOST_EXACT
         rows = np.flatnonzero(wanted & (is_doubtful | is_few | keeps_pairs))
         is_exact = keeps_pairs and is_few
-        # Through the PSF, its stars share the background's error however far apart they are.
-        alone = is_exact | self._leading() & (is_doubtful | (quantity.moment == 0))
+        # The PSF and the galaxies tie stars together from afar, which only numbers dilute.
+        is_tied = (self._leading() | is_few) & ~self._scene.sources.is_galaxy
+        alone = is_exact | is_tied & (is_doubtful | (quantity.moment == 0))
         added = estimate[:, :, None] * np.eye(axes)
         for group in self._groups(rows, alone, _APART * (1 + keeps_pairs)):
             tolerance = 1e-4 if is_exact else _TOLERANCE * len(group) ** 0.5
@@ -103,11 +104,9 @@ class Probe:
 
     def _leading(self) -> Array:
         """Tell which stars a PSF rests on."""
-        scene, sources = self._scene, self._scene.sources
-        weight = scene.exposures.at(scene.weight, sources.xy) * ~sources.is_galaxy[:, None]
-        merit = (sources.fluxes**2 * weight) @ scene.exposures.widths[:, own.STRETCH[0] :].any(
-            axis=1
-        )
+        scene, sources, stars = self._scene, self._scene.sources, ~self._scene.sources.is_galaxy
+        is_free = scene.exposures.widths[:, own.STRETCH[0] :].any(axis=1)
+        merit = (sources.fluxes**2 * scene.exposures.at(scene.weight, sources.xy)) @ is_free * stars
         return merit > _LEADING * merit.sum()
 
     def _groups(self, rows: Array, alone: Array, distance: float) -> list[Array]:

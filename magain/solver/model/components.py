@@ -45,6 +45,11 @@ def _onto_patch() -> sparse.csr_array:
     return sparse.csr_array((along_y[:, None] * along_x).reshape(len(_PATCH) ** 2, -1))
 
 
+def _patch_waves(k: Array, node: float) -> Array:
+    """Transform one axis of that lattice around a node, undoing the blur of the sharing."""
+    return np.exp(-2j * np.pi * np.outer(k, node + _PATCH)) / np.sinc(k[:, None] / 2) ** 4
+
+
 class Analytic:
     """A component with given values. It never changes: a step makes a new one."""
 
@@ -92,7 +97,7 @@ class Analytic:
             values = self.component.brightness(x, y, self.values)
         return np.where(np.isfinite(values), values, 0.0)
 
-    def _parts(self, x: Array, y: Array, sampling: int) -> tuple[Array, Array]:
+    def _parts(self, x: Array, y: Array, sampling: float) -> tuple[Array, Array]:
         """Sample the outer part on a lattice, and give the core's points in the same unit."""
         (x0, y0), (dx, dy, areas) = self.centre, _core_points()
         outer = self._brightness(x, y[:, None])
@@ -109,18 +114,11 @@ class Analytic:
         grid = self._grid
         outer, core = self._parts(*grid.coordinates, grid.sampling)
         spectrum = grid.spectrum(outer)
-        if all(
-            axis.min() < at < axis.max()
-            for axis, at in zip(grid.coordinates, self.centre, strict=True)
-        ):
-            along_x, along_y = (
-                np.exp(-2j * np.pi * np.outer(k, node + _PATCH)) / np.sinc(k[:, None] / 2) ** 4
-                for k, node in zip(
-                    (grid.kx / grid.sampling, grid.ky / grid.sampling),
-                    (self.centre + 0.5) * grid.sampling - 0.5,
-                    strict=True,
-                )
-            )
+        x, y = grid.coordinates
+        if x.min() < self.centre[0] < x.max() and y.min() < self.centre[1] < y.max():
+            column, row = (self.centre + 0.5) * grid.sampling - 0.5
+            along_x = _patch_waves(grid.kx / grid.sampling, column)
+            along_y = _patch_waves(grid.ky / grid.sampling, row)
             spectrum += along_y @ (_onto_patch() @ core).reshape(len(_PATCH), -1) @ along_x.T
         return spectrum * (grid.resolution / self._unit)
 
@@ -155,10 +153,8 @@ class Analytic:
         """How far each free parameter may go in one step."""
         return np.where(self.is_amplitude, np.inf, 1.5 * self.component.scales[self.free])
 
-    def fine_image(self, step: Array | None = None) -> Array:
+    def fine_image(self) -> Array:
         """Draw it on the fine grid, at the resolution ``r``, in the data's unit per data pixel."""
-        if step is not None:
-            return self.shifted(step).fine_image()
         resolution, fine = self._grid.result_profile, self._grid.oversampling
         margin = resolution.radius
         y, x = (
@@ -173,7 +169,7 @@ class Analytic:
     def fine_slopes(self) -> Array:
         """The derivatives of `fine_image` by the free parameters."""
         image = self.fine_image()
-        return np.array([(self.fine_image(at) - image) / at.sum() for at in self._nudges])
+        return np.array([(self.shifted(at).fine_image() - image) / at.sum() for at in self._nudges])
 
     def total_flux(self) -> tuple[float, Array]:
         """Integrate it over the whole plane; also give the slopes by the free parameters."""

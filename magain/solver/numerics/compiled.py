@@ -8,6 +8,8 @@ import numpy as np
 
 #: Unsigned indices spare numba its check for negative ones, which would stop it vectorising.
 Index: Any = np.uint64
+#: A number of either precision, which a kernel keeps.
+Real = Any
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from magain.solver.numerics.compiled import inlined, kernel
+from magain.solver.numerics.compiled import Real, inlined, kernel
 from magain.solver.problem import Array
 
 _SERIES = tuple(np.float32(1 / each) for each in (1, 1, 2, 6, 24, 120))
@@ -10,7 +10,7 @@ _HALF = np.float32(0.5)
 
 
 @inlined
-def _fall(squared: float) -> float:
+def _fall(squared: Real) -> Real:
     """Give ``exp(-squared / 2)`` by arithmetic alone, which the compiler can vectorise."""
     x = max(squared * np.float32(-1 / 64), np.float32(-1))
     c = _SERIES
@@ -33,11 +33,8 @@ def add_gaussian(
     determinant = xx * yy - xy * xy
     peak = 1 / (2 * np.pi * np.sqrt(determinant))
     limit = 2 * np.log(max(peak * max(abs(shares[0]), 0.1 * abs(shares[13])) / floor, 1.0))
-    a, b, c = (
-        np.float32(yy / determinant),
-        np.float32(-xy / determinant),
-        np.float32(xx / determinant),
-    )
+    a, c = np.float32(yy / determinant), np.float32(xx / determinant)
+    b = np.float32(-xy / determinant)
     s, reach = (peak * shares).astype(np.float32), np.sqrt(limit * yy)
     for i in range(max(int(np.ceil(y - reach)), 0), min(int(y + reach) + 1, out.shape[1])):
         dy = np.float32(i - y)
@@ -52,13 +49,8 @@ def add_gaussian(
                 dx = start + np.float32(j)
                 value[j] += s[0] * _fall(dx * (a * dx + b * dy) + dy * (b * dx + c * dy))
             continue
-        by_x, by_y, one, two = (
-            out[1, i, first:],
-            out[2, i, first:],
-            out[3, i, first:],
-            out[4, i, first:],
-        )
-        three, four = out[5, i, first:], out[6, i, first:]
+        by_x, by_y, one = out[1, i, first:], out[2, i, first:], out[3, i, first:]
+        two, three, four = out[4, i, first:], out[5, i, first:], out[6, i, first:]
         for j in range(count):
             dx = start + np.float32(j)
             p, q = a * dx + b * dy, b * dx + c * dy

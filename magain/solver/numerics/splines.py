@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
-from magain.solver.numerics.compiled import Index, inlined, kernel
+from magain.solver.numerics.compiled import Index, Real, inlined, kernel
 from magain.solver.problem import Array, Profile
 
-Taps = tuple[float, float, float, float]
+Taps = tuple[Real, Real, Real, Real]
 _ONE, _HALF, _SIXTH = np.float32(1), np.float32(0.5), np.float32(1 / 6)
 _TWO, _THREE_HALVES, _TWO_THIRDS = np.float32(2), np.float32(1.5), np.float32(2 / 3)
 
@@ -18,7 +18,7 @@ def cubic_spline(distance: Array) -> Array:
 
 
 @inlined
-def spline_weights(u: float) -> Taps:
+def spline_weights(u: Real) -> Taps:
     """Give the weights of the four knots around a point, a share ``u`` past the second."""
     v = _ONE - u
     return (
@@ -30,7 +30,7 @@ def spline_weights(u: float) -> Taps:
 
 
 @inlined
-def spline_slopes(u: float) -> Taps:
+def spline_slopes(u: Real) -> Taps:
     """Give the derivatives of `spline_weights`."""
     v = _ONE - u
     return (
@@ -97,7 +97,7 @@ def _blend_rows(flat: Array, a: int, stride: int, w: Taps) -> Taps:
 
 
 @inlined
-def _dot(a: Taps, b: Taps) -> float:
+def _dot(a: Taps, b: Taps) -> Real:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
 
 

@@ -86,7 +86,7 @@ def test_two_frames_with_their_own_psf_shape_shift_and_sky(fine):
     other = observe(psfs[1], STARS, (9, 11), offset=(-0.7, 1.35), seed=1)
     frames = [
         observe(psfs[0], STARS, SHAPE),
-        replace(other, data=other.data + 40, offset=other.offset + [0.1, -0.05]),
+        replace(other, data=other.data + 40, offset=np.add(other.offset, [0.1, -0.05])),
     ]
     fast, dense = fit_both(frames, psfs, plain_settings(fine, 0.3))
     assert_same(fast, dense, sigmas=0.1, counts=0.3)
