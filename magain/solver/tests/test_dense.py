@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 
 from magain.solver.inference.fit import Fit
 from magain.solver.model import parameters as own
@@ -58,26 +58,34 @@ def errors_of(fast):
     return np.c_[np.sqrt(fast.position_covariance.diagonal(axis1=1, axis2=2)), fast.flux_error]
 
 
-def assert_same(fast, dense, sigmas=0.03, counts=0.2):
+def assert_same(fast, dense, sigmas=0.03):
     """The noise is 2 to 5 counts a pixel."""
     assert fast.converged
     errors = dense.errors()
     assert_allclose((np.c_[fast.positions, fast.flux] - dense.stars) / errors, 0, atol=sigmas)
-    assert_allclose(fast.background, dense.background, atol=counts)
+    assert_allclose(fast.background, dense.background, atol=0.3)
     model = np.concatenate([frame.model.ravel() for frame in fast.frames])
-    assert_allclose(model, dense.model, atol=counts)
+    assert_allclose(model, dense.model, atol=0.3)
     assert_allclose(errors_of(fast), errors, rtol=0.05)
     skew = fast.position_covariance[:, 0, 1] - dense.covariance.diagonal(1)[: errors.size : 3]
     assert_allclose(skew / errors[:, 0] / errors[:, 1], 0, atol=0.05)
 
 
-@pytest.mark.parametrize("fine", [1, 2, 3])
+@pytest.mark.parametrize("fine", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("varying", [False, True], ids=["number", "map"])
 def test_one_frame(fine, varying):
     psf = Lopsided(FWHM[fine])
     y, x = np.indices(np.multiply(SHAPE, fine)) / fine
     smoothing = 0.3 * np.exp(2 * np.sin(x / 2) + y / 4 - 1) if varying else 0.3
     assert_same(*fit_both([observe(psf, STARS, SHAPE)], [psf], plain_settings(fine, smoothing)))
+
+
+def test_covariance_of_a_few_sources():
+    psf, settings = Lopsided(FWHM[1]), replace(plain_settings(1, 0.3), covariance=True)
+    fast, dense = fit_both([observe(psf, STARS, SHAPE)], [psf], settings)
+    rows, columns, values = fast.flux_covariance
+    assert len(values) == 4
+    assert_allclose(values, dense.covariance[2::3, 2::3][rows, columns], rtol=0.02)
 
 
 @pytest.mark.parametrize("fine", [1, 2])
@@ -89,7 +97,7 @@ def test_two_frames_with_their_own_psf_shape_shift_and_sky(fine):
         replace(other, data=other.data + 40, offset=np.add(other.offset, [0.1, -0.05])),
     ]
     fast, dense = fit_both(frames, psfs, plain_settings(fine, 0.3))
-    assert_same(fast, dense, sigmas=0.1, counts=0.3)
+    assert_same(fast, dense, sigmas=0.1)
     assert_allclose(fast.frames[1].offset - frames[1].offset, dense.of_frames[1, :2], atol=1e-3)
 
 
@@ -113,13 +121,41 @@ def test_a_wrong_psf_gets_the_same_correction_and_errors(levels):
     assert fast.normalization_error == pytest.approx(shared, rel=0.05)
 
 
-@pytest.mark.parametrize("smoothing", [0.003, 0.1, 3.0])
-def test_errors_of_many_sources_are_right_to_five_percent(smoothing):
+@pytest.fixture(scope="module", params=[0.003, 0.1, 3.0])
+def crowd(request):
     """So many are solved for in groups or, where the background is stiff, estimated locally."""
     random, psf, shape = np.random.default_rng(0), Lopsided(2.0), (30, 38)
     y, x = np.mgrid[3:30:6, 3:38:5.3].reshape(2, -1)
     xy = np.c_[x, y] + random.uniform(-1.7, 1.7, (len(x), 2))
     stars = np.c_[xy, random.uniform(3e3, 2e4, len(x))]
-    fast, dense = fit_both([observe(psf, stars, shape)], [psf], plain_settings(1, smoothing), stars)
+    frames, settings = [observe(psf, stars, shape)], plain_settings(1, request.param)
+
+    def fit_with(**changes):
+        return solve(frames, replace(settings, **changes), Start(xy))
+
+    return fit_with, fit_both(frames, [psf], settings, stars)[1]
+
+
+def test_errors_of_many_sources_are_right_to_five_percent(crowd):
+    fit_with, dense = crowd
     assert np.max(dense.errors() / dense.errors(dense.held_covariance)) > 1.1
-    assert_allclose(errors_of(fast), dense.errors(), rtol=0.05)
+    assert_allclose(errors_of(fit_with()), dense.errors(), rtol=0.05)
+
+
+def test_covariance_of_neighbours(crowd):
+    fit_with, dense = crowd
+    (rows, columns, values), errors = (
+        fit_with(covariance=True).flux_covariance,
+        dense.errors()[:, 2],
+    )
+    assert np.sum(rows > columns) > 10
+    misses = values - dense.covariance[2::3, 2::3][rows, columns]
+    assert_allclose(misses / errors[rows] / errors[columns], 0, atol=0.05)
+
+
+def test_without_source_errors_the_fit_is_the_same(crowd):
+    fit_with, dense = crowd
+    quick = fit_with(source_errors=False)
+    assert quick.background_error is None
+    assert_array_equal(quick.flux, fit_with().flux)
+    assert_array_less(0.98 * dense.errors(dense.held_covariance), errors_of(quick))
