@@ -8,6 +8,7 @@ from magain.solver.inference.fit import Fit
 from magain.solver.inference.jacobian import Jacobian
 from magain.solver.inference.star_shapes import Shapes
 from magain.solver.model import priors
+from magain.solver.model.scene import Scene
 from magain.solver.problem import Array
 from magain.solver.search.moves import Doubt, Site, explore
 from magain.solver.search.peaks import background_bumps, residual_peaks, transients
@@ -66,12 +67,29 @@ def edit_sources(
         new += scene.new_sources(xy[is_new], fluxes[is_new])
         new.variable[:] = True
     scene.sources = field.sources[field.alive] + new
+    _return_given(scene)
     scene.tried_in_vain = np.r_[
         scene.tried_in_vain, field.sources.xy[~field.alive & (not is_early)]
     ]
     changed = np.concatenate([new.xy, sources.xy[needless]])
     scene.sources.tried[KDTree(changed).query(scene.sources.xy)[0] < _CLUMP * field.fwhm] = 0
     return int(count + len(new)), np.exp(field.background.least)
+
+
+def _return_given(scene: Scene) -> None:
+    """Where a given source has slid onto a neighbour and a found one has its star, swap the two."""
+    sources, strayed = scene.sources, scene.strayed
+    found = np.flatnonzero(~sources.given & ~sources.is_galaxy)
+    distance, nearest = KDTree(sources.xy[found]).query(sources.xy - strayed)
+    is_free = sources.given & (sources.flux_precision == 0) & sources.present.all(axis=1)
+    rows = np.flatnonzero(is_free & (distance < 0.5 * np.hypot(*strayed.T)))
+    others, first = np.unique(found[nearest[rows]], return_index=True)
+    one, two = np.r_[rows[first], others], np.r_[others, rows[first]]
+    for values in sources.xy, sources.fluxes, sources.shape, sources.misfit, sources.close_calls:
+        values[one] = values[two]
+    for band in scene.bands:  # a constant source has one flux in a band
+        constant = np.ix_(one[~sources.variable[one]], band.frames)
+        sources.fluxes[constant] = sources.fluxes[constant].mean(axis=1, keepdims=True)
 
 
 def _worth(fit: Fit, jacobian: Jacobian) -> tuple[Array, Array, Array]:
