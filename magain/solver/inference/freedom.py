@@ -56,8 +56,9 @@ def choose_freedom(
     scene, exposures = fit.scene, fit.scene.exposures
     step = picked(step, jacobian.layout.of_frame)
     widths = exposures.widths.copy()
-    if np.any(jacobian.widths[:, _TESTED]) and not is_early:
-        widths[:, _TESTED] = _sizes_of_groups(fit, jacobian, step[:, _TESTED])
+    if np.any(jacobian.widths[:, _TESTED]):
+        sizes = _sizes_of_groups(fit, jacobian, step[:, _TESTED])
+        widths[:, _TESTED] = sizes * (np.isin(_TESTED, own.STRETCH) | (not is_early))
     widths[np.ix_(exposures.psfs.is_guess & may_refine(scene), own.STRETCH)] = (
         priors.MEASURED_STRETCH
     )

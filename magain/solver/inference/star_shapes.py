@@ -6,6 +6,7 @@ import numpy as np
 
 from magain.solver.model import priors
 from magain.solver.model.drawing import PLANES, Optics, draw_source, windows_of
+from magain.solver.model.parameters import WHOLE
 from magain.solver.model.scene import Scene
 from magain.solver.numerics.compiled import kernel
 from magain.solver.problem import Array
@@ -65,10 +66,10 @@ def measure_shapes(scene: Scene) -> Shapes:
     return Shapes(stretch, precision, sums[:, 1] / sums[:, 0], sums[:, 0] / sums[:, 2])
 
 
-def fit_own_shapes(scene: Scene, shapes: Shapes, is_real: bool) -> None:
+def fit_own_shapes(scene: Scene, shapes: Shapes, is_refined: bool) -> None:
     """Set how much stars differ in width, and mark the sources that fit far worse than the rest.
 
-    The stars of a PSF that ``is_real``, and not known to be exact, are expected to differ a little.
+    Where the PSF needs a correction it is a real one, and its stars are expected to differ a little.
     """
     sources, noise, stars = scene.sources, scene.noise, ~scene.sources.is_galaxy
     if scene.settings.psf_error is not None or not stars.any():
@@ -79,13 +80,19 @@ def fit_own_shapes(scene: Scene, shapes: Shapes, is_real: bool) -> None:
     if noise.is_known[0]:
         return
     values, axes = np.linalg.eigh(shapes.precision[stars])
-    squares = (shapes.stretch[stars, None] @ axes)[:, 0] ** 2
+    stretch = shapes.stretch[stars]
+    if is_refined:  # what the stars have in common is the shared PSF's to explain
+        weights = 1 / (1 / values[:, 1] + _WIDTHS[0] ** 2)
+        stretch = stretch - np.quantile(
+            stretch, 0.5, axis=0, weights=weights, method="inverted_cdf"
+        )
+    squares = (stretch[:, None] @ axes)[:, 0] ** 2
     variances = 1 / values + np.r_[0, _WIDTHS][:, None, None] ** 2
     costs = np.log(variances).sum(axis=2) + (_TAILS + 3) * np.log1p(
         np.sum(squares / variances, axis=2) / _TAILS
     )
     prices = np.r_[0, np.full(len(_WIDTHS), priors.FREEDOM)]
-    if is_real:
+    if scene.exposures.widths[:, WHOLE:].any():
         prices = np.r_[np.inf, (np.log(_WIDTHS / _USUAL_WIDTH) / 0.6) ** 2]
     noise.width = float(np.r_[0, _WIDTHS][np.argmin(costs.sum(axis=1) + prices)])
 

@@ -79,7 +79,8 @@ def _room(scene: Scene, jacobian: Jacobian) -> tuple[Array, Array]:
         np.inf,
     )
     shares = USUAL_SHARES[1:] + scene.exposures.parameters[:, own.WINGS]
-    limit(layout.of_frame[:, own.WINGS], -shares, 1 - shares, np.inf)
+    spare = (1 - shares.sum(axis=1, keepdims=True)) / 2  # the first profile's is what is left
+    limit(layout.of_frame[:, own.WINGS], -shares, spare, np.inf)
     limit(layout.of_offset, -np.inf, np.inf, LONGEST_MOVE * fwhm)
     for component, unknowns in zip(scene.components, layout.of_component, strict=True):
         limit(unknowns, *component.room, np.inf)

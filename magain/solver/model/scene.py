@@ -72,6 +72,8 @@ class Scene:
         self.smoothing_unit = (grid.sampling / grid.oversampling / self.unit) ** 2
         #: Whether the points that the search finds have a flux of their own in each frame.
         self.found_are_variable = settings.variable and len(exposures) > len(self.bands)
+        #: Whether sources are added, changed and dropped.
+        self.is_searched = False
         #: The places with no source where a trial has changed nothing, and those of all edits.
         self.tried_in_vain, self.edited = np.empty((2, 0, 2))
         #: The places of stars so dense that what is left between them is likely more stars.

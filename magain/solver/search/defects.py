@@ -40,7 +40,7 @@ def find_outliers(scene: Scene) -> None:
     # No star falls off faster than the PSF; half its flanks leaves room for a wrong one. Near the
     # pixel's size a slightly sharper star has next to none, so there a trial has to decide.
     least = exposures.psfs.flanks[f].T
-    least = np.where((least > 0.25) | (sign < 0), np.maximum(least, 0.25) / 2, -np.inf)
+    least = np.where((least > 0.25) | (sign < 0), np.maximum(least, 0.25) / 2, -1e9)
     sharp = np.any(flanks < least * height - 1.5 * sigma * (sign > 0), axis=0) & (
         height**2 > priors.DEFECT * sigma**2
     )

@@ -1,0 +1,80 @@
+"""One round: a few steps, then the noise, the priors, lambda and the sources are brought up to date."""
+
+import numpy as np
+
+from magain.solver.inference import freedom, noise_levels
+from magain.solver.inference.fit import Fit
+from magain.solver.inference.jacobian import Jacobian
+from magain.solver.inference.smoothing import FINAL_WINDOW
+from magain.solver.inference.star_shapes import fit_own_shapes, measure_shapes
+from magain.solver.model import parameters as own
+from magain.solver.problem import Array
+from magain.solver.search.defects import find_outliers, find_saturated
+from magain.solver.search.edits import edit_sources
+
+MOST_ROUNDS = 20
+_FASTEST_FALL = 10.0  # of lambda in one round
+
+
+def run_round(
+    fit: Fit, window: float, search: bool = True, is_early: bool = False, learns: bool = True
+) -> tuple[int, float]:
+    """Update everything once; count the edits, and give the change in the priors and weights.
+
+    ``window`` is the scale on which lambda may vary, and ``learns`` lets the PSFs' priors change.
+    While it ``is_early``, many sources and much of the background are missing. That must not be
+    taken for noise, and only what is clear is edited.
+    """
+    scene, exposures = fit.scene, fit.scene.exposures
+    fit.descend(2 if is_early else 3)
+    if not scene.settings.is_plain:
+        if not is_early:
+            find_saturated(scene, has_model=True)
+        find_outliers(scene)
+    weights, widths = scene.weight, exposures.widths
+    noise_levels.fit_sky_noise(fit)
+    is_settled = noise_levels.fit_light_noise(fit, is_early)
+    fit.weigh()
+    jacobian = Jacobian(scene, 4.0, freedom.trial_widths(scene) if learns else None)
+    unexplained = jacobian.whitened(exposures.residual)
+    step = jacobian.project_out(unexplained, jacobian.pull)
+    if learns:
+        freedom.choose_freedom(fit, jacobian, step, unexplained, is_early)
+    shapes = measure_shapes(scene)
+    fit_own_shapes(scene, shapes, is_refined=bool(freedom.may_refine(scene).any()))
+    # A background that relaxed at once would swallow the stars that are not yet found.
+    floors = [band.smoothing / _FASTEST_FALL for band in scene.bands]
+    smoothing, edits = np.maximum(fit.new_smoothing(window), floors), 0
+    if search and scene.is_searched:
+        unexplained *= jacobian.root_weight
+        edits, least = edit_sources(fit, jacobian, shapes, unexplained, is_early)
+        smoothing = np.maximum(smoothing, least)
+    change = fit.set_smoothing(list(smoothing))
+    if learns:
+        exposures.set_parameters(exposures.parameters * (exposures.widths > 0))
+        scene.draw_background()
+    fit.weigh()
+    if is_early:
+        return edits, change
+    both = (weights > 0) & (scene.weight > 0)
+    noisier = 0.5 * np.quantile(np.abs(np.log(scene.weight[both] / weights[both])), 0.998)
+    is_freed = np.any(_kinds(exposures.widths) & ~_kinds(widths))
+    return edits, max(change, noisier, 1.0 * (is_freed or not is_settled))
+
+
+def _kinds(widths: Array) -> Array:
+    """Tell which of each frame's parameters are free, counting the correction as one."""
+    return np.c_[widths[:, : own.WHOLE] > 0, widths[:, own.WHOLE :].any(axis=1)]
+
+
+def settle(fit: Fit, window: float) -> bool:
+    """Repeat rounds until little changes, and say whether that came about."""
+    counts, enough = [], 0.3 if window == FINAL_WINDOW else 0.6
+    for _ in range(MOST_ROUNDS):
+        edits, change = run_round(fit, window)
+        counts.append(count := len(fit.scene.sources))
+        # Sources at the threshold come and go for ever.
+        is_steady = len(counts) > 2 and np.ptp(counts[-3:]) <= 1 + 0.02 * count
+        if change < enough and edits <= (2 + 0.1 * count if is_steady else 0.015 * count):
+            return True
+    return False
