@@ -27,6 +27,7 @@ def solution_of(fit: Fit, converged: bool, lists_all: bool) -> Solution:
     listed, layout = ~sources.is_galaxy & (sources.given | lists_all), posterior.layout
     sums = [posterior.picking(each) for each in layout.shared[:, None]]
     covariance, modes = posterior.solve(np.array(sums))
+    sources.fluxes = scene.whole_fluxes()
     errors = [Errors(posterior, band, listed) for band in range(len(scene.bands))]
     positions, frames = errors[0].positions, _frame_solutions(posterior)
     has_offset = len(layout.of_offset) > 0

@@ -10,6 +10,7 @@ from magain.solver.inference.preconditioner import Preconditioner
 from magain.solver.inference.step import take_step
 from magain.solver.inference.system import BackgroundSystem
 from magain.solver.model.parameters import SCALE, STRETCH
+from magain.solver.model.penalty import Penalty
 from magain.solver.model.response import Response
 from magain.solver.model.scene import Scene
 from magain.solver.problem import Array
@@ -76,6 +77,16 @@ class Fit:
             )
         self.__dict__.pop("_preconditioners", None)
         return float(max(changes))
+
+    def set_penalty(self, penalty: Penalty) -> None:
+        """Change what counts as rough, and keep the background as free as it was."""
+        freedom = [each.freedom(each.band.smoothing)[0] for each in self.responses]
+        for band in self.scene.bands:
+            band.penalty = penalty
+        del self.responses
+        self.set_smoothing(
+            [each.smoothing_for(own) for each, own in zip(self.responses, freedom, strict=True)]
+        )
 
     def new_smoothing(self, window: float) -> list[Array]:
         """Give a lambda with a higher evidence for each band, unless the user has fixed it."""

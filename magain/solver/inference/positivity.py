@@ -1,36 +1,56 @@
-"""Keeping the background from going negative, by the method of multipliers."""
+"""Keeping the background above a floor, by the method of multipliers."""
 
 import numpy as np
+from scipy import ndimage
 
 from magain.solver.inference.fine_grid import fine_profiles
 from magain.solver.inference.fit import Fit
+from magain.solver.problem import Array
 
 _MOST_ROUNDS = 12
 _STIFFNESS = 10.0  # of the floor, over the weight of the data
-_DEEPEST = 0.003  # in a pixel's noise: what may be left below zero
+_DEEPEST, _DEEPEST_RINGING = 0.003, 2.0  # in a pixel's noise: what may be left below a floor
+_SHARPENED = 3.0  # by which a dark spot may be deeper than it looks
 
 
 def keep_positive(fit: Fit) -> bool:
-    """Refit with a springy floor, raised until nothing sinks below zero; say if that converged.
+    """Refit such that nothing sinks below zero, and say whether that converged."""
+    scene = fit.scene
+    (x, y), planes = scene.grid.coordinates, scene.exposures.planes[..., None, None] / scene.unit
+    return _keep_above(fit, -planes[:, 0] - planes[:, 1] * x - planes[:, 2] * y[:, None], _DEEPEST)
 
-    The floor is gone afterwards, so the errors are those of a background that is free.
+
+def keep_from_ringing(fit: Fit) -> None:
+    """Refit if the background is far darker anywhere than the darkest data could hide."""
+    scene, exposures, floors = fit.scene, fit.scene.exposures, []
+    for f in exposures.leads:
+        used, sigma = exposures.used[f], np.sqrt(scene.noise.factor[f] * scene.noise.sky[f])
+        sky = np.percentile(exposures.data[f][used], 10)
+        darkest = ndimage.uniform_filter(np.where(used, exposures.data[f], sky), 3).min()
+        floors.append((sky - _SHARPENED * max(sky - darkest, 0) - sigma) * exposures.zoom[f] ** 2)
+    floor = np.reshape(floors, (-1, 1, 1)) + np.zeros(scene.grid.shape)
+    _keep_above(fit, floor, _DEEPEST_RINGING, rough=True)
+
+
+def _keep_above(fit: Fit, floor: Array, deepest: float, rough: bool = False) -> bool:
+    """Refit with a springy floor, raised until nothing sinks ``deepest`` below the true one.
+
+    It is gone afterwards, so the errors are those of a background that is free.
     """
     scene, grid = fit.scene, fit.scene.grid
-    (x, y), planes = grid.coordinates, scene.exposures.planes[..., None, None] / scene.unit
-    plane = planes[:, 0] + planes[:, 1] * x + planes[:, 2] * y[:, None]
-    zero, lift, converged = np.full(plane.shape, -np.inf), np.zeros(plane.shape), True
+    zero, lift, converged = np.full(floor.shape, -np.inf), np.zeros(floor.shape), True
     scene.floor_weight = _STIFFNESS * fit.responses[0].typical_weight
     for _ in range(_MOST_ROUNDS):
-        for band in range(len(plane)):
+        for band in range(len(floor)):
             # Not their spectra: a cusp rings on the nodes, below zero where its light never is.
             profiles = grid.sample_fine(fine_profiles(scene, band)) / scene.unit
-            zero[band][grid.inside] = -plane[band][grid.inside] - profiles
+            zero[band][grid.inside] = floor[band][grid.inside] - profiles
         depth = zero - grid.image(scene.background)
-        if depth.max() < _DEEPEST and np.all(depth[lift > 0] > -10 * _DEEPEST):
+        if depth.max() < deepest and np.all(depth[lift > 0] > -10 * deepest):
             break
         if scene.floor is not None:
             lift = np.maximum(lift + depth, 0)
         scene.floor = zero + lift
-        converged = fit.converge()
+        converged = fit.converge(rough)
     scene.floor = None
     return converged

@@ -81,6 +81,12 @@ def _room(scene: Scene, jacobian: Jacobian) -> tuple[Array, Array]:
     shares = USUAL_SHARES[1:] + scene.exposures.parameters[:, own.WINGS]
     spare = (1 - shares.sum(axis=1, keepdims=True)) / 2  # the first profile's is what is left
     limit(layout.of_frame[:, own.WINGS], -shares, spare, np.inf)
+    # One source in the place of a variable pair would draw the frames apart.
+    shifts, most = (
+        scene.exposures.parameters[:, own.SHIFT],
+        scene.longest_shift * scene.exposures.psfs.fwhm[:, None],
+    )
+    limit(layout.of_frame[:, own.SHIFT], -most - shifts, most - shifts, np.inf)
     limit(layout.of_offset, -np.inf, np.inf, LONGEST_MOVE * fwhm)
     for component, unknowns in zip(scene.components, layout.of_component, strict=True):
         limit(unknowns, *component.room, np.inf)

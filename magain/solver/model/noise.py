@@ -91,6 +91,20 @@ class Noise:
         fair = self.factor[:, None, None] * self.of_counts + self.private(smooth=True)
         return used / (fair + self.pixels_per_speckle[:, None, None] * self.misfit), used / fair
 
+    def own_light(self, sources: Sources, weight: Array) -> Array:
+        """Give the light that each star's private error likely adds to its core, in each frame.
+
+        Such errors mostly move light from pixel to pixel, which a weighted fit takes for flux.
+        """
+        psfs, sums = self._exposures.psfs, np.zeros(sources.fluxes.shape)
+        if self.core.any():
+            stars, pull = (
+                sources.fluxes * ~sources.is_galaxy[:, None],
+                weight * self._exposures.residual,
+            )
+            _gather_cores(psfs.optics, psfs.squared, psfs.fwhm, sources.xy, stars, pull, sums)
+        return sums * self.core**2 * self.pixels_per_speckle / psfs.optics.amplitudes[:, 1]
+
     def levels(self, f: int) -> NoiseLevels:
         """Give one frame's levels, in the data's unit."""
         photon = self.photon[f] * self._exposures.unit
@@ -125,19 +139,37 @@ def _add_squares(
             )
             for i in range(max(int(y - reach), 0), min(int(y + reach) + 2, optics.sides[f, 1])):
                 for j in range(max(int(x - reach), 0), min(int(x + reach) + 2, optics.sides[f, 0])):
-                    u, v = (j - x) * step, (i - y) * step
-                    share = (np.sqrt(u * u + v * v) / PER_FWHM - _CORE_END) / (
-                        _WINGS_START - _CORE_END
-                    )
-                    share, shrink = (
-                        min(max(share, 0.0), 1.0),
-                        (OUTLINE - 0.001) / max(abs(u), abs(v), OUTLINE - 0.001),
-                    )
-                    u, v = u * shrink + OUTLINE, v * shrink + OUTLINE
-                    a, b = int(v), int(u)
-                    low = table[a, b] + (u - b) * (table[a, b + 1] - table[a, b])
-                    high = table[a + 1, b] + (u - b) * (table[a + 1, b + 1] - table[a + 1, b])
-                    value = power * (low + (v - a) * (high - low)) * shrink**6
-                    maps[0, f, i, j] += value * (1 - share)
-                    maps[1, f, i, j] += value * share
-                    maps[2, f, i, j] += value * misfit[k]
+                    value, share = _squared_at(table, (j - x) * step, (i - y) * step)
+                    maps[0, f, i, j] += power * value * (1 - share)
+                    maps[1, f, i, j] += power * value * share
+                    maps[2, f, i, j] += power * value * misfit[k]
+
+
+@kernel
+def _gather_cores(
+    optics: Optics, squared: Array, fwhm: Array, xy: Array, fluxes: Array, image: Array, sums: Array
+) -> None:
+    """Sum a stack under each star's squared core."""
+    for f in range(len(fwhm)):
+        step, reach = PER_FWHM / fwhm[f], _WINGS_START * fwhm[f]
+        for k in range(len(xy)):
+            (x, y), power = (
+                to_pixels(optics, f, xy[k]),
+                (fluxes[k, f] * optics.amplitudes[f, 1]) ** 2,
+            )
+            for i in range(max(int(y - reach), 0), min(int(y + reach) + 2, optics.sides[f, 1])):
+                for j in range(max(int(x - reach), 0), min(int(x + reach) + 2, optics.sides[f, 0])):
+                    value, share = _squared_at(squared[f], (j - x) * step, (i - y) * step)
+                    sums[k, f] += power * value * (1 - share) * image[f, i, j]
+
+
+@kernel
+def _squared_at(table: Array, u: float, v: float) -> tuple[float, float]:
+    """Give the squared envelope at a place of the outline, and how far that lies in the wings."""
+    share = (np.sqrt(u * u + v * v) / PER_FWHM - _CORE_END) / (_WINGS_START - _CORE_END)
+    shrink = (OUTLINE - 0.001) / max(abs(u), abs(v), OUTLINE - 0.001)
+    u, v = u * shrink + OUTLINE, v * shrink + OUTLINE
+    a, b = int(v), int(u)
+    low = table[a, b] + (u - b) * (table[a, b + 1] - table[a, b])
+    high = table[a + 1, b] + (u - b) * (table[a + 1, b + 1] - table[a + 1, b])
+    return (low + (v - a) * (high - low)) * shrink**6, min(max(share, 0.0), 1.0)

@@ -20,6 +20,9 @@ CROWD_RADIUS, USUAL_STARS, CROWD = 9.0, 1.0, 8
 KNOT = 50.0
 #: A galaxy costs this much more than a point, and so much again for each e-fold.
 GALAXY, BRIGHTER_GALAXY = 6.0, 3.0
+#: A galaxy of less than this radius, in FWHM, is likelier a star on a ridge or a close pair. It
+#: costs up to this much more, but a source that is kept only for that is a close call.
+COMPACT_RADIUS, COMPACT = 0.4, 30.0
 #: Each flux of a source beyond its first.
 NEXT_FLUX = 1.5
 #: A pixel that is hot, dead or hit, and one more beside it; and the usual share of such pixels.
@@ -30,6 +33,8 @@ FREEDOM = 9.0
 EVEN_FIELD = 50.0
 #: For the square of a change in log lambda within one window.
 ROUGHER = 1.0
+#: For each degree of freedom of a background of ridges: their directions fit the noise too.
+DIRECTION = 0.5
 #: For editing a place that has been edited twice, and more each time.
 ONCE_MORE = 4.0
 #: An explanation that loses by less is a close call.
@@ -87,6 +92,11 @@ def price(
     star = star + KNOT * not_own**2 / (1 + (stars / CROWD) ** 4)
     galaxy = GALAXY + (BRIGHTER + BRIGHTER_GALAXY) * brighter + 2 * np.log(crowding)
     return threshold**2 + np.where(is_galaxy, galaxy, star)
+
+
+def compact_price(log_radius: Array, fwhm: float) -> Array:
+    """Give what galaxies cost for being small."""
+    return COMPACT * np.clip(1.5 * (np.log(COMPACT_RADIUS * fwhm) - log_radius), 0, 1)
 
 
 def defect_price(gain: float, is_first: bool, crowding: float) -> float:

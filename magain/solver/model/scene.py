@@ -72,6 +72,8 @@ class Scene:
         self.smoothing_unit = (grid.sampling / grid.oversampling / self.unit) ** 2
         #: Whether the points that the search finds have a flux of their own in each frame.
         self.found_are_variable = settings.variable and len(exposures) > len(self.bands)
+        #: How far a frame may move from its given registration, in FWHM.
+        self.longest_shift = np.inf
         #: Whether sources are added, changed and dropped.
         self.is_searched = False
         #: The places with no source where a trial has changed nothing, and those of all edits.
@@ -128,6 +130,14 @@ class Scene:
         fluxes = sources.fluxes if fluxes is None else fluxes
         fluxes *= np.where((sources.is_galaxy | (sources.flux_precision > 0))[:, None], 1, factors)
         return fluxes
+
+    def whole_fluxes(self) -> Array:
+        """Give the sources' fluxes, with what their private errors add."""
+        sources, band = self.sources, self.exposures.band
+        own = self.noise.own_light(sources, self.weight)
+        shares = (band[:, None] == band) * self.sky_precision[:, None]
+        own = np.where(sources.variable[:, None], own, own @ shares / shares.sum(axis=0))
+        return sources.fluxes + own * sources.present * (sources.flux_precision == 0)[:, None]
 
     def extents(self, sources: Sources) -> tuple[Array, Array]:
         """Give the brightness, for a unit flux, and the radius to which sources are drawn."""

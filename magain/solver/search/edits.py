@@ -22,6 +22,7 @@ _STEADY = 0.05  # the scatter that the seeing may give a cusp that is taken for 
 _WEAK = 4.0  # times its price
 _STALE = 1.5  # the factor by which a source's weight changes before it is tried again
 _STIFFER = 2  # levels of lambda
+_BLINDING = 300.0  # signal to noise
 _NEAR_CROWD = 7.0  # in FWHM
 _MOST_EXTENT = 2.0  # in FWHM
 
@@ -190,6 +191,11 @@ def _source_sites(
         doubts |= Doubt.EXTENDED * (
             odd | (rough | on_galaxy) & (margin < 5 * _WEAK) | (paired & ~is_fainter)
         ) | Doubt.BENEATH * ((sources.misfit > 0) | (odd & (signal > 30)))
+    # Few galaxies are bright enough to saturate, and a star's wings alone may pass for one.
+    is_hidden = scene.exposures.at(
+        scene.exposures.saturated | ~scene.exposures.valid, sources.xy
+    ).all(axis=1)
+    doubts[is_hidden & (signal > _BLINDING)] &= ~Doubt.EXTENDED
     doubts[~stars] = Doubt.EXTENDED
     if is_early:
         # A galaxy that passes for a star would spoil the PSF. In a crowd it is likelier a blend.

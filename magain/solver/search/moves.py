@@ -60,9 +60,7 @@ def explore(window: Window, site: Site) -> tuple[Explanation, Explanation, Close
     winner, calls = _cheapest(best, defect), CloseCall(0)
     if galaxy.cost < winner.cost:
         winner = _without_needless(window, galaxy)
-    elif galaxy.cost < winner.cost + priors.CLOSE_CALL and not _has_point_at(
-        window, galaxy, site.xy
-    ):
+    elif _is_close_call(window, galaxy, winner, site.xy):
         calls |= CloseCall.EXTENDED
     if winner is start and pair < start.cost - priors.UNRESOLVED:
         calls |= CloseCall.EXTENDED
@@ -71,9 +69,12 @@ def explore(window: Window, site: Site) -> tuple[Explanation, Explanation, Close
     return start, winner, calls
 
 
-def _has_point_at(window: Window, explanation: Explanation, xy: Array) -> bool:
-    distances = np.hypot(*(explanation.xy[~explanation.is_galaxy] - xy).T)
-    return bool(np.any(distances < 0.3 * window.fwhm))
+def _is_close_call(window: Window, galaxy: Explanation, winner: Explanation, xy: Array) -> bool:
+    """Tell whether the light at a place may as well be a galaxy's alone."""
+    if np.any(np.hypot(*(galaxy.xy[~galaxy.is_galaxy] - xy).T) < 0.3 * window.fwhm):
+        return False
+    smaller = window.compact_price(galaxy).sum() - window.compact_price(winner).sum()
+    return bool(galaxy.cost - max(smaller, 0) < winner.cost + priors.CLOSE_CALL)
 
 
 def _cheapest(*explanations: Explanation) -> Explanation:
@@ -159,7 +160,10 @@ def _as_galaxy(window: Window, start: Explanation, target: int, site: Site) -> E
     """Put a profile in the place of the points here, with or without a nucleus."""
     distances = np.hypot(*(start.xy - site.xy).T)
     movable = ~start.is_galaxy & ~window.is_given(start) & ~window.varies(start) & (start.flux > 0)
-    size, goal = (site.extent / 1.5) ** 2 * np.eye(2), start.cost + priors.CLOSE_CALL
+    size, goal = (
+        (site.extent / 1.5) ** 2 * np.eye(2),
+        start.cost + priors.CLOSE_CALL + priors.COMPACT,
+    )
     tried = [Explanation(*start[:3])]
     # The points that the profile replaces: the one here, and all that are near.
     for reach in (

@@ -11,6 +11,7 @@ from magain.solver.model import parameters as own
 from magain.solver.problem import Array
 from magain.solver.search.defects import find_outliers, find_saturated
 from magain.solver.search.edits import edit_sources
+from magain.solver.search.ridges import follow_ridges
 
 MOST_ROUNDS = 20
 _FASTEST_FALL = 10.0  # of lambda in one round
@@ -26,6 +27,8 @@ def run_round(
     taken for noise, and only what is clear is edited.
     """
     scene, exposures = fit.scene, fit.scene.exposures
+    if scene.bands[0].penalty.stiffness:
+        follow_ridges(fit)
     fit.descend(2 if is_early else 3)
     if not scene.settings.is_plain:
         if not is_early:

@@ -9,13 +9,14 @@ from magain.solver.inference import freedom
 from magain.solver.inference.chi2_rule import follow_chi2_rule
 from magain.solver.inference.evidence import psf_cost, sources_cost, total_cost
 from magain.solver.inference.fit import Fit
-from magain.solver.inference.positivity import keep_positive
+from magain.solver.inference.positivity import keep_from_ringing, keep_positive
 from magain.solver.inference.smoothing import FINAL_WINDOW, SEARCH_WINDOW
 from magain.solver.model import parameters as own
 from magain.solver.model import priors
 from magain.solver.model.wings import first_psf
 from magain.solver.numerics.meter import Meter
 from magain.solver.problem import Frame, Progress, Settings, Solution, Start
+from magain.solver.search.ridges import with_ridges
 from magain.solver.search.rounds import MOST_ROUNDS, run_round, settle
 from magain.solver.search.start import first_fit, first_smoothing
 from magain.solver.search.surroundings import Surroundings
@@ -39,13 +40,20 @@ def solve(
         fit = _as_blend(fit, rival, most)
     scene = fit.scene
     meter.begin("fitting the background", until=0.85)
+    scene.longest_shift = np.inf
     run_round(fit, FINAL_WINDOW, search=False)
     scene.sources.tried[:], scene.tried_in_vain = 0, scene.tried_in_vain[:0]
-    converged = settle(fit, FINAL_WINDOW) & fit.converge()
+    converged = settle(fit, FINAL_WINDOW)
+    if settings.chooses_prior and (rival := with_ridges(fit)) is not fit:
+        fit, scene = rival, rival.scene
+        converged = settle(fit, FINAL_WINDOW)
+    converged &= fit.converge()
     if settings.is_adaptive and settings.smoothing != "evidence":
         converged = follow_chi2_rule(fit, local=settings.smoothing == "local_chi2")
     if settings.positive and scene.held_background is None:
         converged &= keep_positive(fit)
+    elif settings.chooses_prior:
+        keep_from_ringing(fit)
     meter.begin("computing errors", until=1.0)
     solution = solution_of(fit, converged, start.search)
     meter.begin("done", until=1.0)

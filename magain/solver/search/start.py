@@ -16,6 +16,7 @@ from magain.solver.problem import Array, Frame, Settings, Start
 from magain.solver.search.defects import find_outliers, find_saturated, hidden_cores
 from magain.solver.search.peaks import residual_peaks
 
+_FIRST_SHIFT = 0.3  # in FWHM
 _FIRST_CUTOFF = 8.0  # in FWHM: the shortest wave that the first background follows
 
 
@@ -24,6 +25,7 @@ def first_fit(frames: Sequence[Frame], settings: Settings, start: Start, meter: 
     scene = Scene(frames, settings, is_sharp=bool(start.components))
     scene.meter = meter
     scene.found_are_variable &= start.search
+    scene.longest_shift = _FIRST_SHIFT if scene.found_are_variable else np.inf
     fit, grid, exposures = Fit(scene), scene.grid, scene.exposures
     if settings.background_is_free:
         fit.set_smoothing(first_smoothing(fit))

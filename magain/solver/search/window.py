@@ -190,7 +190,11 @@ class Window:
         prices = self.field.surroundings.price(
             explanation.xy, signal, explanation.is_galaxy, self._stars
         )
-        return prices * ~self.is_given(explanation)
+        return (prices + self.compact_price(explanation)) * ~self.is_given(explanation)
+
+    def compact_price(self, explanation: Explanation) -> Array:
+        """Give the part of that which is for being a small galaxy."""
+        return priors.compact_price(explanation.values[:, -4], self.fwhm) * explanation.is_galaxy
 
     def fit(self, start: Explanation, goal: float = np.inf, hold: int | None = None) -> Explanation:
         """Fit an explanation, unless it is clear that it cannot cost less than ``goal``.
