@@ -37,10 +37,12 @@ ROUGHER = 1.0
 DIRECTION = 0.5
 #: For editing a place that has been edited twice, and more each time.
 ONCE_MORE = 4.0
+#: For taking the shape of a frame's one star for a blend. Real PSFs are odder than their prior.
+BLEND = 60.0
 #: An explanation that loses by less is a close call.
 CLOSE_CALL = 5.0
 #: A pair that lowers the objective by this much, and yet is not worth its price, is a close call.
-UNRESOLVED = 14.0
+UNRESOLVED = 19.0
 
 #: The widths of priors. Positions are in FWHM: a given one, and the offset that all those share.
 GIVEN_POSITION, OFFSET = 0.5, 3.0

@@ -76,8 +76,8 @@ class Scene:
         self.longest_shift = np.inf
         #: Whether sources are added, changed and dropped.
         self.is_searched = False
-        #: The places with no source where a trial has changed nothing, and those of all edits.
-        self.tried_in_vain, self.edited = np.empty((2, 0, 2))
+        #: The places of the trials with no source, of the edits, and of the dropped sources.
+        self.tried_in_vain, self.edited, self.dropped = np.empty((3, 0, 2))
         #: The places of stars so dense that what is left between them is likely more stars.
         self.crowd = np.empty((0, 2))
         #: Until the background has taken the extended light, the PSFs' wings must not.
@@ -106,7 +106,7 @@ class Scene:
             flux_precision=np.zeros(count),
             misfit=np.zeros(count),
             close_calls=np.zeros(count, np.int64),
-            tried=np.zeros(count),
+            retry_weight=np.zeros(count),
             reach=np.ones(count),
             move=np.zeros((count, 2)),
         )

@@ -33,9 +33,9 @@ class Sources:
     flux_precision: Array
     #: The square of the relative error by which it fits worse than stars do.
     misfit: Array
-    #: `CloseCall` bits, and the round in which the search last tried it, as it then was.
+    #: `CloseCall` bits, and the weight of its pixels from which the search tries it again.
     close_calls: Array
-    tried: Array
+    retry_weight: Array
     #: The share of the longest step that it may take next, and the move that it made last.
     reach: Array
     move: Array

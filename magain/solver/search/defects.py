@@ -12,17 +12,18 @@ _RING = np.array([(i, j) for i in range(-3, 4) for j in range(-3, 4) if max(abs(
 _NEXT_TO = np.ones((1, 3, 3), bool)
 _LEAST_CEILING = 40.0  # over the sky's noise
 _PLATEAU, _SOFT_CEILING = 0.02, 0.1  # of the ceiling's height
-_STARLIGHT = 0.2  # the share of a star's light by which its model may be wrong in one pixel
+#: The error of a source's model in one pixel, as a share of it: in the end, and early on.
+_STARLIGHT = 0.04, 0.3
 
 
-def find_outliers(scene: Scene) -> None:
+def find_outliers(scene: Scene, is_early: bool) -> None:
     """Mark the pixels whose residual is sharper than a star can be. All are judged afresh."""
     exposures, noise = scene.exposures, scene.noise
     residual = np.where(exposures.valid & ~exposures.saturated, exposures.residual, 0)
     variance = noise.factor[:, None, None] * noise.of_counts + noise.known_photon * np.abs(residual)
     variance += (
         noise.private(smooth=False)
-        + (_STARLIGHT / 5 * (exposures.points + exposures.galaxies)) ** 2
+        + (_STARLIGHT[is_early] * (exposures.points + exposures.galaxies)) ** 2
     )
     squares = residual**2 / variance
     f, y, x = np.nonzero(squares > priors.DEFECT)
@@ -56,6 +57,10 @@ def find_outliers(scene: Scene) -> None:
     stands_out = (squares > priors.NEXT_DEFECT) & (residual > 0)
     if sharp.any():  # charge spills into the pixels next to a hit
         outliers |= ndimage.binary_dilation(outliers & stands_out, _NEXT_TO) & stands_out
+    # Where most pixels stand out, it is the model that is wrong.
+    outliers &= outliers.sum(axis=(1, 2), keepdims=True) < 0.2 * exposures.valid.sum(
+        axis=(1, 2), keepdims=True
+    )
     exposures.outliers, exposures.defects = (
         outliers,
         exposures.defects & (residual**2 > 4 * variance),

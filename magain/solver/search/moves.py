@@ -36,12 +36,15 @@ class Site(NamedTuple):
     stretch: Array = np.zeros(3)
 
 
-def explore(window: Window, site: Site) -> tuple[Explanation, Explanation, CloseCall]:
-    """Give the present explanation, the best one that a few edits lead to, and any close call."""
+def explore(window: Window, site: Site) -> tuple[Explanation, Explanation, CloseCall, bool]:
+    """Give the present explanation and the best one that a few edits lead to.
+
+    Also give any close call, and whether another explanation came near enough to try again soon.
+    """
     start = window.fit(window.start)
     target = int(next(iter(np.flatnonzero(start.rows == site.row)), -1)) if site.row >= 0 else -1
     if target >= 0 and start.is_galaxy[target]:
-        return start, _explore_galaxy(window, start, target), CloseCall(0)
+        return start, _explore_galaxy(window, start, target), CloseCall(0), True
     movable = target >= 0 and not window.is_given(start)[target]
     best, galaxy, pair, defect = start, Explanation(*start[:3]), np.inf, Explanation(*start[:3])
     if site.doubt & Doubt.FEWER and movable:
@@ -66,7 +69,10 @@ def explore(window: Window, site: Site) -> tuple[Explanation, Explanation, Close
         calls |= CloseCall.EXTENDED
     if winner is start and defect.cost < winner.cost + priors.CLOSE_CALL:
         calls |= CloseCall.DEFECT
-    return start, winner, calls
+    is_near = (
+        min(galaxy.cost, defect.cost, pair + priors.UNRESOLVED) < start.cost + 2 * priors.CLOSE_CALL
+    )
+    return start, winner, calls, bool(is_near or calls or site.doubt & Doubt.FEWER)
 
 
 def _is_close_call(window: Window, galaxy: Explanation, winner: Explanation, xy: Array) -> bool:

@@ -90,7 +90,7 @@ def background_bumps(fit: Fit) -> tuple[Array, Array]:
         score += light**2 * response.star_precision()[grid.inside]
     score = np.sqrt(score)
     tops = score == ndimage.maximum_filter(score, 2 * int(grid.fwhm * grid.sampling + 0.5) + 1)
-    y, x = np.nonzero(tops & (score > 0.5 * scene.settings.threshold))
+    y, x = np.nonzero(tops & (score > 0.75 * scene.settings.threshold))
     return (_refined(score, y, x)[0] + 0.5) / grid.sampling - 0.5, score[y, x]
 
 

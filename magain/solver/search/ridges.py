@@ -11,11 +11,12 @@ from magain.solver.model.penalty import Penalty, isophote_angles
 #: Ridges have flatter spectra than the paper's penalty expects. This power of it is a gradient.
 _GRADIENT, _STIFFNESS = 0.5, 50.0
 _DIRECTION_SCALE = 0.5  # in FWHM
-_ROUNDS = 4
+_ROUNDS = 5
+_BRIGHT = 20.0  # the signal to noise from which the prior matters to a flux
 _LEAST_STRUCTURE = 0.1  # the share of a star that the background takes under some source
 
 
-def follow_ridges(fit: Fit) -> None:
+def _follow_ridges(fit: Fit) -> None:
     """Stiffen the background along its isophotes."""
     scene, grid = fit.scene, fit.scene.grid
     angles = isophote_angles(grid, scene.light.sum(axis=0), _DIRECTION_SCALE * grid.fwhm)
@@ -25,7 +26,7 @@ def follow_ridges(fit: Fit) -> None:
 def with_ridges(fit: Fit) -> Fit:
     """Give a fit with that prior if it has the higher evidence, or else this one."""
     scene, grid = fit.scene, fit.scene.grid
-    nodes = grid.node_of(scene.sources.xy[~scene.sources.is_galaxy])
+    nodes = grid.node_of(scene.sources.xy[~scene.sources.is_galaxy & (scene.signal() > _BRIGHT)])
     visible = min(each.visible(each.band.smoothing, nodes).min(initial=1) for each in fit.responses)
     if visible > 1 - _LEAST_STRUCTURE:  # no prior would change a flux
         return fit
@@ -33,7 +34,7 @@ def with_ridges(fit: Fit) -> Fit:
     kept = scene.grid, scene.meter, scene.settings, scene.exposures.frames, *scene.exposures.frames
     rival = Fit(copy.deepcopy(scene, {id(each): each for each in kept}))
     for _ in range(_ROUNDS):
-        follow_ridges(rival)
+        _follow_ridges(rival)
         rival.step(0.01, 0.5)
         rival.set_smoothing(rival.new_smoothing(FINAL_WINDOW))
     rival.descend(2)

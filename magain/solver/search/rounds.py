@@ -11,7 +11,6 @@ from magain.solver.model import parameters as own
 from magain.solver.problem import Array
 from magain.solver.search.defects import find_outliers, find_saturated
 from magain.solver.search.edits import edit_sources
-from magain.solver.search.ridges import follow_ridges
 
 MOST_ROUNDS = 20
 _FASTEST_FALL = 10.0  # of lambda in one round
@@ -27,13 +26,11 @@ def run_round(
     taken for noise, and only what is clear is edited.
     """
     scene, exposures = fit.scene, fit.scene.exposures
-    if scene.bands[0].penalty.stiffness:
-        follow_ridges(fit)
     fit.descend(2 if is_early else 3)
     if not scene.settings.is_plain:
         if not is_early:
             find_saturated(scene, has_model=True)
-        find_outliers(scene)
+        find_outliers(scene, is_early)
     weights, widths = scene.weight, exposures.widths
     noise_levels.fit_sky_noise(fit)
     is_settled = noise_levels.fit_light_noise(fit, is_early)
@@ -47,7 +44,7 @@ def run_round(
     fit_own_shapes(scene, shapes, is_refined=bool(freedom.may_refine(scene).any()))
     # A background that relaxed at once would swallow the stars that are not yet found.
     floors = [band.smoothing / _FASTEST_FALL for band in scene.bands]
-    smoothing, edits = np.maximum(fit.new_smoothing(window), floors), 0
+    smoothing, edits, least = np.maximum(fit.new_smoothing(window), floors), 0, np.zeros(1)
     if search and scene.is_searched:
         unexplained *= jacobian.root_weight
         edits, least = edit_sources(fit, jacobian, shapes, unexplained, is_early)
@@ -57,6 +54,9 @@ def run_round(
         exposures.set_parameters(exposures.parameters * (exposures.widths > 0))
         scene.draw_background()
     fit.weigh()
+    if least.any():  # a rough step would leave a new galaxy's light in the background too
+        fit.step(1e-4, 1.0)
+        fit.weigh()
     if is_early:
         return edits, change
     both = (weights > 0) & (scene.weight > 0)

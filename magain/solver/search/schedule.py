@@ -16,6 +16,7 @@ from magain.solver.model import priors
 from magain.solver.model.wings import first_psf
 from magain.solver.numerics.meter import Meter
 from magain.solver.problem import Frame, Progress, Settings, Solution, Start
+from magain.solver.search.edits import try_again
 from magain.solver.search.ridges import with_ridges
 from magain.solver.search.rounds import MOST_ROUNDS, run_round, settle
 from magain.solver.search.start import first_fit, first_smoothing
@@ -42,7 +43,7 @@ def solve(
     meter.begin("fitting the background", until=0.85)
     scene.longest_shift = np.inf
     run_round(fit, FINAL_WINDOW, search=False)
-    scene.sources.tried[:], scene.tried_in_vain = 0, scene.tried_in_vain[:0]
+    try_again(scene)
     converged = settle(fit, FINAL_WINDOW)
     if settings.chooses_prior and (rival := with_ridges(fit)) is not fit:
         fit, scene = rival, rival.scene
@@ -130,7 +131,11 @@ def _worth_of_psf(fit: Fit) -> float:
         return 0.0
     fit.descend(1)
     cost, threshold = psf_cost(fit), scene.settings.threshold
-    return cost if cost > priors.price(np.sqrt(power.max()) / 2, False, threshold) else 0.0
+    return (
+        cost
+        if cost > priors.price(np.sqrt(power.max()) / 2, False, threshold) + 0.5 * priors.BLEND
+        else 0.0
+    )
 
 
 def _as_blend(fit: Fit, rival: Fit, most: float) -> Fit:
@@ -142,14 +147,14 @@ def _as_blend(fit: Fit, rival: Fit, most: float) -> Fit:
         edits, change = run_round(rival, SEARCH_WINDOW)
         if sources_cost(scene) > sources_cost(fit.scene) + most:
             return fit
+        if not len(scene.sources) or scene.sources.is_galaxy[scene.signal().argmax()]:
+            return fit
         if not edits and change < 1:
             break
-    if np.sum(~scene.sources.is_galaxy) < 2:  # no blend
-        return fit
     scene.trusts_psf = False
     settle(rival, SEARCH_WINDOW)
     rival.descend(1)
-    return rival if total_cost(rival) < total_cost(fit) - priors.CLOSE_CALL else fit
+    return rival if total_cost(rival) < total_cost(fit) - priors.BLEND else fit
 
 
 def _narrowed(frame: Frame) -> Frame:

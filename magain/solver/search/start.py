@@ -39,7 +39,7 @@ def first_fit(frames: Sequence[Frame], settings: Settings, start: Start, meter: 
     if start.priors is not None:
         scene.apply(start.priors)
     if not settings.is_plain:
-        find_outliers(scene)
+        find_outliers(scene, is_early=True)
         find_saturated(scene, has_model=False)
     fit.weigh()
     # Sources that were not asked for are still better drawn as what they are.
