@@ -22,12 +22,17 @@ from magain.solver.problem import Array
 
 _LEFT_OUT = 1e-3  # the share of what a star's pixels say of it that its window may miss
 _GALAXY_FLOOR = 4.0  # times that to which it is drawn
-#: A frame's column is a sum over sources. For each: the plane, the term of the field, and whose.
-_ALL, _STARS, _ANCHORED, _NOBODY = range(4)
-_RECIPES = np.tile([0, 0, _NOBODY], (own.WHOLE + 2, 1))
-_RECIPES[own.SHIFT], _RECIPES[own.SCALE] = [(1, 0, _ALL), (2, 0, _ALL)], (0, 0, _STARS)
-_RECIPES[own.STRETCH_TERMS] = [(3 + n % 3, n // 3, _STARS) for n in range(len(own.STRETCH_TERMS))]
-_RECIPES[own.WHOLE :] = (1, 0, _ANCHORED), (2, 0, _ANCHORED)
+_ALL, _STARS, _ANCHORED = range(3)
+_ONE, _X, _Y, _MINUS_Y = 0, 6, 7, 8  # with the terms of the field: a place from the frame's middle
+#: A frame's column is a sum over sources. For each part: the column, the plane, the term, and whose.
+_RECIPES = np.array([
+    *((own.SHIFT[n], 1 + n, _ONE, _ALL) for n in (0, 1)),
+    (own.SCALE[0], 0, _ONE, _STARS),
+    (own.TURN[0], 1, _MINUS_Y, _ALL), (own.TURN[0], 2, _X, _ALL),
+    (own.TURN[1], 1, _X, _ALL), (own.TURN[1], 2, _Y, _ALL),
+    *((mode, 3 + n % 3, n // 3, _STARS) for n, mode in enumerate(own.STRETCH_TERMS)),
+    *((own.WHOLE + n, 1 + n, _ONE, _ANCHORED) for n in (0, 1)),
+])  # fmt: skip
 
 
 def fitted_windows(scene: Scene) -> Array:
@@ -74,7 +79,9 @@ def make_stamps(scene: Scene, layout: Layout, windows: Array, root_weight: Array
     of_whole = np.pad(of_whole, ((0, 0), (0, -of_whole.shape[1] % 3)), constant_values=-1)
     values = np.zeros(areas.sum() + of_whole.size * height * width, np.float32)
     whole = values[areas.sum() :].reshape(*of_whole.shape, height, width)
-    recipes = _RECIPES[np.r_[modes, own.WHOLE + np.arange(len(layout.of_offset))]]
+    columns = np.r_[modes, own.WHOLE + np.arange(len(layout.of_offset))]
+    recipes = _RECIPES[np.isin(_RECIPES[:, 0], columns)]
+    recipes[:, 0] = np.searchsorted(columns, recipes[:, 0])
     _draw_columns(
         exposures.psfs.optics, sources.xy, sources.shape, sources.is_galaxy, sources.anchored,
         sources.fluxes, scene.floors, windows, starts, root_weight, values, recipes, whole,
@@ -97,14 +104,12 @@ def _finish_whole(scene: Scene, modes: Array, offsets: int, whole: Array) -> Non
     exposures, sources, (x, y) = scene.exposures, scene.sources, scene.exposures.from_middle
     column = {mode: whole[:, n] for n, mode in enumerate(modes)}
     if own.SHIFT[0] in column:
-        by_x, by_y = (column[each] for each in own.SHIFT)
-        by_x -= np.gradient(exposures.extended, axis=2)
-        by_y -= np.gradient(exposures.extended, axis=1)
+        along_y, along_x = np.gradient(exposures.extended.astype(np.float32), axis=(1, 2))
+        column[own.SHIFT[0]] -= along_x
+        column[own.SHIFT[1]] -= along_y
         if own.TURN[0] in column:
-            column[own.TURN[0]][:], column[own.TURN[1]][:] = (
-                x * by_y - y * by_x,
-                x * by_x + y * by_y,
-            )
+            column[own.TURN[0]] -= x * along_y - y * along_x
+            column[own.TURN[1]] -= x * along_x + y * along_y
     for mode, image in zip(np.r_[own.SKY, own.TILT], (1.0, x, y), strict=True):
         if mode in column:
             column[mode][:] = image
@@ -143,12 +148,18 @@ def _draw_columns(
             )
             flux, (x, y) = amplitude * fluxes[k, f], to_pixels(optics, f, xy[k])
             u, v = place_of(optics, f, x, y)
-            terms, takes_part = field_terms(u, v), (True, not is_galaxy[k], anchored[k], False)
+            across, up = optics.sides[f, 0], optics.sides[f, 1]
+            x, y = (2 * x - across + 1) / max(across, up), (2 * y - up + 1) / max(across, up)
+            terms, takes_part = (
+                (*field_terms(u, v), x, y, -y),
+                (True, not is_galaxy[k], anchored[k]),
+            )
             for n in range(len(recipes)):
-                if takes_part[recipes[n, 2]]:
-                    scale = np.float32(flux * terms[recipes[n, 1]])
+                column, plane, term, whose = recipes[n]
+                if takes_part[whose]:
+                    scale = np.float32(flux * terms[term])
                     for i in range(height):
-                        row, part = whole[f, n, bottom + i, left:], out[recipes[n, 0], i]
+                        row, part = whole[f, column, bottom + i, left:], out[plane, i]
                         for j in range(width):
                             row[j] += scale * part[j]
             for n in range(area, 2 * area):

@@ -81,7 +81,7 @@ class CorrectionColumns:
         touched = cross.any(axis=(1, 2))
         return (
             self.index[f][used],
-            own,
+            own + own.T,
             stamps.unknowns[chosen[touched]].ravel(),
             cross[touched].reshape(-1, len(own)),
         )
@@ -108,29 +108,31 @@ def _products(
     levels: Array, places: Array, index: Array, root_weight: Array, stamps: Stamps, chosen: Array,
     own: Array, cross: Array,
 ) -> None:  # fmt: skip
-    weight, products = root_weight.astype(np.float64) ** 2, np.empty((SIDE, SIDE, SIDE**2))
+    products = np.empty((SIDE, SIDE, SIDE**2))
     for one in range(LEVELS):
         for two in range(one, LEVELS):
-            these, those = np.flatnonzero(levels == one), np.flatnonzero(levels == two)
-            if not (len(these) and len(those)):
-                continue
             products[:] = 0
-            for p in these:
-                for q in those[those >= p]:
-                    place = places[q].copy()
-                    place[3] /= 2 if p == q else 1  # its mirror image is added too
-                    add_products(weight, places[p], place, products)
-            for a, b in np.argwhere(index[one] >= 0):
-                for c in range(SIDE):
-                    for d in range(SIDE):
+            for p in range(len(levels)):
+                for q in range(p, len(levels)):
+                    if levels[p] == one and levels[q] == two:
+                        place = places[q].copy()
+                        if p == q:  # its mirror image is added too
+                            place[3] /= 2
+                        add_products(root_weight, places[p], place, products)
+            for a, b in np.ndindex(SIDE, SIDE):
+                if index[one, a, b] >= 0:
+                    row = own[index[one, a, b]]
+                    for c, d in np.ndindex(SIDE, SIDE):
                         if index[two, c, d] >= 0:
-                            own[index[one, a, b], index[two, c, d]] += products[a, c, b * SIDE + d]
-                            own[index[two, c, d], index[one, a, b]] += products[a, c, b * SIDE + d]
+                            row[index[two, c, d]] += products[a, c, b * SIDE + d]
     for n, stamp in enumerate(chosen):
         _, left, bottom, width, height = stamps.windows[stamp]
-        images = (
-            images_of(stamps, stamp) * weight[bottom : bottom + height, left : left + width] ** 0.5
-        )
+        images = images_of(stamps, stamp).copy()
+        for plane in range(3):
+            for i in range(height):
+                line, weights = images[plane, i], root_weight[bottom + i, left:]
+                for j in range(width):
+                    line[j] *= weights[j]
         for p in range(len(levels)):
             x, y, reach = places[p, 0] - left, places[p, 1] - bottom, SIDE / 2 * places[p, 2]
             if -reach < x < width + reach and -reach < y < height + reach:

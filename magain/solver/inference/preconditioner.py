@@ -2,18 +2,20 @@
 
 With even ``w`` and lambda the inverse is the filter ``F = 1 / (w |s|**2 + lambda |1 - r|**2)``.
 Otherwise each place takes its share ``m`` of a few such filters, by its ``lambda / w``:
-``sum F^1/2 m F^1/2``. With the maps between the filters, this stays exact at the frequencies that
-the penalty rules, however sharply lambda varies. With them outside it takes five times the steps.
+``sum F^1/2 m F^1/2``. With the maps between the filters, this is nearly exact at the frequencies
+that the penalty rules. With them outside it takes five times the steps.
 """
 
 import numpy as np
+from scipy import ndimage
 
 from magain.solver.model.response import Response
 from magain.solver.problem import Array
 
-_LEVEL_SPACING = 6.0  # in log(lambda / w)
+_LEVEL_SPACING = 5.0  # in log(lambda / w)
 # Between levels the blend falls up to five times short, and the solves stop by its measure.
-_MIDWAY = 2.0
+_MIDWAY, _STIFFEST = 2.0, 0.35
+_LEAK = 2.0  # nodes: a filter reaches so far, and must not move a stiff place as if it were loose
 _WEIGHT_FLOOR = 0.03  # masked pixels and the padding still feel the data, through the PSF's wings
 
 
@@ -23,14 +25,15 @@ class Preconditioner:
     def __init__(self, response: Response, free_modes: Array) -> None:
         self._grid = response.grid
         weight = np.maximum(response.weight, _WEIGHT_FLOOR * response.typical_weight)
-        ratio = np.log(response.band.smoothing / weight).astype(np.float32)
+        smoothing = ndimage.gaussian_filter(response.band.smoothing, _LEAK, mode="wrap")
+        ratio = np.log(smoothing / weight).astype(np.float32)
         count = 2 + int(np.ptp(ratio) / _LEVEL_SPACING)
         levels = np.linspace(ratio.min(), ratio.max() + 1e-3, count, dtype=np.float32)
-        self._shares = _MIDWAY * _shares(ratio, levels) / weight.astype(np.float32)
-        symbols = (
-            response.power
-            + np.exp(levels, dtype=float)[:, None, None] * response.penalty.even_symbol
-        )
+        # One filter serves all directions. It does best if nearly as stiff as along a ridge.
+        stiffer = (1 + response.penalty.stiffness) ** _STIFFEST
+        self._shares = _shares(ratio, levels) * (_MIDWAY * stiffer**0.8 / weight).astype("f4")
+        penalty = stiffer * response.penalty.even_symbol
+        symbols = response.power + np.exp(levels, dtype=float)[:, None, None] * penalty
         self._roots = (free_modes / np.sqrt(symbols)).astype(np.float32)
 
     def __call__(self, spectrum: Array) -> Array:

@@ -38,6 +38,8 @@ class Optics(NamedTuple):
     spacings: Array
     #: See `psf_gaussians`.
     gaussians: Array
+    #: The further stretch by which they follow a gridded PSF.
+    gaussians_stretch: Array
     #: What a star's flux, and a galaxy's, is multiplied by.
     amplitudes: Array
     #: From the first frame's pixels: a matrix, with the offset as its last column.
@@ -153,7 +155,11 @@ def draw_star(
 def _blur_at(optics: Optics, f: int, x: float, y: float) -> Array:
     """Give the PSF's Gaussians, stretched for a place in the field."""
     u, v = place_of(optics, f, x, y)
-    shrink, blur = _shrinking(optics, f, u, v, _NONE.copy()), optics.gaussians[f].copy()
+    further = _NONE.copy()
+    for n, term in enumerate(field_terms(u, v)):
+        for part in range(3):
+            further[part] += term * optics.gaussians_stretch[f, n, part]
+    shrink, blur = _shrinking(optics, f, u, v, further), optics.gaussians[f].copy()
     determinant = shrink[0, 0] * shrink[1, 1] - shrink[0, 1] ** 2
     a, b, c = shrink[1, 1] / determinant, -shrink[0, 1] / determinant, shrink[0, 0] / determinant
     for n in range(len(blur)):

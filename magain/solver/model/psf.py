@@ -7,9 +7,9 @@ a ring further out. A coefficient's prior is its level's size times the PSF's en
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
+from scipy import linalg, ndimage
 
-from magain.solver.model.drawing import Optics, sample_psf
+from magain.solver.model.drawing import Optics, field_terms, sample_psf
 from magain.solver.model.galaxy import psf_gaussians
 from magain.solver.model.parameters import CORRECTION, LEVELS, SCALE, STRETCH_TERMS, WINGS
 from magain.solver.model.wings import BETAS, USUAL_SHARES, continued, core_moments, moffats
@@ -92,12 +92,15 @@ class PSFs:
             np.zeros((count, LEVELS, SIDE, SIDE)),
             np.zeros((count, LEVELS)),
             np.zeros((count, 5, 4)),
+            np.zeros((count, 6, 3)),
             np.ones((count, 2)),
             np.zeros((count, 2, 3)),
             np.array([(*each.data.shape[::-1], each.patch_side) for each in frames]),
         )
         for f, frame in enumerate(frames):
             self._place(f, frame)
+            if frame.psf_grid:
+                self.optics.gaussians_stretch[f] = self._stretch_of_grid(f)
             self.outline(f)
 
     def _tables_of(self, f: int) -> tuple[Array, int]:
@@ -157,6 +160,18 @@ class PSFs:
             strict=False,
         ):
             nodes[: len(axis)] = axis
+
+    def _stretch_of_grid(self, f: int) -> Array:
+        """Fit the stretch that makes the core at the field's middle as wide as elsewhere."""
+        across, up = (np.linspace(each.min(), each.max(), 5) for each in self.optics.places[f])
+        places, axes = [(u, v) for u in across for v in up], self.fwhm[f] / PER_FWHM * np.eye(2)
+        middle, *widths = (
+            linalg.sqrtm(core_moments(self.sample(f, axes, 2 * PER_FWHM, place), 1.0))
+            for place in [(0.0, 0.0), *np.array(places, float)]
+        )
+        change = np.array(widths) @ np.linalg.inv(middle) - np.eye(2)
+        parts = (change + change.mT)[:, [0, 1, 0], [0, 1, 1]] / 2
+        return np.linalg.lstsq([field_terms(*each) for each in np.array(places, float)], parts)[0]
 
     def update(self, parameters: Array) -> None:
         """Draw with these of the frames' parameters from now on."""

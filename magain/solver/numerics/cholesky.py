@@ -1,9 +1,11 @@
 """Cholesky factor of a sparse symmetric matrix, in dense tiles from each row's first entry on.
 
 Sources sorted along the frame overlap only those near them in that order, so rows are short.
+Each tile is stored transposed, which makes a row of tiles one matrix for BLAS.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -35,13 +37,12 @@ class Cholesky:
         for rows, columns, values in blocks:
             _add_block(self._row, rows, columns, values, rows is columns, self._matrix)
         self._diagonal = self._places(*[np.arange(len(first) * _TILE)] * 2)
-        self._factor = self._matrix
-        self._inverse: Array | None = None
+        self._added = np.ones(len(self._diagonal))
 
     def _places(self, rows: Array, columns: Array) -> Array:
         high, low = np.maximum(rows, columns), np.minimum(rows, columns)
         tile = self._row[high // _TILE] + low // _TILE
-        return (tile * _TILE + high % _TILE) * _TILE + low % _TILE
+        return (tile * _TILE + low % _TILE) * _TILE + high % _TILE
 
     @property
     def diagonal(self) -> Array:
@@ -49,23 +50,31 @@ class Cholesky:
         return self._matrix.ravel()[self._diagonal[: self.size]]
 
     def factorise(self, added_diagonal: Array) -> None:
-        """Factor the matrix plus a diagonal one."""
-        self._factor, self._inverse = self._matrix.copy(), None
-        padding = np.ones(len(self._diagonal) - self.size)
-        self._factor.reshape(-1)[self._diagonal] += np.concatenate([added_diagonal, padding])
-        _factorise(self._first, self._row, self._factor)
+        """Factor the matrix plus a diagonal one, when that is first needed."""
+        self._added[: self.size] = added_diagonal
+        self.__dict__.pop("_factor", None)
+        self.__dict__.pop("_inverse", None)
+
+    @cached_property
+    def _factor(self) -> Array:
+        factor = self._matrix.copy()
+        factor.reshape(-1)[self._diagonal] += self._added
+        _factorise(self._first, self._row, factor)
+        return factor
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return _selected_inverse(self._first, self._row, self._factor)
 
     def solve(self, right: Array) -> Array:
         """Multiply by the inverse."""
         solution = np.zeros(len(self._diagonal))
         solution[: self.size] = right
-        _solve(self._first, self._row, self._factor, solution.reshape(-1, _TILE))
+        _solve(self._first, self._row, self._factor, solution)
         return solution[: self.size]
 
     def inverse_entries(self, rows: Array, columns: Array) -> Array:
         """Pick entries of the inverse, at places where the matrix itself has entries."""
-        if self._inverse is None:
-            self._inverse = _selected_inverse(self._first, self._row, self._factor)
         return self._inverse.ravel()[self._places(rows, columns)]
 
 
@@ -93,7 +102,7 @@ def _add_entries(row: Array, rows: Array, columns: Array, values: Array, tiles: 
     for n in range(len(values)):
         high, low = max(rows[n], columns[n]), min(rows[n], columns[n])
         if low >= 0:
-            tiles[row[high // _TILE] + low // _TILE, high % _TILE, low % _TILE] += values[n]
+            tiles[row[high // _TILE] + low // _TILE, low % _TILE, high % _TILE] += values[n]
 
 
 @kernel
@@ -104,14 +113,14 @@ def _add_block(
         for j in range(i + 1 if is_whole else len(columns)):
             high, low = max(rows[i], columns[j]), min(rows[i], columns[j])
             if low >= 0:
-                tiles[row[high // _TILE] + low // _TILE, high % _TILE, low % _TILE] += values[i, j]
+                tiles[row[high // _TILE] + low // _TILE, low % _TILE, high % _TILE] += values[i, j]
 
 
 @kernel
 def _subtract(a: Array, b: Array) -> None:
-    for i in range(_TILE):
-        for j in range(_TILE):
-            a[i, j] -= b[i, j]
+    these, those = a.reshape(-1), b.reshape(-1)
+    for n in range(len(these)):
+        these[n] -= those[n]
 
 
 @kernel
@@ -130,54 +139,49 @@ def factorise_dense(matrix: Array, scales: Array) -> None:
 
 
 @kernel
+def _panel(tiles: Array, row: int, start: int, stop: int) -> Array:
+    return tiles[row + start : row + stop].reshape(-1, _TILE)
+
+
+@kernel
 def _factorise(first: Array, row: Array, tiles: Array) -> None:
     """Overwrite with ``L``, whose diagonal tiles are stored inverted."""
-    product, scales = np.empty((_TILE, _TILE)), np.empty(_TILE)
+    work, scales = np.empty((_TILE, _TILE)), np.empty(_TILE)
     for i in range(len(first)):
         for j in range(first[i], i + 1):
-            tile = tiles[row[i] + j]
-            for n in range(_TILE):
-                scales[n] = tile[n, n]
-            for k in range(max(first[i], first[j]), j):
-                _subtract(tile, np.dot(tiles[row[i] + k], tiles[row[j] + k].T, product))
+            tile, start = tiles[row[i] + j], max(first[i], first[j])
+            for a in range(_TILE):
+                scales[a] = tile[a, a]
+            if start < j:
+                np.dot(_panel(tiles, row[j], start, j).T, _panel(tiles, row[i], start, j), work)
+                _subtract(tile, work)
+            for a in range(_TILE):
+                for b in range(_TILE):
+                    work[a, b] = tile[a, b] if j < i else tile[b, a]
             if j < i:
-                np.dot(tile, tiles[row[j] + j].T, product)
-            else:
-                factorise_dense(tile, scales)
-                product[:] = 0
+                np.dot(tiles[row[j] + j].T, work, tile)
+                continue
+            factorise_dense(work, scales)
+            for c in range(_TILE):
                 for a in range(_TILE):
-                    product[a, a] = 1 / tile[a, a]
-                    for b in range(a):
-                        share = tile[a, b] / tile[a, a]
-                        for c in range(b + 1):
-                            product[a, c] -= share * product[b, c]
-            tile[:] = 0
-            _subtract(tile, -product)
+                    total = 1.0 if a == c else 0.0
+                    for b in range(c, a):
+                        total -= work[a, b] * tile[c, b]
+                    tile[c, a] = total / work[a, a]
 
 
 @kernel
 def _solve(first: Array, row: Array, tiles: Array, x: Array) -> None:
-    part = np.empty(_TILE)
     for i in range(len(first)):
-        for j in range(first[i], i + 1):
-            tile, known = tiles[row[i] + j], x[j]
-            for a in range(_TILE):
-                total = 0.0
-                for b in range(_TILE):
-                    total += tile[a, b] * known[b]
-                part[a] = total
-            for a in range(_TILE):
-                x[i, a] = x[i, a] - part[a] if j < i else part[a]
+        own, before = x[i * _TILE : (i + 1) * _TILE], x[first[i] * _TILE : i * _TILE]
+        if len(before):
+            _subtract(own, np.dot(before, _panel(tiles, row[i], first[i], i)))
+        np.dot(own.copy(), tiles[row[i] + i], own)
     for i in range(len(first) - 1, -1, -1):
-        for j in range(i, first[i] - 1, -1):
-            tile = tiles[row[i] + j]
-            part[:] = 0
-            for a in range(_TILE):
-                value = x[i, a]
-                for b in range(_TILE):
-                    part[b] += value * tile[a, b]
-            for b in range(_TILE):
-                x[j, b] = x[j, b] - part[b] if j < i else part[b]
+        own, before = x[i * _TILE : (i + 1) * _TILE], x[first[i] * _TILE : i * _TILE]
+        np.dot(tiles[row[i] + i], own.copy(), own)
+        if len(before):
+            _subtract(before, np.dot(_panel(tiles, row[i], first[i], i), own))
 
 
 @kernel
@@ -185,18 +189,18 @@ def _selected_inverse(first: Array, row: Array, tiles: Array) -> Array:
     """Compute the inverse within the tiles, column by column from the last (Takahashi's rule)."""
     inverse, product = np.zeros(tiles.shape), np.empty((_TILE, _TILE))
     for j in range(len(first) - 1, -1, -1):
-        below = j + 1 + np.flatnonzero(first[j + 1 :] <= j)
+        below = [k for k in range(j + 1, len(first)) if first[k] <= j]
         own, scaled = tiles[row[j] + j], np.empty((len(below), _TILE, _TILE))
         for n, k in enumerate(below):
-            np.dot(tiles[row[k] + j], own, scaled[n])
-        np.dot(own.T, own, inverse[row[j] + j])
+            np.dot(own, tiles[row[k] + j], scaled[n])
+        np.dot(own, own.T, inverse[row[j] + j])
         for m, i in enumerate(below):
             target = inverse[row[i] + j]
             for n, k in enumerate(below):
                 if k <= i:
-                    np.dot(inverse[row[i] + k], scaled[n], product)
+                    np.dot(scaled[n], inverse[row[i] + k], product)
                 else:
-                    np.dot(inverse[row[k] + i].T, scaled[n], product)
+                    np.dot(scaled[n], inverse[row[k] + i].T, product)
                 _subtract(target, product)
-            _subtract(inverse[row[j] + j], np.dot(scaled[m].T, target, product))
+            _subtract(inverse[row[j] + j], np.dot(scaled[m], target.T, product))
     return inverse

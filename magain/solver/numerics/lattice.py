@@ -88,12 +88,12 @@ def gather_lattice(
 
 
 @kernel
-def add_products(weight: Array, one: Array, two: Array, products: Array) -> None:
+def add_products(root_weight: Array, one: Array, two: Array, products: Array) -> None:
     """Add the weighted product of every spline of one lattice with every one of another.
 
     ``products`` is indexed by the row in each, and then by both columns together.
     """
-    height, width = weight.shape
+    height, width = root_weight.shape
     x0, kx, _ = _taps(two[0], two[2], 0, width)
     y0, ky, _ = _taps(two[1], two[2], 0, height)
     x0, kx, wx = _taps(one[0], one[2], x0, x0 + len(kx))
@@ -108,8 +108,9 @@ def add_products(weight: Array, one: Array, two: Array, products: Array) -> None
     for i in range(len(ky)):
         used[:] = 0
         for j in range(len(kx)):
+            weight = np.float64(root_weight[y0 + i, x0 + j]) ** 2
             for b in range(4):
-                at, scale = Index((kx[j] + b) * SIDE + lx[j]), weight[y0 + i, x0 + j] * wx[j, b]
+                at, scale = Index((kx[j] + b) * SIDE + lx[j]), weight * wx[j, b]
                 for d in range(4):
                     pairs[at + Index(d)] += scale * vx[j, d]
         for a in range(4):

@@ -6,6 +6,7 @@ from magain.solver.numerics.compiled import Index, kernel
 from magain.solver.numerics.splines import spline_weights
 from magain.solver.problem import Array
 
+_ROWS = 12  # so many go together through a pass along x, and share its taps
 _SKEW = 0.02  # nodes: a frame that is turned by less, from edge to edge, counts as aligned
 
 
@@ -40,13 +41,8 @@ def _aligned(nodes: Array, place: Array, pixels: Array, transposed: bool) -> Non
     kx, wx = _axis(place[0, 2] + place[0, 1] * height / 2, place[0, 0], width, columns)
     ky, wy = _axis(place[1, 2] + place[1, 0] * width / 2, place[1, 1], height, rows)
     between = np.zeros((rows, width), nodes.dtype)
-    for a in range(0 if transposed else rows):
-        row = nodes[a]
-        for j in range(width):
-            between[a, j] = (
-                wx[j, 0] * row[kx[j, 0]] + wx[j, 1] * row[kx[j, 1]]
-                + wx[j, 2] * row[kx[j, 2]] + wx[j, 3] * row[kx[j, 3]]
-            )  # fmt: skip
+    if not transposed:
+        _along_rows(nodes, kx, wx, between, transposed)
     for i in range(height):
         for tap in range(4):
             source, target, weight = between[ky[i, tap]], pixels[i], wy[i, tap]
@@ -54,10 +50,27 @@ def _aligned(nodes: Array, place: Array, pixels: Array, transposed: bool) -> Non
                 source, target = target, source
             for j in range(width):
                 target[j] += weight * source[j]
-    for tap in range(4 if transposed else 0):
-        for a in range(rows):
-            for j in range(width):
-                nodes[a, kx[j, tap]] += wx[j, tap] * between[a, j]
+    if transposed:
+        _along_rows(nodes, kx, wx, between, transposed)
+
+
+@kernel
+def _along_rows(nodes: Array, taps: Array, weights: Array, out: Array, transposed: bool) -> None:
+    for first in range(0, len(nodes), _ROWS):
+        for j in range(len(taps)):
+            a, b, c, d = taps[j, 0], taps[j, 1], taps[j, 2], taps[j, 3]
+            p, q, r, s = weights[j, 0], weights[j, 1], weights[j, 2], weights[j, 3]
+            for i in range(Index(first), Index(min(first + _ROWS, len(nodes)))):
+                if transposed:
+                    value = out[i, j]
+                    nodes[i, a] += p * value
+                    nodes[i, b] += q * value
+                    nodes[i, c] += r * value
+                    nodes[i, d] += s * value
+                else:
+                    out[i, j] = (
+                        p * nodes[i, a] + q * nodes[i, b] + r * nodes[i, c] + s * nodes[i, d]
+                    )
 
 
 @kernel

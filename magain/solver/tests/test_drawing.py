@@ -117,7 +117,7 @@ def test_products_with_a_lattice_are_those_of_its_image(one, two, spacing):
     gather_lattice((weight * images[1]).astype(np.float32), 0, 0, places[0], 1, index, totals)
     assert totals[0] @ knots[0].ravel() == expected
     products = np.zeros((SIDE, SIDE, SIDE**2))
-    add_products(weight, *places, products)
+    add_products(np.sqrt(weight), *places, products)
     assert np.einsum("acbd,ab,cd", products.reshape((SIDE,) * 4), *knots) == expected
 
 

@@ -114,8 +114,7 @@ def test_jacobian_against_finite_differences(turn, is_measured):
     sources.variable[1] = True
     free_psf(scene)
     exposures.widths[0, own.WINGS] = 0.1 * is_measured
-    # The columns of a turn and a zoom are left out: they turn the PSF too, as the model does not.
-    exposures.widths[1, np.setdiff1d(np.arange(own.WINGS[0]), own.TURN)] = 0.1
+    exposures.widths[1, : own.WINGS[0]] = 0.1
     scene.windows[..., :2], scene.windows[..., 2:] = 0, exposures.shapes[:, None, ::-1]
     jacobian = Jacobian(scene, 0.5)
     layout, start = jacobian.layout, (sources.fluxes, sources.xy, exposures.parameters)
