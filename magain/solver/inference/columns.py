@@ -24,7 +24,7 @@ _LEFT_OUT = 1e-3  # the share of what a star's pixels say of it that its window 
 _GALAXY_FLOOR = 4.0  # times that to which it is drawn
 _ALL, _STARS, _ANCHORED = range(3)
 _ONE, _X, _Y, _MINUS_Y = 0, 6, 7, 8  # with the terms of the field: a place from the frame's middle
-#: A frame's column is a sum over sources. For each part: the column, the plane, the term, and whose.
+#: A frame's column is a sum over sources. For each part: its column, plane, term, and whose.
 _RECIPES = np.array([
     *((own.SHIFT[n], 1 + n, _ONE, _ALL) for n in (0, 1)),
     (own.SCALE[0], 0, _ONE, _STARS),
@@ -100,7 +100,7 @@ def make_stamps(scene: Scene, layout: Layout, windows: Array, root_weight: Array
 
 
 def _finish_whole(scene: Scene, modes: Array, offsets: int, whole: Array) -> None:
-    """Add what the sources do not give. The PSF's columns leave out ``h``, which would mimic them."""
+    """Add what the sources do not give. The PSF's columns leave out ``h``, which mimics them."""
     exposures, sources, (x, y) = scene.exposures, scene.sources, scene.exposures.from_middle
     column = {mode: whole[:, n] for n, mode in enumerate(modes)}
     if own.SHIFT[0] in column:

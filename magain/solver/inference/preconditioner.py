@@ -14,8 +14,9 @@ from magain.solver.problem import Array
 
 _LEVEL_SPACING = 5.0  # in log(lambda / w)
 # Between levels the blend falls up to five times short, and the solves stop by its measure.
-_MIDWAY, _STIFFEST = 2.0, 0.35
-_LEAK = 2.0  # nodes: a filter reaches so far, and must not move a stiff place as if it were loose
+_MIDWAY = 3.0
+_STIFFEST = 0.35  # the power of a ridge's stiffness by which the filters are stiffer than typical
+_LEAK = 1.5  # nodes: a filter reaches so far, and must not move a stiff place as if it were loose
 _WEIGHT_FLOOR = 0.03  # masked pixels and the padding still feel the data, through the PSF's wings
 
 
