@@ -7,6 +7,7 @@ from magain.solver.problem import Array
 
 _SERIES = tuple(np.float32(1 / each) for each in (1, 1, 2, 6, 24, 120))
 _HALF = np.float32(0.5)
+_SHORT = 64  # pixels: shorter rows are drawn end to end, since each loop is slow to start
 
 
 @inlined
@@ -18,6 +19,14 @@ def _fall(squared: Real) -> Real:
     for _ in range(5):
         value *= value
     return value
+
+
+@inlined
+def _offsets(n: int, x: Real, y: Real, width: Real, per_row: Real) -> tuple[Real, Real]:
+    """Give the place of the pixel that comes ``n`` after the one at ``(x, y)``."""
+    along = np.float32(np.int32(n))
+    rows = np.floor((along + _HALF) * per_row)
+    return x + (along - rows * width), y + rows
 
 
 @kernel
@@ -36,30 +45,37 @@ def add_gaussian(
     a, c = np.float32(yy / determinant), np.float32(xx / determinant)
     b = np.float32(-xy / determinant)
     s, reach = (peak * shares).astype(np.float32), np.sqrt(limit * yy)
-    for i in range(max(int(np.ceil(y - reach)), 0), min(int(y + reach) + 1, out.shape[1])):
-        dy = np.float32(i - y)
-        middle, half = x + xy / yy * dy, np.sqrt(max(limit - dy * dy / yy, 0.0) / a)
-        first = max(int(np.ceil(middle - half)), 0)
-        count, start = min(int(middle + half) + 1, out.shape[2]) - first, np.float32(first - x)
-        if count <= 0:
-            continue
-        value = out[0, i, first:]
+    low, high = max(int(np.ceil(y - reach)), 0), min(int(y + reach) + 1, out.shape[1])
+    width, planes = out.shape[2], out.reshape(len(out), -1)
+    wrap, per_row = np.float32(width), np.float32(1 / width)
+    run = width * (max(high - low, 0) if width < _SHORT else 1)
+    p, q, g = np.empty(run, np.float32), np.empty(run, np.float32), np.empty(run, np.float32)
+    for i in range(low, min(low + 1, high) if width < _SHORT else high):
+        first, count = 0, run
+        if width >= _SHORT:
+            middle, half = x + xy / yy * (i - y), np.sqrt(max(limit - (i - y) ** 2 / yy, 0.0) / a)
+            first = max(int(np.ceil(middle - half)), 0)
+            count = min(int(middle + half) + 1, width) - first
+        x0, y0, at = np.float32(first - x), np.float32(i - y), i * width + first
+        value = planes[0, at:]
         if len(out) == 1:
             for j in range(count):
-                dx = start + np.float32(j)
+                dx, dy = _offsets(j, x0, y0, wrap, per_row)
                 value[j] += s[0] * _fall(dx * (a * dx + b * dy) + dy * (b * dx + c * dy))
             continue
-        by_x, by_y, one = out[1, i, first:], out[2, i, first:], out[3, i, first:]
-        two, three, four = out[4, i, first:], out[5, i, first:], out[6, i, first:]
+        # The compiler vectorises a loop only if it writes to few arrays.
         for j in range(count):
-            dx = start + np.float32(j)
-            p, q = a * dx + b * dy, b * dx + c * dy
-            g = _fall(dx * p + dy * q)
-            pp, qq, pq = _HALF * (p * p - a) * g, _HALF * (q * q - c) * g, (p * q - b) * g
-            value[j] += s[0] * g
-            by_x[j] += s[0] * p * g
-            by_y[j] += s[0] * q * g
-            one[j] += s[1] * g + s[2] * pp + s[3] * qq + s[4] * pq
-            two[j] += s[5] * g + s[6] * pp + s[7] * qq + s[8] * pq
-            three[j] += s[9] * g + s[10] * pp + s[11] * qq + s[12] * pq
-            four[j] += s[13] * g + s[14] * pp + s[15] * qq + s[16] * pq
+            dx, dy = _offsets(j, x0, y0, wrap, per_row)
+            p[j], q[j] = a * dx + b * dy, b * dx + c * dy
+            g[j] = _fall(dx * p[j] + dy * q[j])
+        by_x, by_y = planes[1, at:], planes[2, at:]
+        for j in range(count):
+            value[j] += s[0] * g[j]
+        for j in range(count):
+            by_x[j] += s[0] * g[j] * p[j]
+            by_y[j] += s[0] * g[j] * q[j]
+        for n in range(4):
+            pp, qq, pq = _HALF * s[4 * n + 2], _HALF * s[4 * n + 3], s[4 * n + 4]
+            slope, even = planes[3 + n, at:], s[4 * n + 1] - pp * a - qq * c - pq * b
+            for j in range(count):
+                slope[j] += g[j] * (even + p[j] * (pp * p[j] + pq * q[j]) + qq * q[j] * q[j])

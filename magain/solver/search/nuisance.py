@@ -4,6 +4,7 @@ Both are linear with Gaussian priors, so a trial marginalises them exactly.
 """
 
 from functools import cache
+from itertools import accumulate
 
 import numpy as np
 from scipy import linalg
@@ -14,6 +15,7 @@ from magain.solver.model import parameters as own
 from magain.solver.model import priors
 from magain.solver.model.drawing import PLANES, draw_star, field_terms, place_of
 from magain.solver.model.sources import Sources
+from magain.solver.numerics.compiled import kernel
 from magain.solver.numerics.lattice import SIDE
 from magain.solver.numerics.splines import cubic_spline
 from magain.solver.problem import Array
@@ -21,7 +23,7 @@ from magain.solver.search.views import Views
 
 #: The changes of log lambda that a trial may make, from the background's present one.
 _LEVELS = np.arange(-3.0, 10.5)
-_MOST_WAVES, _LEAST_FREEDOM = 120, 0.3
+_ORDERS, _MOST_WAVES, _LEAST_FREEDOM = 14, 120, 0.3
 _PERIOD = 1.2  # of the cosines' box, over the window's side
 _LEAST_SHARE = 0.04  # of what is known of a PSF's parameter that a window must hold to change it
 
@@ -31,7 +33,7 @@ class LocalBackground:
 
     def __init__(self, fit: Fit, views: Views) -> None:
         scene, grid = fit.scene, fit.scene.grid
-        self._grid, self._views, self._responses = grid, views, fit.responses
+        self._grid, self._views = grid, views
         self._is_free = scene.settings.background_is_free
         self._levels = _LEVELS if scene.settings.is_adaptive else np.zeros(1)
         logs = [np.log(band.smoothing) for band in scene.bands]
@@ -64,64 +66,76 @@ class LocalBackground:
             )
 
     def columns(
-        self, centre: Array, radius: float, xy: list[Array], root_weight: Array
+        self, centre: Array, radius: float, boxes: Array, root_weight: Array
     ) -> tuple[Array, Array, Array, Array]:
-        """Give a plane and waves, whitened, at each view's ``xy``; then levels and their prices."""
-        views, side, count = self._views, 2 * _PERIOD * radius, len(self._responses)
+        """Give a plane and waves, whitened, in each view's box; then levels and their prices."""
+        views, side, size = self._views, 2 * _PERIOD * radius, len(root_weight)
         if not self._is_free:
-            return (
-                np.zeros((1, len(root_weight))),
-                np.zeros((0, len(root_weight))),
-                np.ones(1),
-                np.zeros(1),
+            return np.zeros((1, size)), np.zeros((0, size)), np.ones(1), np.zeros(1)
+        (row,), (column,) = self._grid.node_of(centre[None])
+        orders, log_lengths = _waves()
+        log_frequency = log_lengths - np.log(2 * side)
+        rms = (
+            np.exp(
+                [
+                    np.interp(log_frequency, self._log_frequency, each, right=-50)
+                    - self._near[band][row, column] / 2
+                    for each, band in zip(self._log_rms, views.band, strict=True)
+                ]
             )
-        node, (a, b, length) = self._grid.node_of(centre[None]), _waves()
-        frequency = length / (2 * side)
-        rms = [
-            np.exp(np.interp(np.log(frequency), self._log_frequency, each, right=-50))
-            for each in self._log_rms
-        ]
-        ends, planes, waves = (
-            np.cumsum([0, *map(len, xy)]),
-            np.zeros((count, 3, len(root_weight))),
-            [],
+            / side
         )
-        for band in range(count):
-            mine, scale = (
-                np.flatnonzero(views.band == band),
-                np.exp(-self._near[band][node][0] / 2) / side,
-            )
-            seen = (
-                sum(rms[n] ** 2 * np.sum(root_weight[ends[n] : ends[n + 1]] ** 2) for n in mine)
-                * scale**2
-            )
-            kept = min(int(np.sum(seen * np.exp(-self._levels[0]) > _LEAST_FREEDOM)), _MOST_WAVES)
-            waves.append(np.zeros((kept, len(root_weight))))
-            for n in mine:
-                (x, y), part = ((xy[n] - centre) / side).T, slice(ends[n], ends[n + 1])
-                planes[band, 0, part], planes[band, 1, part], planes[band, 2, part] = (
-                    np.array([1 + 0 * x, x, y]) * views.optics.amplitudes[n, 1] / views.zoom[n] ** 2
-                )
-                if kept:
-                    orders = np.pi * np.arange(max(a[:kept].max(), b[:kept].max()) + 1)[:, None]
-                    along_x, along_y = (
-                        np.cos(orders * (each + 0.5)) * np.where(orders, 2**0.5, 1)
-                        for each in (x, y)
-                    )
-                    waves[-1][:, part] = (
-                        (scale * rms[n][:kept, None]) * along_x[a[:kept]] * along_y[b[:kept]]
-                    )
+        ends = [0, *accumulate(w * h for _, _, w, h in boxes.tolist())]
+        parts, seen = list(map(slice, ends, ends[1:])), np.zeros((len(self._near), len(orders)))
+        for band, each, part in zip(views.band, rms, parts, strict=True):
+            seen[band] += each**2 * (root_weight[part] @ root_weight[part])
+        counts = (seen > _LEAST_FREEDOM * np.exp(self._levels[0])).sum(axis=1).tolist()
+        firsts = [0, *accumulate(min(count, _MOST_WAVES) for count in counts)]
+        planes, waves = np.zeros((len(seen), 3, size)), np.zeros((firsts[-1], size))
+        for n, (band, part) in enumerate(zip(views.band, parts, strict=True)):
+            height = views.optics.amplitudes[n, 1] / views.zoom[n] ** 2
+            _draw_waves(
+                views.optics.registration[n], boxes[n], centre, side, root_weight, part.start,
+                height, planes[band], orders, rms[n], waves[firsts[band] : firsts[band + 1]],
+            )  # fmt: skip
         # A patch that is rougher than its surroundings has to be paid for.
-        rougher = np.maximum(self._around[0][node] - self._near[0][node] - self._levels, 0)
-        whitened = planes.reshape(3 * count, -1) * root_weight, np.concatenate(waves) * root_weight
-        return *whitened, np.exp(-self._levels), priors.ROUGHER * rougher
+        contrast = self._around[0][row, column] - self._near[0][row, column]
+        prices = priors.ROUGHER * np.maximum(contrast - self._levels, 0)
+        return planes.reshape(3 * len(seen), size), waves, np.exp(-self._levels), prices
+
+
+@kernel
+def _draw_waves(
+    m: Array, box: Array, centre: Array, side: float, root_weight: Array, start: int,
+    height: float, plane: Array, orders: Array, rms: Array, waves: Array,
+) -> None:  # fmt: skip
+    """Set one view's part of a plane and of the waves, which begins at ``start``."""
+    area, scale = box[2] * box[3], 1 / ((m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]) * side)
+    cosines, weights = np.ones((2, _ORDERS, area)), root_weight[start:]
+    for n in range(area):
+        u, v = box[0] + n % box[2] - m[0, 2], box[1] + n // box[2] - m[1, 2]
+        x = scale * (m[1, 1] * u - m[0, 1] * v) - centre[0] / side
+        y = scale * (m[0, 0] * v - m[1, 0] * u) - centre[1] / side
+        for row, term in enumerate((1.0, x, y)):
+            plane[row, start + n] = height * weights[n] * term
+        cosines[0, 1, n], cosines[1, 1, n] = -np.sin(np.pi * x), -np.sin(np.pi * y)
+    for each in cosines:
+        for order in range(2, _ORDERS):
+            for n in range(area):
+                each[order, n] = 2 * each[1, n] * each[order - 1, n] - each[order - 2, n]
+    for k in range(len(waves)):
+        a, b, wave = orders[k, 0], orders[k, 1], waves[k, start:]
+        amplitude = rms[k] * (2.0 if a and b else np.sqrt(2.0))
+        for n in range(area):
+            wave[n] = amplitude * weights[n] * cosines[0, a, n] * cosines[1, b, n]
 
 
 @cache
-def _waves() -> tuple[Array, Array, Array]:
-    a, b = np.indices((14, 14)).reshape(2, -1)
-    order = np.argsort(np.hypot(a, b), kind="stable")[1:]
-    return a[order], b[order], np.hypot(a, b)[order]
+def _waves() -> tuple[Array, Array]:
+    """Give the waves' orders in x and y, the longest wave first, and the logs of their norms."""
+    orders = np.indices((_ORDERS, _ORDERS)).reshape(2, -1).T
+    orders = orders[np.argsort(np.hypot(*orders.T), kind="stable")[1:]]
+    return orders, np.log(np.hypot(*orders.T))
 
 
 class LocalPSF:
@@ -244,27 +258,24 @@ class LocalPSF:
 
 
 def marginalise(
-    fixed: Array, precision: Array, pull: Array, waves: Array, levels: Array
+    columns: Array, precision: Array, pull: Array, levels: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Give `Pixels.basis` and the rest, for columns with a fixed prior and waves with a scaled one."""
-    normal = fixed @ fixed.T + precision
-    normal.flat[:: len(normal) + 1] += 1e-9 * normal.diagonal() + 1e-30
-    try:
-        root = linalg.cholesky(normal, lower=True, check_finite=False)
-    except linalg.LinAlgError:  # the outside's share is approximate
-        root = linalg.cholesky(
-            fixed @ fixed.T + np.diag(np.abs(precision).sum(axis=1) + 1e-9 * normal.diagonal()),
-            lower=True,
-        )
-    inverse = linalg.lapack.dtrtri(root, lower=True)[0]
-    basis, offsets = inverse @ fixed, inverse @ pull
-    shared = waves @ basis.T
-    rest = waves - shared @ basis
-    values, vectors = np.linalg.eigh(rest @ waves.T)
-    gains = 1 + levels[:, None] * np.maximum(values, 0)
-    return (
-        np.concatenate([basis, vectors.T @ rest]),
-        np.concatenate([offsets, -vectors.T @ (shared @ offsets)]),
-        np.concatenate([np.ones((len(levels), len(basis))), levels[:, None] / gains], axis=1),
-        np.log(gains).sum(axis=1),
+    """Give `Pixels.basis` and the rest. The first columns have a fixed prior, the others a scaled one."""
+    count, products = len(pull), columns @ columns.T
+    normal = products[:count, :count] + precision
+    normal.flat[:: count + 1] += 1e-9 * normal.diagonal() + 1e-30
+    root, failed = linalg.lapack.dpotrf(normal, lower=True)
+    if failed:  # the outside's share is approximate
+        safe = np.diag(np.abs(precision).sum(axis=1) + 1e-9 * normal.diagonal())
+        root = linalg.cholesky(products[:count, :count] + safe, lower=True)
+    mixture, inverse = np.zeros_like(products), linalg.lapack.dtrtri(root, lower=True)[0]
+    shared = products[count:, :count] @ inverse.T
+    values, vectors = np.linalg.eigh(products[count:, count:] - shared @ shared.T)
+    mixture[:count, :count], mixture[count:, count:] = inverse, vectors.T
+    mixture[count:, :count] = -vectors.T @ shared @ inverse
+    gains, shrink = (
+        1 + levels[:, None] * np.maximum(values, 0),
+        np.ones((len(levels), len(columns))),
     )
+    shrink[:, count:] = levels[:, None] / gains
+    return mixture @ columns, mixture[:, :count] @ pull, shrink, np.log(gains).sum(axis=1)

@@ -6,10 +6,11 @@ import numpy as np
 
 from magain.solver.model.drawing import PLANES, Optics, draw_source, to_pixels
 from magain.solver.numerics.cholesky import factorise_dense
-from magain.solver.numerics.compiled import kernel
+from magain.solver.numerics.compiled import Index, kernel
 from magain.solver.problem import Array
 
 _MOST_STEPS, _SETTLED = 30, 0.05
+_STRAIGHT = 0.1  # in sigma: the error up to which a source follows its derivatives, undrawn
 
 
 class Pixels(NamedTuple):
@@ -30,66 +31,66 @@ class Pixels(NamedTuple):
 
 
 @kernel
-def draw_window(
-    optics: Optics, pixels: Pixels, values: Array, is_galaxy: Array, extra: Array, columns: Array,
-    jacobian: Array,
-) -> Array:  # fmt: skip
-    """Give the whitened residual, and set the rows of ``jacobian`` that ``columns`` names.
+def draw_in_window(
+    optics: Optics, pixels: Pixels, values: Array, is_galaxy: bool, extra: Array, model: Array,
+    free: Array, jacobian: Array,
+) -> None:  # fmt: skip
+    """Set ``model`` to a source, whitened, and ``jacobian`` to its slopes by the ``free`` values.
 
-    A row of ``values`` is a flux for each band, x, y and the shape. ``extra`` is what each source
-    has beyond that flux in each view.
+    ``values`` is a flux for each band, x, y and the shape. ``extra`` is what the source has beyond
+    that flux in each view.
     """
-    residual, bands, start = pixels.data.copy(), values.shape[1] - 6, 0
-    jacobian.reshape(-1)[:] = 0
+    bands, stop = len(values) - 6, 0
+    xy, shape = values[bands:], values[bands + 2 :]
     for view in range(len(pixels.boxes)):
         left, bottom, width, height, band = pixels.boxes[view]
-        area, m = width * height, optics.registration[view]
-        out = np.empty((PLANES if len(jacobian) else 1, height, width), np.float32)
-        planes, weights = out.reshape(len(out), area), pixels.root_weight[start : start + area]
-        for k in range(len(values) if area else 0):
-            flux = values[k, band] + extra[k, view]
-            floor = 0.01 / (abs(flux) * weights.max() + 1e-30)
-            amplitude = draw_source(
-                optics,
-                view,
-                values[k, bands:],
-                values[k, bands + 2 :],
-                is_galaxy[k],
-                min(floor, 1e-5),
-                out,
-                left,
-                bottom,
-            )
-            flux, target = flux * amplitude, residual[start:]
+        area, m, flux = width * height, optics.registration[view], values[band] + extra[view]
+        start, stop = stop, stop + area
+        if not area:
+            continue
+        out = np.empty((PLANES if len(free) else 1, height, width), np.float32)
+        planes, weights = out.reshape(len(out), area), pixels.root_weight[start:stop]
+        floor = min(0.01 / (abs(flux) * weights.max() + 1e-30), 1e-5) if is_galaxy else 0.0
+        amplitude = draw_source(optics, view, xy, shape, is_galaxy, floor, out, left, bottom)
+        flux, target = flux * amplitude, model[start:]
+        for n in range(area):
+            target[n] = flux * weights[n] * planes[0, n]
+        for row in range(len(free)):
+            plane = max(free[row] - bands + 1, 0)
+            a, b = flux if plane else amplitude * (free[row] == band), 0.0
+            one, two, target = planes[plane], planes[2], jacobian[row, start:]
+            if plane == 1 or plane == 2:
+                a, b, one = flux * m[0, plane - 1], flux * m[1, plane - 1], planes[1]
             for n in range(area):
-                target[n] -= flux * weights[n] * planes[0, n]
-            for plane in range(PLANES if len(jacobian) else 0):
-                column = columns[k, bands + plane - 1 if plane else band]
-                if column < 0:
-                    continue
-                a, b, one, two = flux if plane else amplitude, 0.0, planes[plane], planes[plane]
-                if plane == 1 or plane == 2:
-                    a, b, one, two = (
-                        flux * m[0, plane - 1],
-                        flux * m[1, plane - 1],
-                        planes[1],
-                        planes[2],
-                    )
-                target = jacobian[column, start:]
-                for n in range(area):
-                    target[n] = weights[n] * (a * one[n] + b * two[n])
-        start += area
-    return residual
+                target[n] = weights[n] * (a * one[n] + b * two[n])
 
 
 @kernel
-def _solve(matrix: Array, right: Array) -> Array:
-    factorise_dense(matrix, np.diag(matrix).copy())
-    x = right.copy()
+def _subtract(target: Array, amounts: Array, rows: Array) -> None:
+    """Subtract ``amounts @ rows``."""
+    for k in range(len(amounts)):
+        amount, row = amounts[k], rows[k]
+        for n in range(len(target) if amount else 0):
+            target[n] -= amount * row[n]
+
+
+@kernel
+def _dot(one: Array, two: Array) -> float:
+    total = 0.0
+    for n in range(len(one)):
+        total += one[n] * two[n]
+    return total
+
+
+@kernel
+def _solve(matrix: Array, diagonal: Array, right: Array) -> Array:
+    """Solve with another diagonal."""
+    matrix, x = matrix.copy(), right.copy()
     for i in range(len(x)):
-        for j in range(i):
-            x[i] -= matrix[i, j] * x[j]
-        x[i] /= matrix[i, i]
+        matrix[i, i] = diagonal[i]
+    factorise_dense(matrix, diagonal)
+    for i in range(len(x)):
+        x[i] = (x[i] - _dot(x[:i], matrix[i])) / matrix[i, i]
     for i in range(len(x) - 1, -1, -1):
         x[i] /= matrix[i, i]
         for j in range(i):
@@ -99,106 +100,151 @@ def _solve(matrix: Array, right: Array) -> Array:
 
 @kernel
 def _quadratic(
-    pixels: Pixels, residual: Array, jacobian: Array
+    pixels: Pixels, residual: Array, jacobian: Array, products: Array, seen: Array
 ) -> tuple[float, Array, Array, Array, int]:
-    """Give the cost at the best level, its curvature, minus half its slope, and what is taken."""
-    z, cost, level = np.dot(pixels.basis, residual) + pixels.offsets, np.inf, 0
+    """Give the cost at the best level, its curvature, minus half its slope, and what is taken.
+
+    ``products`` and ``seen`` are those of the ``jacobian`` with itself and with the basis.
+    """
+    z, cost, level = pixels.offsets.copy(), np.inf, 0
+    for n in range(len(z)):
+        z[n] += _dot(pixels.basis[n], residual)
+    squares = z * z
     for n in range(len(pixels.constants)):
-        trial = pixels.constants[n] - np.dot(pixels.shrink[n], z * z)
+        trial = pixels.constants[n] - _dot(pixels.shrink[n], squares)
         if trial < cost:
             cost, level = trial, n
-    taken, seen = pixels.shrink[level] * z, np.dot(jacobian, pixels.basis.T)
-    curvature = np.dot(jacobian, jacobian.T) - np.dot(seen * pixels.shrink[level], seen.T)
-    return (
-        cost + np.dot(residual, residual),
-        curvature,
-        np.dot(jacobian, residual) - np.dot(seen, taken),
-        taken,
-        level,
-    )
+    taken, curvature, downhill = pixels.shrink[level] * z, products.copy(), np.empty(len(seen))
+    for i in range(len(seen)):
+        downhill[i] = _dot(jacobian[i], residual) - _dot(seen[i], taken)
+        shrunk = pixels.shrink[level] * seen[i]
+        for j in range(i + 1):
+            curvature[i, j] = curvature[j, i] = products[i, j] - _dot(shrunk, seen[j])
+    return cost + _dot(residual, residual), curvature, downhill, taken, level
 
 
 @kernel
 def relax(
-    optics: Optics,
-    pixels: Pixels,
-    values: Array,
-    is_galaxy: Array,
-    extra: Array,
-    rules: Array,
+    optics: Optics, pixels: Pixels, values: Array, is_galaxy: Array, extra: Array, rules: Array,
     goal: float,
-) -> tuple[float, Array, int]:
+) -> tuple[float, Array, int]:  # fmt: skip
     """Fit ``values`` in place; give the cost, and the whitened residual that nothing explains.
 
     ``rules`` holds, for each value, its prior's mean and precision, its bounds and its longest
     step, which is zero if it is held. The fit gives up once it cannot get below ``goal``.
     """
-    flat, free = values.reshape(-1), np.flatnonzero(rules[4].reshape(-1) > 0)
-    rules, count = rules.reshape(5, -1)[:, free], len(free)
-    columns, jacobian = np.full(values.size, -1), np.empty((max(count, 1), len(pixels.data)))
-    columns[free] = np.arange(count)
-    is_flux = free % values.shape[1] < values.shape[1] - 6
-    best, now, damping, fall, level = np.inf, flat[free], 1.0, np.inf, 0
-    normal, slope, left = np.zeros((count, count)), np.zeros(count), pixels.data
+    count, size, bands = 0, len(pixels.data), values.shape[1] - 6
+    # The free values, source by source: each one's column in ``values``, its rules and its start.
+    ends, free = np.zeros(len(values) + 1, np.int64), np.empty(values.size, np.int64)
+    own, trial = np.empty((values.size, 5)), np.empty(values.size)
+    for k in range(len(values)):
+        for n in range(bands + 6):
+            free[count], trial[count] = n, values[k, n]
+            for rule in range(5):
+                own[count, rule] = rules[k, rule, n]
+            count += rules[k, 4, n] > 0
+        ends[k + 1] = count
+    trial = now = trial[:count]
+    models, jacobian = np.empty((len(values), size)), np.empty((count, size))
+    products, seen = np.zeros((count, count)), np.empty((count, len(pixels.basis)))
+    drawn, moved, slope = trial.copy(), np.zeros(count), np.zeros(count)
+    best, damping, fall, level = np.inf, 1.0, np.inf, 0
+    normal, left, taken, ones = products, pixels.data.copy(), pixels.offsets, np.ones(len(values))
     for attempt in range(_MOST_STEPS):
-        residual = draw_window(
-            optics, pixels, values, is_galaxy, extra, columns.reshape(values.shape), jacobian
-        )
-        cost, curvature, downhill, taken, its_level = _quadratic(pixels, residual, jacobian)
-        curvature, downhill, trial = (
-            curvature[:count, :count].copy(),
-            downhill[:count].copy(),
-            flat[free],
+        for k in range(len(values)):
+            first, stop, change, share = ends[k], ends[k + 1], 0.0, 0.0
+            for n in range(first, stop):
+                values[k, free[n]], moved[n] = trial[n], trial[n] - drawn[n]
+                scale = abs(drawn[n]) + 1e-30 if free[n] < bands else own[n, 4]
+                change += moved[n] ** 2 * products[n, n]
+                share = max(share, abs(moved[n]) / scale)
+            if attempt and np.sqrt(change) * share < _STRAIGHT:
+                continue
+            rows = jacobian[first:stop]
+            draw_in_window(
+                optics, pixels, values[k], is_galaxy[k], extra[k], models[k], free[first:stop], rows
+            )
+            _multiply(rows, pixels.basis, seen[first:stop])
+            _multiply(rows, jacobian if attempt else jacobian[:stop], products[first:stop])
+            for n in range(first, stop):
+                drawn[n], moved[n] = trial[n], 0
+                for other in range(count):
+                    products[other, n] = products[n, other]
+        residual = pixels.data.copy()
+        _subtract(residual, ones, models)
+        _subtract(residual, moved, jacobian)
+        cost, curvature, downhill, its_taken, its_level = _quadratic(
+            pixels, residual, jacobian, products, seen
         )
         for n in range(count):
-            cost += rules[1, n] * (trial[n] - rules[0, n]) ** 2
-            downhill[n] -= rules[1, n] * (trial[n] - rules[0, n])
-            curvature[n, n] += rules[1, n] + 1e-9 * curvature[n, n] + 1e-20
+            cost += own[n, 1] * (trial[n] - own[n, 0]) ** 2
+            downhill[n] -= own[n, 1] * (trial[n] - own[n, 0])
+            curvature[n, n] += own[n, 1] + 1e-9 * curvature[n, n] + 1e-20
         # Fluxes are linear, so a step is judged by what it gives once they have followed.
-        step = _step(curvature, downhill, trial, rules, np.where(is_flux, 0.0, 1e30), is_flux)
-        cost -= np.dot(step, 2 * downhill - np.dot(curvature, step)) if count else 0.0
-        if cost < best:
-            fall, best, now, normal, slope = best - cost, cost, trial + step, curvature, downhill
-            slope, left = (
-                slope - np.dot(normal, step) if count else slope,
-                residual - np.dot(taken, pixels.basis),
-            )
-            for n in np.flatnonzero(step):
-                left -= step[n] * jacobian[n]
+        step, gain, _ = _step(curvature, downhill, trial, own, free, bands, np.inf)
+        if cost - gain < best:
+            fall, best, now = best - cost + gain, cost - gain, trial + step
+            normal, slope, left, taken = curvature, downhill, residual, its_taken
+            _subtract(slope, step, normal)
+            _subtract(left, step, jacobian)
             damping, level = max(damping / 4, 0.3), its_level
         else:
             damping *= 8
         for _ in range(12):
-            step = _step(normal, slope, now, rules, damping / rules[4] ** 2, is_flux)
-            if not count or np.max(np.abs(step) / rules[4]) < 1.5:
+            step, gain, length = _step(normal, slope, now, own, free, bands, damping)
+            if length < 1.5:
                 break
             damping *= 4
-        foreseen = np.dot(step, 2 * slope - np.dot(normal, step)) if count else 0.0
-        if abs(foreseen) < _SETTLED or (
-            attempt > 3 and best - goal > 10 + 10 * max(foreseen, fall)
-        ):
+        if abs(gain) < _SETTLED or (attempt > 2 and best - goal > 10 * max(gain, fall)):
             break
-        flat[free] = now + step
-    flat[free] = now
+        trial = now + step
+    for k in range(len(values)):
+        for n in range(ends[k], ends[k + 1]):
+            values[k, free[n]] = now[n]
+    _subtract(left, taken, pixels.basis)
     return best, left, level
 
 
 @kernel
+def _multiply(rows: Array, others: Array, out: Array) -> None:
+    """Set ``out`` to ``rows @ others.T``. For so few rows, three at a time beats BLAS."""
+    for i in range(0, len(rows), 3):
+        j, k = min(i + 1, len(rows) - 1), min(i + 2, len(rows) - 1)
+        for m in range(len(others)):
+            a = b = c = 0.0
+            for n in range(rows.shape[1]):
+                value = others[m, n]
+                a, b, c = a + rows[i, n] * value, b + rows[j, n] * value, c + rows[k, n] * value
+            out[i, m], out[j, m], out[k, m] = a, b, c
+
+
+@kernel
 def _step(
-    normal: Array, slope: Array, now: Array, rules: Array, damping: Array, is_flux: Array
-) -> Array:
-    """Solve for a damped step, and again with those values pinned that would leave their bounds."""
-    low = np.where(is_flux & (rules[2] == 0), -0.9 * now, rules[2] - now)
-    matrix, right, high = normal + np.diag(damping), slope.copy(), rules[3] - now
-    step = _solve(matrix.copy(), right)
-    bounded = np.minimum(np.maximum(step, low), high)
-    for n in np.flatnonzero(bounded != step):
-        right[n], matrix[n, n] = 1e6 * matrix[n, n] * bounded[n], 1e6 * matrix[n, n]
-    return (
-        step
-        if np.all(bounded == step)
-        else np.minimum(np.maximum(_solve(matrix, right), low), high)
-    )
+    normal: Array, slope: Array, now: Array, rules: Array, free: Array, bands: int, damping: float
+) -> tuple[Array, float, float]:
+    """Solve for a damped step, and again with those values pinned that would leave their bounds.
+
+    Also give its gain, and its length over the longest. Infinite damping holds all but the fluxes.
+    """
+    diagonal, right = np.empty(len(now)), slope.copy()
+    for n in range(len(now)):
+        held = 1e30 * (free[n] >= bands) if damping == np.inf else damping / rules[n, 4] ** 2
+        diagonal[n] = normal[n, n] + held
+    for _ in range(2):
+        step, is_inside = _solve(normal, diagonal, right), True
+        for n in range(len(now)):
+            low = -0.9 * now[n] if free[n] < bands and rules[n, 2] == 0 else rules[n, 2] - now[n]
+            bounded = min(max(step[n], low), rules[n, 3] - now[n])
+            if bounded != step[n]:
+                step[n], diagonal[n], is_inside = bounded, 1e6 * diagonal[n], False
+                right[n] = diagonal[n] * bounded
+        if is_inside:
+            break
+    gain = length = 0.0
+    for n in range(len(now)):
+        gain += step[n] * (2 * slope[n] - _dot(normal[n], step))
+        length = max(length, abs(step[n]) / rules[n, 4])
+    return step, gain, length
 
 
 @kernel
@@ -206,30 +252,34 @@ def filter_window(
     optics: Optics, pixels: Pixels, left: Array, fwhm: Array, places: Array, sums: Array
 ) -> None:
     """Correlate a residual with a Gaussian star at some places: by band, the sum and its variance."""
-    start = 0
+    start, weighted, weight = 0, pixels.root_weight * left, pixels.root_weight * pixels.root_weight
     for view in range(len(pixels.boxes)):
         x0, y0, width, height, band = pixels.boxes[view]
-        sigma, along = 0.45 * fwhm[view], np.empty(width)
+        sigma, along, up = 0.45 * fwhm[view], np.empty(width), np.empty(height)
         peak = 0.85 * optics.amplitudes[view, 1] / (2 * np.pi * sigma**2)
         for k in range(len(places)):
             x, y = to_pixels(optics, view, places[k])
-            first, stop = (
-                max(int(x - x0 - 2.5 * sigma + 0.5), 0),
-                min(int(x - x0 + 2.5 * sigma + 1.5), width),
-            )
-            for j in range(first, stop):
-                along[j] = peak * np.exp(-0.5 * ((x0 + j - x) / sigma) ** 2)
-            for i in range(
-                max(int(y - y0 - 2.5 * sigma + 0.5), 0),
-                min(int(y - y0 + 2.5 * sigma + 1.5), height),
-            ):
-                row, total, power = np.exp(-0.5 * ((y0 + i - y) / sigma) ** 2), 0.0, 0.0
-                for j in range(first, stop):
-                    value = along[j] * pixels.root_weight[start + i * width + j]
-                    total, power = (
-                        total + value * left[start + i * width + j],
-                        power + value * value,
-                    )
-                sums[0, k, band] += row * total
-                sums[1, k, band] += row * row * power
+            first, columns = _bell(x - x0, sigma, along)
+            low, rows = _bell(y - y0, sigma, up)
+            total = power = 0.0
+            for i in range(rows):
+                at = start + (low + i) * width + first
+                for j in range(columns):
+                    value = up[i] * along[j]
+                    total += value * weighted[Index(at + j)]
+                    power += value * value * weight[Index(at + j)]
+            sums[0, k, band] += peak * total
+            sums[1, k, band] += peak * peak * power
         start += width * height
+
+
+@kernel
+def _bell(centre: float, sigma: float, out: Array) -> tuple[int, int]:
+    """Begin ``out`` with a Gaussian on the pixels near it; give the first, and their number."""
+    first = max(int(centre - 2.5 * sigma + 0.5), 0)
+    count = min(int(centre + 2.5 * sigma + 1.5), len(out)) - first
+    value, ratio = np.exp(-0.5 * ((first - centre) / sigma) ** 2), np.exp(-1 / sigma**2)
+    factor = np.exp((centre - first - 0.5) / sigma**2)
+    for n in range(count):
+        out[n], value, factor = value, value * factor, factor * ratio
+    return first, count

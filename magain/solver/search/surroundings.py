@@ -6,11 +6,13 @@ from scipy.spatial import KDTree
 
 from magain.solver.model import priors
 from magain.solver.model.scene import Scene
+from magain.solver.numerics.compiled import kernel
 from magain.solver.problem import Array
 
 _RELIEF_WIDTH = 4.0  # in FWHM
 _CLEAR = 0.4  # the share of its peak that is a clear star's own
 _GLARE = 0.45  # of a star, one FWHM away
+_price = kernel(priors.price)  # a trial asks many times, for a few sources
 
 
 class Surroundings:
@@ -50,13 +52,27 @@ class Surroundings:
 
     def relief(self, xy: Array) -> Array:
         """Give the signal to noise of a star that is as high as the light at some places."""
-        x, y = (xy @ self._registration[:, :2].T + self._registration[:, 2]).T
-        return ndimage.map_coordinates(self._relief, [y, x], order=1, mode="nearest")
+        return _interpolate(self._relief, self._registration, np.array(xy, order="C"))
 
     def price(
         self, xy: Array, signal: Array, is_galaxy: Array | bool, stars: Array | None = None
     ) -> Array:
         """Give the price of sources; the count of `stars` around them may be known."""
         scene, stars = self._scene, self.stars(xy) if stars is None else stars
-        price = priors.price(signal, is_galaxy, scene.settings.threshold, stars, self.relief(xy))
+        kinds = np.zeros(len(xy), bool) | is_galaxy
+        price = _price(signal, kinds, float(scene.settings.threshold), stars, self.relief(xy))
         return price + priors.NEXT_FLUX * (len(scene.bands) - 1)
+
+
+@kernel
+def _interpolate(image: Array, m: Array, xy: Array) -> Array:
+    """Read an image linearly, at places that the registration ``m`` carries to it."""
+    out, (height, width) = np.empty(len(xy)), image.shape
+    for k in range(len(xy)):
+        x = min(max(m[0, 0] * xy[k, 0] + m[0, 1] * xy[k, 1] + m[0, 2], 0.0), width - 1.0)
+        y = min(max(m[1, 0] * xy[k, 0] + m[1, 1] * xy[k, 1] + m[1, 2], 0.0), height - 1.0)
+        i, j, up, right = int(y), int(x), int(np.ceil(y)), int(np.ceil(x))
+        below = image[i, j] + (x - j) * (image[i, right] - image[i, j])
+        above = image[up, j] + (x - j) * (image[up, right] - image[up, j])
+        out[k] = below + (y - i) * (above - below)
+    return out

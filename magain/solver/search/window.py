@@ -1,9 +1,12 @@
 """One trial: a window in which explanations are fitted alike, with all outside it held."""
 
+from functools import cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
+from scipy.spatial.distance import cdist
 
 from magain.solver.inference.fit import Fit
 from magain.solver.inference.jacobian import Jacobian
@@ -11,16 +14,17 @@ from magain.solver.model import priors
 from magain.solver.model.drawing import windows_of
 from magain.solver.problem import Array
 from magain.solver.search.nuisance import LocalBackground, LocalPSF, marginalise
-from magain.solver.search.relax import Pixels, draw_window, filter_window, relax
+from magain.solver.search.relax import Pixels, draw_in_window, filter_window, relax
 from magain.solver.search.surroundings import Surroundings
 from magain.solver.search.views import Views
 
 _MARGIN = 1.7  # in FWHM, from the farthest place that an edit may touch to the window's edge
 _MOST_FREE = 9
+_NO_VALUES, _NO_ROWS = np.empty(0, int), np.empty((0, 0))
 
 
 class Explanation(NamedTuple):
-    """Sources in a window. See `draw_window`; ``rows`` are the scene's, or -1 for new ones."""
+    """Sources in a window. See `draw_in_window`; ``rows`` are the scene's, or -1 for new ones."""
 
     values: Array
     is_galaxy: Array
@@ -46,12 +50,11 @@ class Explanation(NamedTuple):
 
     def edited(self, dropped: Array | list[int], *added: tuple[Array, bool]) -> "Explanation":
         """Drop some sources, and add others, each given by its values and whether it is a galaxy."""
-        kept = np.ones(len(self.rows), bool)
-        kept[dropped] = False
+        kept = [k for k in range(len(self.rows)) if k not in dropped]
         return Explanation(
-            np.vstack([self.values[kept], *(values for values, _ in added)]),
-            np.array([*self.is_galaxy[kept], *(kind for _, kind in added)], bool),
-            np.array([*self.rows[kept], *[-1] * len(added)], int),
+            np.concatenate([self.values[kept], *(values[None] for values, _ in added)]),
+            np.array(self.is_galaxy[kept].tolist() + [kind for _, kind in added], bool),
+            np.array(self.rows[kept].tolist() + [-1] * len(added), int),
         )
 
 
@@ -77,6 +80,16 @@ class Field:
         self.defect_crowding = max(scene.exposures.outliers.mean() / priors.USUAL_DEFECTS, 1)
         #: The places of the edits so far.
         self.edited: list[Array] = []
+        #: For a star and for a galaxy, the rules of `relax` that hold in every window.
+        self.rules, kinds = np.zeros((2, 5, len(scene.bands) + 6)), np.array([False, True])
+        mean, precision, low, high, longest = self.rules.swapaxes(0, 1)
+        mean[:, -4:], precision[:, -4:] = priors.of_shapes(kinds, scene.noise.width, self.fwhm)
+        low[:], high[:] = -np.inf, np.inf
+        low[:, -4:], high[:, -4:] = priors.shape_bounds(
+            kinds, self.fwhm, max(scene.grid.frame_shape)
+        )
+        longest[:] = [1e12] * len(scene.bands) + [0.4 * self.fwhm] * 2 + [0.5] * 4
+        longest[0, -1] = 0
 
 
 class Window:
@@ -97,26 +110,21 @@ class Window:
                 : int(_MOST_FREE * max(extent / self.fwhm, 1))
             ]
         ]
-        self._rows, self._old = rows, sources[rows]
-        fluxes = self._old.fluxes @ field.to_bands
-        self._extra = dict(
-            zip(rows, self._old.fluxes @ views.shares - fluxes[:, views.band], strict=True)
-        )
-        self.start = Explanation(
-            np.c_[fluxes, self._old.xy, self._old.shape], self._old.is_galaxy, rows
-        )
-        self.pixels = self._cut_out()
-        nothing = np.empty((0, 0))
-        model = self.pixels.data - draw_window(
-            views.optics,
-            self.pixels,
-            self.start.values,
-            self.start.is_galaxy,
-            self._extras(rows),
-            nothing.astype(int),
-            nothing,
-        )
-        self.pixels.data[:] += model
+        self._rows, self._given = rows, set(rows[sources.given[rows]].tolist())
+        fluxes = sources.fluxes[rows] @ field.to_bands
+        # The last row is for new sources.
+        self._extra = np.zeros((len(rows) + 1, len(views.frames)))
+        self._extra[:-1] = sources.fluxes[rows] @ views.shares - fluxes[:, views.band]
+        self._order = {row: k for k, row in enumerate(rows.tolist())}
+        values = np.concatenate([fluxes, sources.xy[rows], sources.shape[rows]], axis=1)
+        self.start = Explanation(values, sources.is_galaxy[rows], rows)
+        self.pixels = pixels = self._cut_out()
+        model = np.empty_like(pixels.data)
+        for source in zip(values, self.start.is_galaxy, self._extra, strict=False):
+            draw_in_window(views.optics, pixels, *source, model, _NO_VALUES, _NO_ROWS)
+            pixels.data[:] += model
+        self._rules, reach = field.rules.copy(), extent + 1.3 * self.fwhm
+        self._rules[:, 2, -6:-4], self._rules[:, 3, -6:-4] = centre - reach, centre + reach
 
     def _cut_out(self) -> Pixels:
         field, views = self.field, self.field.views
@@ -124,57 +132,33 @@ class Window:
         boxes = windows_of(
             views.optics, self.centre[None], np.zeros((1, 4)), np.zeros(1, bool), radii, radii
         )[:, 0]
-        data, weights, xy = [], [], []
-        for view, (left, bottom, width, height) in enumerate(boxes):
-            where = view, slice(bottom, bottom + height), slice(left, left + width)
-            data.append(views.rest[where].ravel())
-            weights.append(views.weight[where].ravel())
-            registration, (y, x) = (
-                views.optics.registration[view],
-                np.divmod(np.arange(width * height), max(width, 1)),
-            )
-            xy.append(
-                (np.column_stack([x + left, y + bottom]) - registration[:, 2])
-                @ np.linalg.inv(registration[:, :2]).T
-            )
-        root_weight = np.sqrt(np.concatenate(weights))
+        cuts = [np.s_[n, y : y + h, x : x + w] for n, (x, y, w, h) in enumerate(boxes.tolist())]
+        root_weight = np.sqrt(np.concatenate([views.weight[cut].ravel() for cut in cuts]))
+        data = root_weight * np.concatenate([views.rest[cut].ravel() for cut in cuts])
+        ends = [0, *accumulate(w * h for _, _, w, h in boxes.tolist())]
         planes, waves, levels, prices = field.background.columns(
-            self.centre, float(np.max(radii / views.zoom)), xy, root_weight
+            self.centre, (radii / views.zoom).max(), boxes, root_weight
         )
-        fixed, precisions, pulls, ends = (
-            [planes],
-            [np.zeros((len(planes),) * 2)],
-            [np.zeros(len(planes))],
-            np.cumsum([0, *map(len, xy)]),
-        )
-        known = self._rows[(self._rows < len(field.psf.shares)) & ~self._old.is_galaxy]
-        for view in range(len(boxes) if field.psf.shares[known].sum() > 0.04 else 0):
-            if found := field.psf.columns(view, boxes[view], self._old[~self._old.is_galaxy]):
-                fixed.append(np.zeros((len(found[0]), len(root_weight))))
-                fixed[-1][:, ends[view] : ends[view + 1]] = (
-                    found[0] * root_weight[ends[view] : ends[view + 1]]
-                )
-                precisions.append(found[1])
-                pulls.append(found[2])
+        fixed, pulls = [planes], [np.zeros(len(planes))]
+        precisions = [np.zeros((len(planes),) * 2)]
+        stars = self._rows[~self.start.is_galaxy]
+        if field.psf.shares[stars[stars < len(field.psf.shares)]].sum() > 0.04:
+            for view, part in enumerate(map(slice, ends, ends[1:])):
+                if found := field.psf.columns(view, boxes[view], field.sources[stars]):
+                    fixed.append(np.zeros((len(found[0]), len(root_weight))))
+                    fixed[-1][:, part] = found[0] * root_weight[part]
+                    precisions.append(found[1])
+                    pulls.append(found[2])
         precision = linalg.block_diag(*precisions) if len(fixed) > 1 else precisions[0]
         *rest, constants = marginalise(
-            np.concatenate(fixed), precision, np.concatenate(pulls), waves, levels
+            np.concatenate([*fixed, waves]), precision, np.concatenate(pulls), levels
         )
-        return Pixels(
-            np.c_[boxes, views.band],
-            root_weight,
-            root_weight * np.concatenate(data),
-            *rest,
-            constants + prices,
-        )
-
-    def _extras(self, rows: Array) -> Array:
-        none = np.zeros(len(self.field.views.frames))
-        return np.array([self._extra.get(row, none) for row in rows]).reshape(len(rows), len(none))
+        boxes = np.concatenate([boxes, views.band[:, None]], axis=1)
+        return Pixels(boxes, root_weight, data, *rest, constants + prices)
 
     def is_given(self, explanation: Explanation) -> Array:
         """Tell which of its sources are the user's."""
-        return np.append(self.field.sources.given, False)[explanation.rows]
+        return np.array([row in self._given for row in explanation.rows.tolist()], bool)
 
     def varies(self, explanation: Explanation) -> Array:
         """Tell which of its sources clearly vary, and so are points whatever their shape."""
@@ -190,7 +174,9 @@ class Window:
         prices = self.field.surroundings.price(
             explanation.xy, signal, explanation.is_galaxy, self._stars
         )
-        return (prices + self.compact_price(explanation)) * ~self.is_given(explanation)
+        if True in explanation.is_galaxy.tolist():
+            prices += self.compact_price(explanation)
+        return prices * ~self.is_given(explanation) if self._given else prices
 
     def compact_price(self, explanation: Explanation) -> Array:
         """Give the part of that which is for being a small galaxy."""
@@ -202,83 +188,60 @@ class Window:
         With ``hold``, a level of lambda, only give its cost there.
         """
         field, values, is_galaxy = self.field, start.values.copy(), start.is_galaxy
-        scene, sources, bands = field.scene, field.sources, values.shape[1] - 6
-        rules = np.zeros((5, *values.shape))
-        mean, precision, low, high, longest = rules
-        mean[:, -4:], precision[:, -4:] = priors.of_shapes(is_galaxy, scene.noise.width, self.fwhm)
-        low[:], high[:], longest[:] = (
-            -np.inf,
-            np.inf,
-            [1e12] * bands + [0.4 * self.fwhm] * 2 + [0.5] * 4,
-        )
-        low[:, -4:], high[:, -4:] = priors.shape_bounds(
-            is_galaxy, self.fwhm, max(scene.grid.frame_shape)
-        )
-        # The window cannot tell how far a galaxy reaches; the whole fit may let it grow.
-        high[:, -4] = np.minimum(
-            high[:, -4], np.where(start.rows < 0, 0, values[:, -4]).clip(np.log(1.2 * self.extent))
-        )
-        low[:, -6:-4], high[:, -6:-4] = (
-            self.centre - self.extent - 1.3 * self.fwhm,
-            self.centre + self.extent + 1.3 * self.fwhm,
-        )
-        has_shape = is_galaxy | (
-            scene.noise.width**2 * values[:, :bands] ** 2 @ field.precision > 1
-        )
-        longest[:, -4:] *= np.c_[has_shape, has_shape, has_shape, is_galaxy]
-        values[:, -4:] = np.clip(values[:, -4:] * has_shape[:, None], low[:, -4:], high[:, -4:])
-        given = self.is_given(start)
-        if bands == 1:
-            low[~given & (values[:, 0] > 0), 0] = 0
-        if given.any():
-            old = sources[start.rows[given]]
-            mean[given, -6:-4], precision[given, -6:-4] = (
-                old.start + old.anchored[:, None] * scene.offset,
-                old.tether,
-            )
-            mean[given, 0], precision[given, 0] = old.known_flux, old.flux_precision
-        pixels = self.pixels
+        rules, pixels = self._rules_for(start), self.pixels
+        shapes, (_, _, low, high, longest) = values[:, -4:], rules[..., -4:].swapaxes(0, 1)
+        shapes[:] = np.minimum(np.maximum(shapes * (longest > 0), low), high)
         if hold is not None:
-            longest[:, :-4], pixels = (
-                0,
-                pixels._replace(shrink=pixels.shrink[[hold]], constants=pixels.constants[[hold]]),
+            rules[:, 4, :-4] = 0
+            pixels = pixels._replace(
+                shrink=pixels.shrink[[hold]], constants=pixels.constants[[hold]]
             )
-        cost, left, level = relax(
-            field.views.optics,
-            pixels,
-            values,
-            is_galaxy,
-            self._extras(start.rows),
-            rules,
-            goal - self.price(start).sum() + 10,
-        )
-        fitted = Explanation(values, is_galaxy, start.rows)
-        price = float(self.price(fitted).sum())
+        if goal < np.inf:
+            goal += 10 - sum(self.price(start).tolist())
+        extra = self._extra.take([self._order.get(row, -1) for row in start.rows.tolist()], 0)
+        cost, left, level = relax(field.views.optics, pixels, values, is_galaxy, extra, rules, goal)
+        price = sum(self.price(Explanation(values, is_galaxy, start.rows)).tolist())
         return Explanation(values, is_galaxy, start.rows, cost + price, price, left, (), level)
+
+    def _rules_for(self, start: Explanation) -> Array:
+        """Give each source's rules for `relax`."""
+        scene, sources = self.field.scene, self.field.sources
+        rules = self._rules.take(start.is_galaxy, 0)
+        powers = (start.values[:, :-6] ** 2 @ self.field.precision).tolist()
+        for k, (row, values) in enumerate(
+            zip(start.rows.tolist(), start.values.tolist(), strict=True)
+        ):
+            if start.is_galaxy[k]:
+                # The window cannot tell how far a galaxy reaches; the whole fit may let it grow.
+                largest = max(values[-4] if row >= 0 else 0, np.log(1.2 * self.extent))
+                rules[k, 3, -4] = min(rules[k, 3, -4], largest)
+            elif scene.noise.width**2 * powers[k] <= 1:  # too faint to show its own stretch
+                rules[k, 4, -4:] = 0
+            if row in self._given:
+                place = sources.start[row] + sources.anchored[row] * scene.offset
+                rules[k, :2, -6:-4] = place, sources.tether[row]
+                rules[k, :2, 0] = sources.known_flux[row], sources.flux_precision[row]
+            elif len(scene.bands) == 1 and values[0] > 0:
+                rules[k, 2, 0] = 0
+        return rules
 
     def best_peak(self, explanation: Explanation) -> tuple[Array, float]:
         """Give the values of the star that would explain most of the residual, and that gain."""
         reach = self.extent + 0.4 * self.fwhm
-        axis = np.linspace(-reach, reach, 2 * int(min(reach / self.fwhm / 0.3, 9)) + 1)
-        offsets = np.array(np.meshgrid(axis, axis)).reshape(2, -1).T
-        places = self.centre + offsets[np.hypot(*offsets.T) <= 1.01 * reach]
+        places = self.centre + reach * _disc(int(min(reach / self.fwhm / 0.3, 9)))
         sums, views = np.zeros((2, len(places), len(self.field.precision))), self.field.views
         filter_window(views.optics, self.pixels, explanation.left, views.fwhm, places, sums)
-        sums[1] += 0.03 * sums[1].max(axis=0) + 1e-30
-        stars = explanation.xy[~explanation.is_galaxy]
-        distances = np.linalg.norm(places[:, None] - stars, axis=2)
-        gains = np.sum(np.maximum(sums[0], 0) ** 2 / sums[1], axis=1) / left_by_neighbours(
-            distances, self.fwhm
-        )
-        best = np.argmax(gains)
-        return np.r_[
-            np.maximum(sums[0, best], 0) / sums[1, best], places[best], np.zeros(4)
-        ], float(gains[best])
+        totals, powers = np.maximum(sums[0], 0), sums[1] + (0.03 * sums[1].max(axis=0) + 1e-30)
+        distances = cdist(places, explanation.xy[~explanation.is_galaxy])
+        gains = (totals**2 / powers).sum(axis=1) / left_by_neighbours(distances, self.fwhm)
+        best = gains.argmax()
+        values = np.concatenate([totals[best] / powers[best], places[best], np.zeros(4)])
+        return values, float(gains[best])
 
     def adopt(self, explanation: Explanation) -> Array:
         """Put an explanation in the place of the window's sources, and give its rows."""
         field, rows, values = self.field, explanation.rows.copy(), explanation.values
-        field.views.add(self._old, 1.0)
+        field.views.add(field.sources[self._rows], 1.0)
         new = field.scene.new_sources(explanation.xy[rows < 0])
         new.is_galaxy = explanation.is_galaxy[rows < 0]
         new.variable = ~new.is_galaxy & field.scene.found_are_variable
@@ -308,7 +271,14 @@ class Window:
         return rows
 
 
+@cache
+def _disc(steps: int) -> Array:
+    """Give the nodes in the unit disc of a grid with so many steps from its centre to its edge."""
+    nodes = np.indices((2 * steps + 1,) * 2)[::-1].reshape(2, -1).T / steps - 1
+    return np.ascontiguousarray(nodes[np.hypot(*nodes.T) <= 1.01])
+
+
 def left_by_neighbours(distances: Array, fwhm: float) -> Array:
     """Estimate the share of a new star's power that stars at these distances cannot mimic."""
     q = np.minimum(distances / (0.49 * fwhm), 30) ** 2 / 2
-    return np.maximum(np.prod(1 - np.exp(-q) * (1 + q), axis=1), 0.4)
+    return np.maximum((1 - np.exp(-q) * (1 + q)).prod(axis=1), 0.4)
