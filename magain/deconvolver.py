@@ -84,22 +84,26 @@ class MCSDeconvolver(_Deconvolver):
         pixels. It must be narrower than ``psf``. The default is 2 fine pixels, narrowed with a
         warning if the PSF is sharper than that.
     smoothing : {"evidence", "chi2", "local_chi2"}, float or 2-D array, optional
-        How smooth the background is. ``"evidence"`` lets the data choose, place by place.
-        ``"chi2"`` and ``"local_chi2"`` are the paper's rules: a reduced chi-square of 1 over the
-        frame, and in every part of it. A number, or a map on the fine grid, is the weight of the
-        squared roughness itself, in 1 / (the background's unit)**2.
+        How smooth the background is. ``"evidence"`` lets the data choose, place by place, and is
+        the only one with which galaxies are fitted as profiles. ``"chi2"`` and ``"local_chi2"``
+        are the paper's rules: a reduced chi-square of 1 over the frame, and in every part of it.
+        A number, or a map on the fine grid, is the weight of the squared roughness itself, in
+        1 / (the background's unit)**2.
     refine_psf : bool, optional
-        Correct the PSF if the data reject it: stretch and shear it and, with enough stars, let it
-        vary across the field and add a pixel correction. A PSF that was measured from only a few
-        stars is always refined, so that the errors include its freedom.
+        Fit the PSF with the scene, as far as the data reject it: its stretch and shear, their
+        variation across the field, and a pixel correction. The errors include that freedom. A PSF
+        that is measured together with the scene is fitted in any case.
     psf_error : "fit" or float, optional
-        The PSF's remaining error, as a fraction of the point sources' light in each pixel. It is
-        added to the noise, which keeps the background from ringing around bright sources.
+        By how much each star's own PSF departs from the shared one, as a fraction of its light in
+        each pixel. It is added to the noise. ``"fit"`` measures it in the cores and in the wings,
+        and lets bright stars differ a little in width. A number holds for cores and wings alike.
     noise_correlation : "fit" or None, optional
         Measure and allow for correlated noise, as in resampled images. `None` takes the pixels as
         independent; with ``refine_psf=False`` and ``psf_error=0`` that is the paper's objective.
     threshold : float, optional
-        The significance, in standard deviations, that the search asks of a source.
+        The significance, in standard deviations, that the search asks of a faint, lone star. A
+        source must lower chi-square by its square: a little less in a crowd, and more if it is
+        bright, extended or a knot of a larger structure (:doc:`/method`).
     gain : float or `~astropy.units.Quantity`, optional
         Electrons per unit of the data, for counts or count rates that have no uncertainty; for a
         rate it includes the exposure time. It adds the sources' photon noise to the measured noise
@@ -168,10 +172,10 @@ class MCSDeconvolver(_Deconvolver):
             With no uncertainty, the noise is estimated from the image. The WCS may be any that
             has Astropy's common interface, such as a GWCS.
         sources : `~astropy.table.Table`, `~astropy.coordinates.SkyCoord` or point regions, optional
-            Starting positions: exactly these are fitted, in this order. A table has 0-based
+            Starting positions: these are listed, in this order, as points. A table has 0-based
             pixels in ``x`` and ``y`` (or photutils' other spellings), or else a
-            `~astropy.coordinates.SkyCoord` column, or ICRS ``ra`` and ``dec``. An empty table fits
-            a background alone. A ``name`` or ``id`` column, or the regions' text, goes into the
+            `~astropy.coordinates.SkyCoord` column, or ICRS ``ra`` and ``dec``. With an empty table
+            all is background. A ``name`` or ``id`` column, or the regions' text, goes into the
             catalogue's ``name``. By default the sources are searched for.
 
             Further columns say what is known already. ``position_sigma`` (pixels or an angle), or
@@ -179,7 +183,9 @@ class MCSDeconvolver(_Deconvolver):
             with ``flux_sigma`` (in the catalogue's unit) one on a flux. A sigma of 0 holds the
             value, as does a true ``fix_position`` or ``fix_flux``; a masked or NaN one frees it.
         search : bool, optional
-            Search for more sources than those given.
+            List other point sources than those given. If false, they are part of the result's
+            ``background``; with the default ``smoothing`` and ``background`` they are still found
+            and fitted as points, and galaxies are still listed in ``extended``.
         region : `~regions.Region`, `~regions.Regions`, list or path of a DS9 file, optional
             Fit only the pixels whose centres lie inside these pixel or sky regions, and outside
             those that are excluded (``meta["include"]`` false, or a leading minus in DS9). Only
@@ -322,7 +328,7 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
             where the source's flux is known to be zero. That separates a supernova from its host.
             Only a constant source's flux can be fixed or have a prior.
         search : bool, optional
-            Search for more sources than those given.
+            As for `MCSDeconvolver`.
         region : `~regions.Region`, `~regions.Regions`, list or path of a DS9 file, optional
             As for `MCSDeconvolver`, on the reference frame. The same sky is fitted in the others.
         components : `~astropy.modeling.Model` or list of them, optional

@@ -97,7 +97,7 @@ class MCSResult(ResultRecord):
         * ``id``: from 1. The ``name`` or ``id`` given with a source is in ``name``.
         * ``x_fit``, ``y_fit``, ``x_err``, ``y_err``: 0-based pixels of the frame.
         * ``flux_fit``, ``flux_err``, ``snr``: in the data's unit, or in Jy for data in MJy/sr
-          and the like. The errors include the background's freedom.
+          and the like. The errors include the freedom of the background and of the PSF.
         * ``local_chi2``: the mean of ``residual**2`` within one FWHM.
         * ``ra``, ``dec``, ``ra_err``, ``dec_err``: ICRS degrees, if there is a celestial WCS.
           ``ra_err`` is an angle on the sky: the error of ``ra * cos(dec)``.
@@ -114,9 +114,10 @@ class MCSResult(ResultRecord):
         * ``ra``, ``dec``, ``sky_radius``, ``position_angle``: if there is a celestial WCS. That
           angle is from north towards east.
     background : `~astropy.nddata.NDData`
-        All but the point sources, sky and ``components`` included, on the fine grid. The mask
-        marks where the frame was masked, and the values there are interpolated. The uncertainty
-        is each fine pixel's standard error; those of neighbours are strongly correlated.
+        All that is not in ``catalog``, on the fine grid: the sky, galaxies, ``components``, and
+        stars that were not asked for. The mask marks where the frame was masked, and the values
+        there are interpolated. The uncertainty is each fine pixel's standard error; those of
+        neighbours are strongly correlated.
     deconvolved : `~astropy.nddata.NDData`
         The background plus the point sources, drawn at the chosen resolution.
     model : `~astropy.nddata.NDData`
@@ -137,7 +138,7 @@ class MCSResult(ResultRecord):
         ``catalog.meta``, and are NaN if read from a file that lacks them.
     smoothing : `~astropy.units.Quantity`
         The weight of the background's roughness, on the fine grid. It can be passed back as
-        ``smoothing``.
+        ``smoothing``, which gives the paper's background alone: no galaxies and no ridges.
     converged : bool
         Whether the fit came to rest before its limit of iterations.
     reduced_chi2 : float
@@ -152,8 +153,9 @@ class MCSResult(ResultRecord):
     settings : dict
         The deconvolver's settings, as plain JSON values.
     psf_stretch : tuple of float
-        The fitted stretch of the PSF in x and in y, and its shear, as fractions. They are zero
-        if the PSF was accepted as given, or was measured together with the scene.
+        The fitted stretch of the PSF in x and in y, and its shear, as fractions, in the middle
+        of the field. They are zero if the data ask for none, which leaves a pixel correction
+        possible, or if the PSF was measured together with the scene.
     light_curves : `~astropy.table.QTable` or None
         For several frames, a row for each source in each frame.
 
