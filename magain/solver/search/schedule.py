@@ -24,6 +24,7 @@ from magain.solver.search.surroundings import Surroundings
 from magain.solver.solution import solution_of
 
 _NARROWER, _NARROWEST = 0.7, 1.3  # the share of a blend's width to try for its stars; pixels
+_CORE_ROUNDS = 4
 _ONE_BLEND = 0.6  # of what the stars say of the PSF
 
 
@@ -103,7 +104,11 @@ def _find_psf_cores(fit: Fit) -> None:
     exposures.set_parameters(parameters)
     exposures.widths[np.ix_(guessed, own.STRETCH)] = priors.MEASURED_STRETCH
     fit.weigh(restarted=guessed)
-    run_round(fit, SEARCH_WINDOW, search=False, is_early=True)
+    for _ in range(_CORE_ROUNDS):
+        before = exposures.widths[:, own.WHOLE :].sum()
+        run_round(fit, SEARCH_WINDOW, search=False, is_early=True)
+        if not len(fit.scene.crowd) or exposures.widths[:, own.WHOLE :].sum() < 1.3 * before:
+            break
 
 
 def _add_crowd(fit: Fit) -> None:
