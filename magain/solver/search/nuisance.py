@@ -194,7 +194,7 @@ class LocalPSF:
         if not self.free[f].any() or not box[2] * box[3]:
             return None
         free, unknowns, precision = self._of_frame(f)
-        columns = self._derivatives(view, box, stars)[free].reshape(len(free), -1)
+        columns = self._derivatives(view, box, stars).reshape(len(free), -1)
         pixels = f, slice(box[1], box[1] + box[3]), slice(box[0], box[0] + box[2])
         whitened = columns * self._jacobian.root_weight[pixels].ravel()
         inside, widths = (
@@ -220,47 +220,42 @@ class LocalPSF:
         )
 
     def _derivatives(self, view: int, box: Array, stars: Sources) -> Array:
+        """Give the derivatives by the frame's free parameters."""
         views, (left, bottom, width, height) = self._views, box[:4]
         optics, f = views.optics, views.frames[view]
-        columns, out = (
-            np.zeros((own.COUNT, height, width), np.float32),
-            np.empty((PLANES, height, width), np.float32),
-        )
+        whole = np.zeros((own.WHOLE, height, width), np.float32)
+        out = np.empty((PLANES, height, width), np.float32)
         fluxes = stars.fluxes @ views.shares[:, view] * optics.amplitudes[view, 0]
-        pixels = stars.xy @ optics.registration[view, :, :2].T + optics.registration[view, :, 2]
-        lattices = columns[own.WHOLE :].reshape(own.LEVELS, SIDE, SIDE, height, width)
-        for (x, y), shape, flux in zip(pixels, stars.shape, fluxes, strict=True):
-            if flux < 0.03 * fluxes.max():
-                continue
+        bright, m = fluxes >= 0.03 * fluxes.max(), optics.registration[view]
+        fluxes, pixels = fluxes[bright], stars.xy[bright] @ m[:, :2].T + m[:, 2]
+        for (x, y), shape, flux in zip(pixels, stars.shape[bright], fluxes, strict=True):
             draw_star(optics, view, x, y, shape, 0, out, left, bottom)
-            terms = flux * np.array(field_terms(*place_of(optics, view, x, y)))
-            columns[own.STRETCH_TERMS] += (terms[:, None, None, None] * out[3:6]).reshape(
-                -1, height, width
+            terms = (flux * np.array(field_terms(*place_of(optics, view, x, y)))).astype("f4")
+            whole[own.STRETCH_TERMS] += np.multiply.outer(terms, out[3:6]).reshape(
+                -1, *out[0].shape
             )
             for part, parameter in enumerate(own.WINGS[self.free[f, own.WINGS]], 1):
                 draw_star(optics, view, x, y, shape, part, out[:1], left, bottom)
-                columns[parameter] += flux * out[0]
-            used = self.free[f, own.WHOLE :].reshape(own.LEVELS, SIDE, SIDE)
-            for lattice, spacing, knots in zip(
-                lattices, self._scene.exposures.psfs.spacings[f], used, strict=True
-            ):
-                across, up = (
-                    cubic_spline(
-                        (first + np.arange(side) - at) / spacing
-                        - np.arange(SIDE)[:, None]
-                        + SIDE // 2
-                    ).astype("f4")
-                    for first, side, at in ((left, width, x), (bottom, height, y))
-                )
-                rows, lines = np.nonzero(knots & np.outer(up.any(axis=1), across.any(axis=1)))
-                lattice[rows, lines] += np.float32(flux) * up[rows, :, None] * across[lines, None]
-        return columns
+                whole[parameter] += flux * out[0]
+        # The splines along each axis, by level, knot, star and pixel.
+        levels, rows, lines = self.free[f, own.WHOLE :].reshape(own.LEVELS, SIDE, SIDE).nonzero()
+        spacings = self._scene.exposures.psfs.spacings[f, : levels.max(initial=0) + 1]
+        knots = np.arange(SIDE)[:, None, None] - SIDE // 2
+        across, up = (
+            cubic_spline(
+                (first + np.arange(side) - at[:, None]) / spacings[:, None, None, None] - knots
+            )
+            for first, side, at in zip(box[:2], box[2:4], pixels.T, strict=True)
+        )
+        up, across = (up * fluxes[:, None]).astype("f4"), across.astype("f4")
+        splines = np.einsum("ksi,ksj->kij", up[levels, rows], across[levels, lines])
+        return np.concatenate([whole[self.free[f, : own.WHOLE]], splines])
 
 
 def marginalise(
     columns: Array, precision: Array, pull: Array, levels: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Give `Pixels.basis` and the rest. The first columns have a fixed prior, the others a scaled one."""
+    """Give `Pixels.basis` and the rest; ``levels`` scale the prior of columns beyond ``pull``."""
     count, products = len(pull), columns @ columns.T
     normal = products[:count, :count] + precision
     normal.flat[:: count + 1] += 1e-9 * normal.diagonal() + 1e-30
@@ -268,14 +263,12 @@ def marginalise(
     if failed:  # the outside's share is approximate
         safe = np.diag(np.abs(precision).sum(axis=1) + 1e-9 * normal.diagonal())
         root = linalg.cholesky(products[:count, :count] + safe, lower=True)
-    mixture, inverse = np.zeros_like(products), linalg.lapack.dtrtri(root, lower=True)[0]
+    inverse = linalg.lapack.dtrtri(root, lower=True)[0]
     shared = products[count:, :count] @ inverse.T
     values, vectors = np.linalg.eigh(products[count:, count:] - shared @ shared.T)
+    gains, mixture = 1 + levels[:, None] * np.maximum(values, 0), np.zeros(products.shape)
     mixture[:count, :count], mixture[count:, count:] = inverse, vectors.T
-    mixture[count:, :count] = -vectors.T @ shared @ inverse
-    gains, shrink = (
-        1 + levels[:, None] * np.maximum(values, 0),
-        np.ones((len(levels), len(columns))),
-    )
+    mixture[count:, :count] = -vectors.T @ (shared @ inverse)
+    shrink = np.ones((len(levels), len(mixture)))
     shrink[:, count:] = levels[:, None] / gains
     return mixture @ columns, mixture[:, :count] @ pull, shrink, np.log(gains).sum(axis=1)

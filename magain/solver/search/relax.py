@@ -251,7 +251,7 @@ def _step(
 def filter_window(
     optics: Optics, pixels: Pixels, left: Array, fwhm: Array, places: Array, sums: Array
 ) -> None:
-    """Correlate a residual with a Gaussian star at some places: by band, the sum and its variance."""
+    """Correlate a residual with a Gaussian star at places: by band, the sum and its variance."""
     start, weighted, weight = 0, pixels.root_weight * left, pixels.root_weight * pixels.root_weight
     for view in range(len(pixels.boxes)):
         x0, y0, width, height, band = pixels.boxes[view]

@@ -49,7 +49,7 @@ class Explanation(NamedTuple):
         return self.values[:, :-6].sum(axis=1)
 
     def edited(self, dropped: Array | list[int], *added: tuple[Array, bool]) -> "Explanation":
-        """Drop some sources, and add others, each given by its values and whether it is a galaxy."""
+        """Drop some sources, and add others, each as its values and whether it is a galaxy."""
         kept = [k for k in range(len(self.rows)) if k not in dropped]
         return Explanation(
             np.concatenate([self.values[kept], *(values[None] for values, _ in added)]),
@@ -99,17 +99,13 @@ class Window:
         self.field, self.centre, self.extent = field, centre, extent
         views, sources, self.fwhm = field.views, field.sources, field.fwhm
         self._stars = field.surroundings.stars(centre[None])
-        distance = np.hypot(*(sources.xy - centre).T)
+        rows = (field.alive & (abs(sources.xy[:, 0] - centre[0]) < extent + self.fwhm)).nonzero()[0]
+        distance = np.hypot(*(sources.xy[rows] - centre).T)
         # A large galaxy is mostly outside, so it is free only where its core is the question.
-        reach = np.where(
-            sources.is_galaxy & (sources.shape[:, 0] > np.log(extent)), extent, extent + self.fwhm
-        )
-        near = np.flatnonzero(field.alive & (distance < reach))
-        rows = near[
-            np.argsort(distance[near], kind="stable")[
-                : int(_MOST_FREE * max(extent / self.fwhm, 1))
-            ]
-        ]
+        is_large = sources.is_galaxy[rows] & (sources.shape[rows, 0] > np.log(extent))
+        near = distance < extent + self.fwhm * ~is_large
+        most = int(_MOST_FREE * max(extent / self.fwhm, 1))
+        rows = rows[near][distance[near].argsort(kind="stable")[:most]]
         self._rows, self._given = rows, set(rows[sources.given[rows]].tolist())
         fluxes = sources.fluxes[rows] @ field.to_bands
         # The last row is for new sources.
