@@ -146,11 +146,11 @@ class Window:
                     precisions.append(found[1])
                     pulls.append(found[2])
         precision = linalg.block_diag(*precisions) if len(fixed) > 1 else precisions[0]
-        *rest, constants = marginalise(
+        basis, offsets, shrink, constants = marginalise(
             np.concatenate([*fixed, waves]), precision, np.concatenate(pulls), levels
         )
         boxes = np.concatenate([boxes, views.band[:, None]], axis=1)
-        return Pixels(boxes, root_weight, data, *rest, constants + prices)
+        return Pixels(boxes, root_weight, data, basis, offsets, shrink, constants + prices)
 
     def is_given(self, explanation: Explanation) -> Array:
         """Tell which of its sources are the user's."""
