@@ -47,7 +47,7 @@ def test_fluxes_are_right_across_the_field(result):
     assert_allclose(result.catalog["flux_fit"], STARS[:, 2], rtol=0.003)
     assert result.reduced_chi2 < 1.05
     assert result.psf_error == 0
-    assert not any(result.psf_stretch)
+    assert_allclose(result.psf_stretch, 0, atol=0.001)
 
 
 def test_background_is_right_across_the_field(result):

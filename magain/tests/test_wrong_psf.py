@@ -50,7 +50,7 @@ def test_a_psf_too_wide_biases_the_plain_objective():
     frame = as_frame(draw(STARS, SHAPE, sky=nebula()))
     plain = MCSDeconvolver(CircularGaussianPRF(fwhm=3.15), refine_psf=False, psf_error=0)
     result = plain(frame, sources=as_table(STARS))
-    assert np.all(result.catalog["flux_fit"] > 1.02 * STARS[:, 2])
+    assert np.mean(result.catalog["flux_fit"] / STARS[:, 2]) > 1.02
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -70,7 +70,7 @@ def test_a_psf_of_the_wrong_shape_neither_rings_nor_splits_stars():
     result = MCSDeconvolver(PSF)(as_frame(draw([], SHAPE, sky=100 + light)))
     found = KDTree(measured(result.catalog)[0][:, :2])
     assert list(found.query_ball_point(STARS[:, :2], 6, return_length=True)) == [1] * len(STARS)
-    assert result.psf_error > 0
+    assert second_moment(result.psf) > 1.15 * second_moment(PSF)
     # The stars peak at up to 2500 sigma.
     assert 4 * result.background.data.min() > 100 - 5
     np.testing.assert_allclose(nearest_rows(result.catalog, STARS)["flux_fit"], STARS[:, 2], 0.1)

@@ -63,6 +63,14 @@ def _room(scene: Scene, jacobian: Jacobian) -> tuple[Array, Array]:
     )
     least, most = priors.shape_bounds(sources.is_galaxy, fwhm, last.max())
     limit(layout.of_shape, least - sources.shape, most - sources.shape, LONGEST_RESHAPING * reach)
+    # Or two given sources could merge into a dipole of boundless fluxes.
+    least = np.where(sources.given[:, None], _least_fluxes(scene) - sources.fluxes, -np.inf)
+    limit(
+        layout.of_flux,
+        np.where(sources.variable[:, None], least, least.min(axis=1, keepdims=True)),
+        np.inf,
+        np.inf,
+    )
     if len(scene.bands) == 1:  # a source that was found may fade, but a negative one only cancels
         found = ~sources.given & ~sources.variable
         limit(
@@ -91,6 +99,16 @@ def _room(scene: Scene, jacobian: Jacobian) -> tuple[Array, Array]:
     for component, unknowns in zip(scene.components, layout.of_component, strict=True):
         limit(unknowns, *component.room, np.inf)
     return low[:-1], high[:-1]
+
+
+def _least_fluxes(scene: Scene) -> Array:
+    """Give how negative each source may be: far beyond the noise only where the data are dark."""
+    exposures, xy = scene.exposures, scene.sources.xy
+    light = exposures.at(exposures.data, xy) - exposures.at(
+        exposures.extended + exposures.galaxies, xy
+    )
+    noise = np.sqrt(np.minimum(exposures.at(scene.noise.of_counts, xy), 1e30) * scene.noise.factor)
+    return (3 * np.minimum(light, 0) - 10 * noise) / exposures.psfs.peak
 
 
 def _hold(jacobian: Jacobian, held: Array) -> None:

@@ -82,7 +82,7 @@ class Scene:
         self.crowd = np.empty((0, 2))
         #: Until the background has taken the extended light, the PSFs' wings must not.
         self.has_wings = False
-        #: While this is set, the PSFs are held and taken to be nearly right.
+        #: While this is set, the PSFs are held and taken to be nearly right, and all sources are points.
         self.trusts_psf = False
         self.meter = Meter(None)
         self.weight, self.fair_weight = self.noise.weights()

@@ -17,11 +17,17 @@ _FASTEST_FALL = 10.0  # of lambda in one round
 
 
 def run_round(
-    fit: Fit, window: float, search: bool = True, is_early: bool = False, learns: bool = True
+    fit: Fit,
+    window: float,
+    search: bool = True,
+    is_early: bool = False,
+    learns: bool = True,
+    pace: float = 1.0,
 ) -> tuple[int, float]:
     """Update everything once; count the edits, and give the change in the priors and weights.
 
     ``window`` is the scale on which lambda may vary, and ``learns`` lets the PSFs' priors change.
+    Lambda goes the share ``pace`` of the way to its new value.
     While it ``is_early``, many sources and much of the background are missing. That must not be
     taken for noise, and only what is clear is edited.
     """
@@ -43,8 +49,9 @@ def run_round(
     shapes = measure_shapes(scene)
     fit_own_shapes(scene, shapes, is_refined=bool(freedom.may_refine(scene).any()))
     # A background that relaxed at once would swallow the stars that are not yet found.
-    floors = [band.smoothing / _FASTEST_FALL for band in scene.bands]
-    smoothing, edits, least = np.maximum(fit.new_smoothing(window), floors), 0, np.zeros(1)
+    old = np.array([band.smoothing for band in scene.bands])
+    smoothing = old * np.maximum(fit.new_smoothing(window) / old, 1 / _FASTEST_FALL) ** pace
+    edits, least = 0, np.zeros(1)
     if search and scene.is_searched:
         unexplained *= jacobian.root_weight
         edits, least = edit_sources(fit, jacobian, shapes, unexplained, is_early)
@@ -73,8 +80,9 @@ def _kinds(widths: Array) -> Array:
 def settle(fit: Fit, window: float) -> bool:
     """Repeat rounds until little changes, and say whether that came about."""
     counts, enough = [], 0.3 if window == FINAL_WINDOW else 0.6
-    for _ in range(MOST_ROUNDS):
-        edits, change = run_round(fit, window)
+    for n in range(MOST_ROUNDS):
+        # A lambda that has not settled in a few rounds swings to and fro.
+        edits, change = run_round(fit, window, pace=1.0 if n < 3 else 0.5)
         counts.append(count := len(fit.scene.sources))
         # Sources at the threshold come and go for ever.
         is_steady = len(counts) > 2 and np.ptp(counts[-3:]) <= 1 + 0.02 * count

@@ -13,19 +13,23 @@ from magain.solver.inference.positivity import keep_from_ringing, keep_positive
 from magain.solver.inference.smoothing import FINAL_WINDOW, SEARCH_WINDOW
 from magain.solver.model import parameters as own
 from magain.solver.model import priors
+from magain.solver.model.scene import Scene
 from magain.solver.model.wings import first_psf
 from magain.solver.numerics.meter import Meter
-from magain.solver.problem import Frame, Progress, Settings, Solution, Start
+from magain.solver.problem import Array, CloseCall, Frame, Progress, Settings, Solution, Start
 from magain.solver.search.edits import try_again
 from magain.solver.search.ridges import with_ridges
 from magain.solver.search.rounds import MOST_ROUNDS, run_round, settle
+from magain.solver.search.sites import in_crowd, weight_at
 from magain.solver.search.start import first_fit, first_smoothing
 from magain.solver.search.surroundings import Surroundings
 from magain.solver.solution import solution_of
 
 _NARROWER, _NARROWEST = 0.7, 1.3  # the share of a blend's width to try for its stars; pixels
 _CORE_ROUNDS = 4
-_ONE_BLEND = 0.6  # of what the stars say of the PSF
+_DENSE = 1.5 * priors.CROWD
+_ONE_BLEND, _ALONE = 0.6, 0.9  # of what the stars say of the PSF
+_WIDENED = 0.05
 
 
 def solve(
@@ -37,6 +41,13 @@ def solve(
     fit = first_fit(frames, settings, start, meter)
     _early_rounds(fit)
     settle(fit, SEARCH_WINDOW)
+    crowd = Surroundings(fit.scene).crowd(_DENSE)
+    if (
+        fit.scene.is_searched and not in_crowd(fit.scene, crowd).all()
+    ):  # its first stars were blends
+        fit.scene.crowd = np.r_[fit.scene.crowd, crowd]
+        _add_crowd(fit)
+        settle(fit, SEARCH_WINDOW)
     if start.search and (most := _worth_of_psf(fit)):
         rival = first_fit([_narrowed(each) for each in frames], settings, start, meter)
         fit = _as_blend(fit, rival, most)
@@ -56,6 +67,7 @@ def solve(
         converged &= keep_positive(fit)
     elif settings.chooses_prior:
         keep_from_ringing(fit)
+    _doubt_lone_source(scene)
     meter.begin("computing errors", until=1.0)
     solution = solution_of(fit, converged, start.search)
     meter.begin("done", until=1.0)
@@ -70,7 +82,7 @@ def _early_rounds(fit: Fit) -> None:
     """
     scene, exposures = fit.scene, fit.scene.exposures
     if scene.is_searched:
-        scene.crowd = Surroundings(scene).crowd()
+        scene.crowd = Surroundings(scene).crowd(priors.CROWD)
     is_measured = exposures.psfs.is_guess.any() and not scene.trusts_psf
     if is_measured or (not len(scene.crowd) and 1):
         _loosen_background(fit)
@@ -112,6 +124,8 @@ def _find_psf_cores(fit: Fit) -> None:
 
 
 def _add_crowd(fit: Fit) -> None:
+    """Add stars to a crowd in bulk, on a background that starts stiff and loosens slowly."""
+    fit.scene.tried_in_vain = fit.scene.dropped = np.empty((0, 2))
     fit.descend(2)
     if fit.settings.is_adaptive:
         fit.set_smoothing(first_smoothing(fit))
@@ -122,6 +136,21 @@ def _add_crowd(fit: Fit) -> None:
                 break
 
 
+def _psf_shares(scene: Scene) -> Array:
+    """Give each source's share in what the stars say of the PSF."""
+    weight = weight_at(scene, scene.sources.xy)
+    merit = scene.signal() ** 2 * ~scene.sources.is_galaxy * weight
+    return merit / (merit.sum() + 1e-300)
+
+
+def _doubt_lone_source(scene: Scene) -> None:
+    """A source that alone has widened a given PSF may as well be extended."""
+    exposures = scene.exposures
+    widening = exposures.parameters[:, own.STRETCH[:2]].max(axis=1) * ~exposures.psfs.is_guess
+    if np.median(widening) > _WIDENED:
+        scene.sources.close_calls[_psf_shares(scene) > _ALONE] |= CloseCall.EXTENDED
+
+
 def _worth_of_psf(fit: Fit) -> float:
     """Give what a PSF's odd shape has cost, if it may as well be the shape of one blend."""
     scene, sources, psfs = fit.scene, fit.scene.sources, fit.scene.exposures.psfs
@@ -129,10 +158,8 @@ def _worth_of_psf(fit: Fit) -> float:
     if not power.any() or not freedom.may_refine(scene).all():
         return 0.0
     near = np.hypot(*(sources.xy - sources.xy[power.argmax()]).T) < 2 * scene.grid.fwhm
-    merit = power * scene.exposures.at(scene.fair_weight, sources.xy).sum(axis=1)
-    if merit[near].sum() < _ONE_BLEND * merit.sum() or (
-        psfs.is_guess.any() and psfs.fwhm.min() < _NARROWEST / _NARROWER
-    ):
+    is_sharp = psfs.is_guess.any() and psfs.fwhm.min() < _NARROWEST / _NARROWER
+    if _psf_shares(scene)[near].sum() < _ONE_BLEND or is_sharp:
         return 0.0
     fit.descend(1)
     cost, threshold = psf_cost(fit), scene.settings.threshold
@@ -151,8 +178,6 @@ def _as_blend(fit: Fit, rival: Fit, most: float) -> Fit:
     for _ in range(MOST_ROUNDS):
         edits, change = run_round(rival, SEARCH_WINDOW)
         if sources_cost(scene) > sources_cost(fit.scene) + most:
-            return fit
-        if not len(scene.sources) or scene.sources.is_galaxy[scene.signal().argmax()]:
             return fit
         if not edits and change < 1:
             break

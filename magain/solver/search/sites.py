@@ -128,7 +128,7 @@ def _doubts(field: Field, shapes: Shapes, standing: Standing, margin: Array) -> 
         is_sharp = field.views.fwhm.min() < _SHARP
         is_narrow = (wider < -1.5) | (signal < 12) if is_sharp else wider < -2.5
         doubts |= Doubt.DEFECT * (is_narrow | fits_badly)
-    if scene.settings.chooses_prior:
+    if scene.settings.chooses_prior and not scene.trusts_psf:
         # Points side by side may be a galaxy that leaves no residual, if one of them is weak.
         beside_weak = KDTree(sources.xy[is_weak]).query(sources.xy)[0] < CLUMP * field.fwhm
         is_paired = np.where(is_weak, standing.apart < CLUMP, beside_weak) & ~is_outshone
@@ -161,7 +161,7 @@ def blank_sites(fit: Fit, field: Field, doubtful: Array) -> list[Site]:
     """List the places with no source where the background may hold a galaxy or a star."""
     scene, fwhm = fit.scene, field.fwhm
     sites = [Site(xy, 0.8 * fwhm, Doubt.MORE) for xy in doubtful]
-    if scene.settings.chooses_prior:
+    if scene.settings.chooses_prior and not scene.trusts_psf:
         xy, score = background_bumps(fit)
         galaxies = field.sources.xy[field.sources.is_galaxy & field.alive]
         is_new = KDTree(galaxies).query(xy)[0] > fwhm

@@ -46,9 +46,9 @@ class Surroundings:
         radius = priors.CROWD_RADIUS * self._scene.grid.fwhm
         return self._clear.query_ball_point(xy, radius, return_length=True)
 
-    def crowd(self) -> Array:
-        """Give the places of the stars that have many others around them."""
-        return self._clear.data[self.stars(self._clear.data) > priors.CROWD]
+    def crowd(self, least: float) -> Array:
+        """Give the places of the stars that have at ``least`` so many others around them."""
+        return self._clear.data[self.stars(self._clear.data) > least]
 
     def relief(self, xy: Array) -> Array:
         """Give the signal to noise of a star that is as high as the light at some places."""
