@@ -12,7 +12,7 @@ from magain.solver.problem import Array
 #: Before anything is known of them, a star's core and its wings are taken to be off by this much.
 FIRST_ERRORS = np.array([0.1, 0.2])
 _EARLY_ERRORS = 0.04, 0.1
-_MOST_ERRORS, _TRUSTED_ERRORS = np.array([0.06, 0.9]), np.array([0.015, 0.3])
+_MOST_ERRORS, _TRUSTED_ERRORS = np.array([0.06, 0.2]), np.array([0.015, 0.2])
 _FASTEST_FALL = 0.35  # of those in one round: sources may still be missing
 #: With no gain, a unit of the sky's noise adds about this variance, as on a sky of 2500 electrons.
 _USUAL_PHOTON, _PHOTON_SPREAD, _MOST_PHOTON = 0.02, 0.04, 0.5
