@@ -85,7 +85,9 @@ def test_covariance_of_a_few_sources():
     fast, dense = fit_both([observe(psf, STARS, SHAPE)], [psf], settings)
     rows, columns, values = fast.flux_covariance
     assert len(values) == 4
-    assert_allclose(values, dense.covariance[2::3, 2::3][rows, columns], rtol=0.02)
+    expected = dense.covariance[2::3, 2::3][rows, columns]
+    # The stars hardly correlate, so every entry is judged on the scale of the variances.
+    assert_allclose(values, expected, atol=0.002 * expected.max())
 
 
 @pytest.mark.parametrize("fine", [1, 2])
