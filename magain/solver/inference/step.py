@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from magain.solver.inference.jacobian import LONGEST_MOVE, LONGEST_RESHAPING, Jacobian
 from magain.solver.inference.layout import picked
@@ -56,7 +57,11 @@ def _room(scene: Scene, jacobian: Jacobian) -> tuple[Array, Array]:
     ) -> None:
         low[unknowns], high[unknowns] = np.clip(down, -longest, 0), np.clip(up, 0, longest)
 
-    reach, last = sources.reach[:, None], np.array(scene.grid.frame_shape[::-1]) - 1
+    reach = sources.reach.copy()
+    if scene.is_pinned:
+        given = sources.xy[sources.given]
+        reach[sources.given] *= KDTree(given).query(given, [2])[0][:, 0] > fwhm
+    reach, last = reach[:, None] + 1e-9, np.array(scene.grid.frame_shape[::-1]) - 1
     margin = (0.5 + fwhm) * np.where(sources.is_galaxy, 4, 1)[:, None]
     limit(
         layout.of_xy, -margin - sources.xy, last + margin - sources.xy, LONGEST_MOVE * fwhm * reach

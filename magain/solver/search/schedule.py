@@ -109,13 +109,17 @@ def _find_psf_cores(fit: Fit) -> None:
     """Stretch each guessed PSF to its stars, start again from that shape, and correct its core."""
     exposures, guessed = fit.scene.exposures, fit.scene.exposures.psfs.is_guess
     exposures.widths[np.ix_(guessed, own.STRETCH)] = priors.FIRST_STRETCH
-    fit.descend(3)
-    parameters = exposures.parameters.copy()
-    for f in np.flatnonzero(guessed):
-        exposures.psfs.restart(f, parameters[f])
-    exposures.set_parameters(parameters)
+    for _ in range(_CORE_ROUNDS):
+        fit.descend(3)
+        parameters, stretch = exposures.parameters.copy(), exposures.parameters[guessed][:, own.STRETCH]
+        for f in np.flatnonzero(guessed):
+            exposures.psfs.restart(f, parameters[f])
+        exposures.set_parameters(parameters)
+        fit.weigh(restarted=guessed)
+        if np.abs(stretch).max() < priors.FIRST_STRETCH:
+            break
     exposures.widths[np.ix_(guessed, own.STRETCH)] = priors.MEASURED_STRETCH
-    fit.weigh(restarted=guessed)
+    fit.scene.is_pinned = False
     for _ in range(_CORE_ROUNDS):
         before = exposures.widths[:, own.WHOLE :].sum()
         run_round(fit, SEARCH_WINDOW, search=False, is_early=True)
@@ -173,7 +177,7 @@ def _worth_of_psf(fit: Fit) -> float:
 def _as_blend(fit: Fit, rival: Fit, most: float) -> Fit:
     """Search afresh with a plain PSF, and keep the better fit. Points may cost ``most`` more."""
     scene = rival.scene
-    scene.trusts_psf = True
+    scene.trusts_psf, scene.is_pinned = True, False
     _early_rounds(rival)
     for _ in range(MOST_ROUNDS):
         edits, change = run_round(rival, SEARCH_WINDOW)
