@@ -11,9 +11,10 @@ from magain.solver.problem import Array
 
 #: Before anything is known of them, a star's core and its wings are taken to be off by this much.
 FIRST_ERRORS = np.array([0.1, 0.2])
-_EARLY_ERRORS = 0.04, 0.1
+#: In the early rounds. In a crowd, the core's would hide the blends.
+_EARLY_ERRORS, _CROWD_ERRORS = (0.04, 0.1), (0.015, 0.1)
 _MOST_ERRORS, _TRUSTED_ERRORS = np.array([0.06, 0.2]), np.array([0.015, 0.2])
-_FASTEST_FALL = 0.35  # of those in one round: sources may still be missing
+_FASTEST_FALL, _FASTEST_RISE = 0.35, 1.2  # of those in one round: sources may still be missing
 #: With no gain, a unit of the sky's noise adds about this variance, as on a sky of 2500 electrons.
 _USUAL_PHOTON, _PHOTON_SPREAD, _MOST_PHOTON = 0.02, 0.04, 0.5
 _TAILS, _TAILS_BIAS = 8.0, 0.851  # of Student's t, and what it makes of a normal variance
@@ -140,7 +141,11 @@ def fit_light_noise(fit: Fit, is_early: bool) -> bool:
         if fits_errors:
             noise.core, noise.wings = (
                 np.where(noise.is_known, each, np.maximum(each / 2, least))
-                for each, least in zip((noise.core, noise.wings), _EARLY_ERRORS, strict=True)
+                for each, least in zip(
+                    (noise.core, noise.wings),
+                    _CROWD_ERRORS if scene.is_crowded else _EARLY_ERRORS,
+                    strict=True,
+                )
             )
         return False
     base = exposures.variance + noise.known_photon * noise.light
@@ -179,6 +184,8 @@ def fit_light_noise(fit: Fit, is_early: bool) -> bool:
             found = np.minimum(
                 np.sqrt(levels[2:]), _TRUSTED_ERRORS if scene.trusts_psf else _MOST_ERRORS
             )
+            if scene.is_crowded:
+                found[0] = min(found[0], max(_FASTEST_RISE * before[0], _CROWD_ERRORS[0]))
             floor = before * np.where(found > 0, _FASTEST_FALL, _FASTEST_FALL**2)
             floor *= (
                 floor**2 * np.max(parts[2:, chosen] / parts[0, chosen], axis=1, initial=0) > 0.3

@@ -12,14 +12,14 @@ from magain.solver.problem import Array
 # A point source at the threshold just pays its price, ``threshold**2``. A brighter one is rarer and
 # pins its unknowns down more: this much is added for each e-fold of signal to noise.
 BRIGHTER = 6.0
-#: Within this many FWHM, a sparse field has so many clear stars, and a crowd so many or more.
-#: The more there are, the less another costs.
-CROWD_RADIUS, USUAL_STARS, CROWD = 9.0, 1.0, 8
+#: Within this many FWHM, a crowd has more than so many clear stars.
+CROWD_RADIUS, CROWD = 9.0, 8
 #: A point that is a small part of a bump or a ridge may be a knot of an arc or a speckle of a
 #: bright star. Unless it is in a crowd, it costs up to this much more.
 KNOT = 50.0
-#: A galaxy costs this much more than a point, and so much again for each e-fold.
-GALAXY, BRIGHTER_GALAXY = 6.0, 3.0
+#: A galaxy costs this much more than a point, and so much again for each e-fold of its signal and
+#: of the number of stars around it.
+GALAXY, BRIGHTER_GALAXY, AMONG_STARS = 6.0, 3.0, 3.0
 #: A galaxy of less than this radius, in FWHM, is likelier a star on a ridge or a close pair. It
 #: costs up to this much more, but a source that is kept only for that is a close call.
 COMPACT_RADIUS, COMPACT = 0.4, 30.0
@@ -83,16 +83,14 @@ def price(
 
     ``relief`` is the height of all light there above its surroundings, in the terms of ``signal``.
     """
-    brighter, crowding = (
-        np.log(np.maximum(signal / threshold, 1)),
-        np.maximum(stars / USUAL_STARS, 1),
-    )
-    star = np.maximum(
-        BRIGHTER * brighter - 2 * np.log(crowding), -0.2 * threshold**2 * (1 - 1 / crowding)
-    )
+    brighter = np.log(np.maximum(signal / threshold, 1))
     not_own = np.maximum(1 - signal / (relief + 1e-30), 0)
-    star = star + KNOT * not_own**2 / (1 + (stars / CROWD) ** 4)
-    galaxy = GALAXY + (BRIGHTER + BRIGHTER_GALAXY) * brighter + 2 * np.log(crowding)
+    star = BRIGHTER * brighter + KNOT * not_own**2 / (1 + (stars / CROWD) ** 4)
+    galaxy = (
+        GALAXY
+        + (BRIGHTER + BRIGHTER_GALAXY) * brighter
+        + AMONG_STARS * np.log(np.maximum(stars, 1.0))
+    )
     return threshold**2 + np.where(is_galaxy, galaxy, star)
 
 

@@ -82,6 +82,8 @@ class Scene:
         self.tried_in_vain, self.edited, self.dropped = np.empty((3, 0, 2))
         #: The places of stars so dense that what is left between them is likely more stars.
         self.crowd = np.empty((0, 2))
+        #: Whether those are most of the stars that show the PSF.
+        self.is_crowded = False
         #: Until the background has taken the extended light, the PSFs' wings must not.
         self.has_wings = False
         #: While this is set, the PSFs are held and taken to be nearly right, and all sources are points.

@@ -28,7 +28,8 @@ def with_ridges(fit: Fit) -> Fit:
     scene, grid = fit.scene, fit.scene.grid
     nodes = grid.node_of(scene.sources.xy[~scene.sources.is_galaxy & (scene.signal() > _BRIGHT)])
     visible = min(each.visible(each.band.smoothing, nodes).min(initial=1) for each in fit.responses)
-    if visible > 1 - _LEAST_STRUCTURE:  # no prior would change a flux
+    # Beneath a crowd lie more stars, and beneath a smooth background no prior changes a flux.
+    if scene.is_crowded or visible > 1 - _LEAST_STRUCTURE:
         return fit
     # What the frames hold is only read, and the meter belongs to the caller.
     kept = scene.grid, scene.meter, scene.settings, scene.exposures.frames, *scene.exposures.frames

@@ -29,7 +29,7 @@ _NARROWER, _NARROWEST = 0.7, 1.3  # the share of a blend's width to try for its 
 _CORE_ROUNDS = 4
 _DENSE = 1.5 * priors.CROWD
 _ONE_BLEND, _ALONE = 0.6, 0.9  # of what the stars say of the PSF
-_WIDENED = 0.05
+_WIDENED, _RESTARTED = 0.05, 0.12  # stretches
 
 
 def solve(
@@ -42,9 +42,8 @@ def solve(
     _early_rounds(fit)
     settle(fit, SEARCH_WINDOW)
     crowd = Surroundings(fit.scene).crowd(_DENSE)
-    if (
-        fit.scene.is_searched and not in_crowd(fit.scene, crowd).all()
-    ):  # its first stars were blends
+    # The first stars of a tight cluster are blends, and so too few to show it.
+    if fit.scene.is_searched and len(crowd) and np.mean(in_crowd(fit.scene, crowd)) < 0.5:
         fit.scene.crowd = np.r_[fit.scene.crowd, crowd]
         _add_crowd(fit)
         settle(fit, SEARCH_WINDOW)
@@ -90,8 +89,9 @@ def _early_rounds(fit: Fit) -> None:
         _find_psf_cores(fit)
     if len(scene.crowd):
         _add_crowd(fit)
+    learns = is_measured or not scene.is_crowded  # blends would widen a given PSF
     for n in range(MOST_ROUNDS):
-        edits, change = run_round(fit, SEARCH_WINDOW, is_early=True)
+        edits, change = run_round(fit, SEARCH_WINDOW, is_early=True, learns=learns)
         if scene.has_wings and n > 1 and edits <= 0.15 * len(scene.sources) and change < 0.7:
             break
         scene.has_wings |= change < 1.2 or n > 1
@@ -111,12 +111,15 @@ def _find_psf_cores(fit: Fit) -> None:
     exposures.widths[np.ix_(guessed, own.STRETCH)] = priors.FIRST_STRETCH
     for _ in range(_CORE_ROUNDS):
         fit.descend(3)
-        parameters, stretch = exposures.parameters.copy(), exposures.parameters[guessed][:, own.STRETCH]
+        parameters, stretch = (
+            exposures.parameters.copy(),
+            exposures.parameters[guessed][:, own.STRETCH],
+        )
         for f in np.flatnonzero(guessed):
             exposures.psfs.restart(f, parameters[f])
         exposures.set_parameters(parameters)
         fit.weigh(restarted=guessed)
-        if np.abs(stretch).max() < priors.FIRST_STRETCH:
+        if np.abs(stretch).max() < _RESTARTED:
             break
     exposures.widths[np.ix_(guessed, own.STRETCH)] = priors.MEASURED_STRETCH
     fit.scene.is_pinned = False
@@ -129,7 +132,9 @@ def _find_psf_cores(fit: Fit) -> None:
 
 def _add_crowd(fit: Fit) -> None:
     """Add stars to a crowd in bulk, on a background that starts stiff and loosens slowly."""
-    fit.scene.tried_in_vain = fit.scene.dropped = np.empty((0, 2))
+    scene = fit.scene
+    scene.tried_in_vain = scene.dropped = np.empty((0, 2))
+    scene.is_crowded = _psf_shares(scene) @ in_crowd(scene, scene.sources.xy) > 0.5
     fit.descend(2)
     if fit.settings.is_adaptive:
         fit.set_smoothing(first_smoothing(fit))
