@@ -84,7 +84,8 @@ def find_stars(data: Array, variance: Array, at: Array | None = None) -> Stars:
 def _find(data: Array, variance: Array, at: Array | None) -> Stars:
     valid = np.isfinite(variance)
     if not valid.any():
-        return Stars(*np.empty((3, 0)), np.empty(0, "U16"), np.full((2, 2), np.nan), np.nan)
+        none, status = np.empty(0), np.empty(0, "U16")
+        return Stars(np.empty((0, 2)), none, none, status, np.full((2, 2), np.nan), np.nan)
     image = (data - rough_sky(data, valid, 32)) / np.sqrt(np.percentile(variance[valid][::3], 30))
     seen = ndimage.gaussian_filter(valid.astype(np.float32), _SMOOTHING)
     smooth = ndimage.gaussian_filter(

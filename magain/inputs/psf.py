@@ -34,7 +34,7 @@ class PSF:
     grid: ProfileGrid | None = None
     #: Whether it was measured from the frame. The rest tells of that measurement.
     is_measured: bool = False
-    #: Set if it is only the stars' rough shape, and is fitted with the scene; see `Frame.psf_detail`.
+    #: Set if it is only the stars' rough shape, fitted with the scene; see `Frame.psf_detail`.
     detail: float | None = None
     #: Of one that was measured apart from the scene.
     is_uncertain: bool = False

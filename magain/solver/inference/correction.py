@@ -35,7 +35,7 @@ class CorrectionColumns:
         noise = scene.noise.sky / exposures.psfs.peak**2
         levels, places = [], []
         for f, level in wanted:
-            # The wings of a star are fainter, so it takes a brighter one to reach its private error.
+            # A star's wings are fainter, so it takes a brighter one to reach its private error.
             merit = fluxes[:, f] ** 2 / (noise[f] * 1e3**level + private[:, f] * fluxes[:, f] ** 2)
             best = np.argsort(-merit, kind="stable")[: _MOST_STARS[level]]
             best = best[merit[best] > _LEAST_SHARE * merit.sum()]

@@ -48,11 +48,9 @@ def _psf_freedom(fit: Fit) -> float:
                 jacobian.held_covariance(unknowns[free]) / np.outer(widths[free], widths[free])
             )[1]
     # The gauge narrows the prior as much as the posterior.
-    for (unknowns, rows), widths in zip(
-        jacobian.ties,
-        jacobian.widths[np.any(jacobian.widths[:, WHOLE:], axis=1), WHOLE:],
-        strict=True,
-    ):
+    corrections = jacobian.widths[:, WHOLE:]
+    corrected = corrections[corrections.any(axis=1)]
+    for (_, rows), widths in zip(jacobian.ties, corrected, strict=True):
         scaled = rows[1:, 1:] * widths[widths > 0]
         cost -= np.linalg.slogdet(np.eye(len(scaled)) + scaled @ scaled.T)[1]
     return cost

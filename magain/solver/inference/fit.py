@@ -55,7 +55,7 @@ class Fit:
                 scene.sources.fluxes[~scene.sources.is_galaxy], scene.noise.factor * scene.noise.sky
             )
             for f in np.flatnonzero(stale):
-                psfs.outline(f)
+                psfs.outline(int(f))
             before = psfs.optics.amplitudes[:, 0].copy()
             scene.exposures.set_parameters(now)
             scene.rescale_stars(before / psfs.optics.amplitudes[:, 0])

@@ -30,7 +30,7 @@ class Jacobian:
     """
 
     def __init__(self, scene: Scene, reach: Array | float, widths: Array | None = None) -> None:
-        """Linearise. ``reach`` damps the sources' steps, and ``widths`` stands in for the frames'."""
+        """Linearise. ``reach`` damps the sources' steps; ``widths`` stands in for the frames'."""
         self._scene, sources, exposures = scene, scene.sources, scene.exposures
         self.widths = widths = (exposures.widths if widths is None else widths).copy()
         widths[:, own.SCALE[0]] += _HELD_SCALE * widths[:, own.WHOLE :].any(axis=1)
@@ -53,7 +53,7 @@ class Jacobian:
         blocks = [
             block
             for f in np.flatnonzero(free[:, own.WHOLE :].any(axis=1))
-            for block in self._correction_blocks(f)
+            for block in self._correction_blocks(int(f))
         ]
         pairs = np.empty((0, 2), np.int64)
         if len(stamps.windows):

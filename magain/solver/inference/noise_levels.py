@@ -33,7 +33,7 @@ def fit_sky_noise(fit: Fit) -> None:
         absorbed = np.median((2 * freedom - signal)[scene.grid.inside]) * scene.grid.sampling**2
         absorbed /= len(response.band.frames)
         for f in response.band.frames[~noise.is_known[response.band.frames]]:
-            # A wrong PSF may add to the residuals under stars, so up to half the pixels are left out.
+            # A wrong PSF may add to the residuals under stars, so up to half the pixels go unused.
             quiet = used[f] & (starlight[f] <= max(3, np.median(starlight[f][used[f]][::5])))
             image = np.where(quiet, scaled[f], np.nan)
             count = photon[f].max() / np.sqrt(noise.sky[f])
@@ -166,9 +166,8 @@ def fit_light_noise(fit: Fit, is_early: bool) -> bool:
         chosen &= np.isfinite(squares[f].ravel())
         before = np.array([noise.core[f], noise.wings[f]])
         levels = np.r_[1.0, noise.photon[f], before**2]
-        free = np.array(
-            [True, not noise.has_gain[f] and _lacks_photons(scene, f), fits_errors, fits_errors]
-        )
+        fits_photons = not noise.has_gain[f] and _lacks_photons(scene, int(f))
+        free = np.array([True, fits_photons, fits_errors, fits_errors])
         usual = np.sqrt(noise.sky[f]) * np.array([_USUAL_PHOTON, _PHOTON_SPREAD])
         prior = np.array([usual[0], usual[1] ** -2]) * (noise.is_guess[f] and free[1])
         _fit_levels(
@@ -196,7 +195,7 @@ def fit_light_noise(fit: Fit, is_early: bool) -> bool:
 
 
 def _lacks_photons(scene: Scene, f: int) -> bool:
-    """Tell whether a frame's variance stays the sky's under its brightest pixels, as a weight map's."""
+    """Tell whether the variance stays the sky's under the brightest pixels, as a weight map's."""
     light, variance = (
         np.where(scene.exposures.valid[f], scene.noise.light[f], 0),
         scene.exposures.variance[f],
@@ -250,9 +249,9 @@ def _fit_levels(
                     normal[a, b] += share * row[b]
         old = levels.copy()
         for _ in range(50):
-            for a in np.flatnonzero(free):
-                rest = right[a] - np.sum(normal[a] * levels)
-                levels[a] = max(levels[a] + rest / normal[a, a], 0.2 * old[a])
+            for i in np.flatnonzero(free):
+                rest = right[i] - np.sum(normal[i] * levels)
+                levels[i] = max(levels[i] + rest / normal[i, i], 0.2 * old[i])
         if sweep < 5:
             continue
         # Judged against the noise that there would be without it, and with the others refitted.

@@ -24,7 +24,7 @@ class Shapes(NamedTuple):
     #: The stretch that would fit it best, and that one's precision from the noise alone.
     stretch: Array
     precision: Array
-    #: The mean squared residual in its core, and the square of the relative error that adds 1 to it.
+    #: Its core's mean squared residual, and the square of the relative error that adds 1 to it.
     chi2: Array
     unit_misfit: Array
 
@@ -57,10 +57,10 @@ def measure_shapes(scene: Scene) -> Shapes:
         normal,
         sums,
     )
-    others, rest = np.ix_([0, 1, 2, 6], [0, 1, 2, 6]), [3, 4, 5, 7]
-    held = normal[:, *others] * (1 + 1e-9 * np.eye(4)) + 1e-20 * np.eye(4)
-    shared = normal[:, others[0], rest]
-    left = normal[:, *np.ix_(rest, rest)] - shared.mT @ np.linalg.solve(held, shared)
+    others, rest = [0, 1, 2, 6], [3, 4, 5, 7]
+    held = normal[:, others][..., others] * (1 + 1e-9 * np.eye(4)) + 1e-20 * np.eye(4)
+    shared = normal[:, others][..., rest]
+    left = normal[:, rest][..., rest] - shared.mT @ np.linalg.solve(held, shared)
     precision = left[:, :3, :3] * (1 + 1e-6 * np.eye(3)) + 1e-3 * np.eye(3)
     stretch = own[:, :3] + np.linalg.solve(precision, left[:, :3, 3:])[..., 0]
     return Shapes(stretch, precision, sums[:, 1] / sums[:, 0], sums[:, 0] / sums[:, 2])
@@ -69,7 +69,7 @@ def measure_shapes(scene: Scene) -> Shapes:
 def fit_own_shapes(scene: Scene, shapes: Shapes, is_refined: bool) -> None:
     """Set how much stars differ in width, and mark the sources that fit far worse than the rest.
 
-    Where the PSF needs a correction it is a real one, and its stars are expected to differ a little.
+    Where the PSF needs a correction it is a real one, and its stars should differ a little.
     """
     sources, noise, stars = scene.sources, scene.noise, ~scene.sources.is_galaxy
     if scene.settings.psf_error is not None or not stars.any():
@@ -102,7 +102,7 @@ def _add_products(
     optics: Optics, xy: Array, own: Array, fluxes: Array, windows: Array, weight: Array,
     residual: Array, normal: Array, sums: Array,
 ) -> None:  # fmt: skip
-    """Sum the products of each source's planes, of a level in place of the last, and the residual."""
+    """Sum the products of each source's planes, a level in place of the last, and the residual."""
     for f in range(len(windows)):
         for k in range(len(xy)):
             left, bottom, width, height = windows[f, k]

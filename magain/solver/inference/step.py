@@ -95,14 +95,13 @@ def _room(scene: Scene, jacobian: Jacobian) -> tuple[Array, Array]:
     spare = (1 - shares.sum(axis=1, keepdims=True)) / 2  # the first profile's is what is left
     limit(layout.of_frame[:, own.WINGS], -shares, spare, np.inf)
     # One source in the place of a variable pair would draw the frames apart.
-    shifts, most = (
-        scene.exposures.parameters[:, own.SHIFT],
-        scene.longest_shift * scene.exposures.psfs.fwhm[:, None],
-    )
+    shifts = scene.exposures.parameters[:, own.SHIFT]
+    most = scene.longest_shift * scene.exposures.psfs.fwhm[:, None]
     limit(layout.of_frame[:, own.SHIFT], -most - shifts, most - shifts, np.inf)
     limit(layout.of_offset, -np.inf, np.inf, LONGEST_MOVE * fwhm)
     for component, unknowns in zip(scene.components, layout.of_component, strict=True):
-        limit(unknowns, *component.room, np.inf)
+        down, up = component.room
+        limit(unknowns, down, up, np.inf)
     return low[:-1], high[:-1]
 
 
@@ -212,7 +211,7 @@ def _descend(
     for share in 1.0, 0.4, 0.1, 0.0:
         after = move(share * change, share * update)
         if share == 1 and before - after < 0.5 * foreseen - slack:
-            # Unknowns that make up for each other do so along a curve. One more solve finds it again.
+            # Unknowns that make up for each other do so along a curve. One more solve finds it.
             pull = jacobian.pull - jacobian.damping * update
             for unknowns, rows in jacobian.ties:
                 pull[unknowns] -= (rows @ update[unknowns]) @ rows

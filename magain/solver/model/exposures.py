@@ -67,7 +67,7 @@ class Exposures:
         self.points, self.galaxies = np.zeros((2, *self.shape))
         self.extended = self.sky()
 
-    def stack(self, images: Sequence[Array], padding: float) -> Array:
+    def stack(self, images: Sequence[Array | float], padding: float) -> Array:
         """Pile up an image of each frame."""
         stack = np.full(self.shape, padding)
         for plane, image, (height, width) in zip(stack, images, self.shapes, strict=True):

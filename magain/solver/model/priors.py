@@ -27,7 +27,7 @@ COMPACT_RADIUS, COMPACT = 0.4, 30.0
 NEXT_FLUX = 1.5
 #: A pixel that is hot, dead or hit, and one more beside it; and the usual share of such pixels.
 DEFECT, NEXT_DEFECT, USUAL_DEFECTS = 22.0, 9.0, 1e-4
-#: A kind of freedom for a frame: a turn, a stretch, a level of the PSF's correction, a kind of noise.
+#: A frame's freedom: a turn, a stretch, a level of the PSF's correction, a kind of noise.
 FREEDOM = 9.0
 #: A PSF rarely varies within this many FWHM: that freedom costs twice as much on such a frame.
 EVEN_FIELD = 50.0
@@ -60,7 +60,7 @@ LEAST_RADIUS, MOST_SHEAR, MOST_OWN_STRETCH = 0.12, 3.0, 0.25
 def of_shapes(is_galaxy: Array, width: Array | float, fwhm: float) -> tuple[Array, Array]:
     """Give the mean and the precision of shapes; ``width`` is that of a star's own stretch."""
     kind, own = is_galaxy[:, None], np.maximum(np.reshape(width, (-1, 1)), 1e-6)
-    mean = kind * (_GALAXY_SHAPE + [np.log(fwhm), 0, 0, 0])
+    mean = kind * (_GALAXY_SHAPE + np.array([np.log(fwhm), 0, 0, 0]))
     return mean, np.where(kind, _GALAXY_WIDTHS, own) ** -2.0
 
 

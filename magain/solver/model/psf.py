@@ -228,9 +228,8 @@ class PSFs:
     ) -> Array:
         """Evaluate ``t`` at ``centre + axes @ (column, row)``, for both from ``-reach`` on."""
         origin = centre - axes @ np.full(2, float(reach))
-        image = sample_psf(
-            self.optics, f, *place, origin, np.array(axes), 2 * reach + 1, _NO_STRETCH
-        )
+        (u, v), side = place, 2 * reach + 1
+        image = sample_psf(self.optics, f, u, v, origin, np.array(axes), side, _NO_STRETCH)
         return image * (self.optics.amplitudes[f, 0] / self.optics.amplitudes[f, 1])
 
     def outline(self, f: int) -> None:

@@ -86,7 +86,7 @@ class Scene:
         self.is_crowded = False
         #: Until the background has taken the extended light, the PSFs' wings must not.
         self.has_wings = False
-        #: While this is set, the PSFs are held and taken to be nearly right, and all sources are points.
+        #: While set, the PSFs are held and taken as nearly right, and all sources are points.
         self.trusts_psf = False
         self.meter = Meter(None)
         self.weight, self.fair_weight = self.noise.weights()
@@ -126,7 +126,7 @@ class Scene:
         sources.fluxes = sources.known_flux[:, None] * sources.present
 
     def rescale_stars(self, factors: Array, fluxes: Array | None = None) -> Array:
-        """Multiply the stars' fluxes, in place, by a factor for each frame or by its band's mean."""
+        """Multiply the stars' fluxes, in place, by each frame's factor or by its band's mean."""
         sources, in_band = self.sources, self.exposures.band[:, None] == self.exposures.band
         factors = np.where(
             sources.variable[:, None], factors, factors @ in_band / in_band.sum(axis=0)

@@ -240,7 +240,8 @@ def _as_defect(window: Window, start: Explanation, target: int) -> Explanation:
     basis, left = pixels.basis[:, near], fewer.left[near]
     # What the background has taken of a pixel comes back once that pixel is left out.
     kept = np.eye(len(near)) - basis.T @ (pixels.shrink[start.level][:, None] * basis)
-    cost, chosen = fewer.cost, []
+    cost = fewer.cost
+    chosen: list[int] = []
     while near and len(chosen) < _MOST_DEFECTS:
         gains = np.maximum(left, 0) ** 2 / np.maximum(kept.diagonal(), 0.02)
         best = int(np.argmax(gains))

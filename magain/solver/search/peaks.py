@@ -95,7 +95,7 @@ def background_bumps(fit: Fit) -> tuple[Array, Array]:
 
 
 def transients(fit: Fit, weighted: Array) -> tuple[Array, Array]:
-    """Find where the frames of a band disagree, even if their mean shows nothing; give fluxes too."""
+    """Find where a band's frames disagree, even if their mean shows nothing; give fluxes too."""
     scene, grid = fit.scene, fit.scene.grid
     transfer = scene.blur.transfer * (grid.resolution * grid.sampling**2).astype(np.complex64)
     sums = grid.image(grid.spectrum(scene.blur.spread(weighted)) * transfer.conj())[:, *grid.inside]

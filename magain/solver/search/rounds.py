@@ -1,4 +1,4 @@
-"""One round: a few steps, then the noise, the priors, lambda and the sources are brought up to date."""
+"""One round: a few steps, then the noise, the priors, lambda and the sources are updated."""
 
 import numpy as np
 
@@ -81,7 +81,7 @@ def settle(fit: Fit, window: float) -> bool:
     """Repeat rounds until little changes, and say whether that came about."""
     counts, enough = [], 0.3 if window == FINAL_WINDOW else 0.6
     for n in range(MOST_ROUNDS):
-        # A lambda that has not settled in a few rounds swings to and fro.
+        # A lambda that has not settled in a few rounds swings back and forth.
         edits, change = run_round(fit, window, pace=1.0 if n < 3 else 0.5)
         counts.append(count := len(fit.scene.sources))
         # Sources at the threshold come and go for ever.

@@ -83,7 +83,7 @@ def _early_rounds(fit: Fit) -> None:
     if scene.is_searched:
         scene.crowd = Surroundings(scene).crowd(priors.CROWD)
     is_measured = exposures.psfs.is_guess.any() and not scene.trusts_psf
-    if is_measured or (not len(scene.crowd) and 1):
+    if is_measured or not len(scene.crowd):
         _loosen_background(fit)
     if is_measured:
         _find_psf_cores(fit)
@@ -98,7 +98,7 @@ def _early_rounds(fit: Fit) -> None:
 
 
 def _loosen_background(fit: Fit) -> None:
-    for _ in range(int(4) if fit.settings.is_adaptive else 0):
+    for _ in range(4 if fit.settings.is_adaptive else 0):
         if fit.set_smoothing(fit.new_smoothing(2.0)) < 1:
             break
         fit.step(0.01, 1.0)
@@ -111,12 +111,10 @@ def _find_psf_cores(fit: Fit) -> None:
     exposures.widths[np.ix_(guessed, own.STRETCH)] = priors.FIRST_STRETCH
     for _ in range(_CORE_ROUNDS):
         fit.descend(3)
-        parameters, stretch = (
-            exposures.parameters.copy(),
-            exposures.parameters[guessed][:, own.STRETCH],
-        )
+        parameters = exposures.parameters.copy()
+        stretch = parameters[guessed][:, own.STRETCH]
         for f in np.flatnonzero(guessed):
-            exposures.psfs.restart(f, parameters[f])
+            exposures.psfs.restart(int(f), parameters[f])
         exposures.set_parameters(parameters)
         fit.weigh(restarted=guessed)
         if np.abs(stretch).max() < _RESTARTED:
@@ -134,7 +132,7 @@ def _add_crowd(fit: Fit) -> None:
     """Add stars to a crowd in bulk, on a background that starts stiff and loosens slowly."""
     scene = fit.scene
     scene.tried_in_vain = scene.dropped = np.empty((0, 2))
-    scene.is_crowded = _psf_shares(scene) @ in_crowd(scene, scene.sources.xy) > 0.5
+    scene.is_crowded = bool(_psf_shares(scene) @ in_crowd(scene, scene.sources.xy) > 0.5)
     fit.descend(2)
     if fit.settings.is_adaptive:
         fit.set_smoothing(first_smoothing(fit))

@@ -38,7 +38,7 @@ def first_fit(frames: Sequence[Frame], settings: Settings, start: Start, meter: 
         sources.present = start.present
     if start.priors is not None:
         scene.apply(start.priors)
-    scene.is_pinned = exposures.psfs.is_guess.any()
+    scene.is_pinned = bool(exposures.psfs.is_guess.any())
     if not settings.is_plain:
         find_outliers(scene, is_early=True)
         find_saturated(scene, has_model=False)
