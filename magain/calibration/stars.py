@@ -97,10 +97,8 @@ def _find(data: Array, variance: Array, at: Array | None) -> Stars:
     blur = _SQUARED_FWHM * _SMOOTHING**2
     widths, axes = np.linalg.eigh(moments)
     own = np.maximum(widths - blur, 0.3)
-    signal, fwhm = (
-        height * np.sqrt(widths.prod(axis=1) / own.clip(1).prod(axis=1)),
-        own.prod(axis=1) ** 0.25,
-    )
+    signal = height * np.sqrt(widths.prod(axis=1) / own.clip(1).prod(axis=1))
+    fwhm = own.prod(axis=1) ** 0.25
     signal = np.minimum(
         signal, 1.3 * ndimage.maximum_filter(image, 3)[pixel_of(xy, image.shape)].clip(height)
     )
@@ -124,10 +122,8 @@ def _find(data: Array, variance: Array, at: Array | None) -> Stars:
             np.nan,
         )
     weights = _commonest(moments, votes / np.sqrt(fwhm))
-    common, typical = (
-        np.average(moments, axis=0, weights=weights),
-        np.average(fwhm, weights=weights),
-    )
+    common = np.average(moments, axis=0, weights=weights)
+    typical = np.average(fwhm, weights=weights)
     whitening = np.linalg.inv(np.linalg.cholesky(common))
     narrow, wide = np.sqrt(np.linalg.eigvalsh(whitening @ moments @ whitening.T)).T
     slack = 1.15 + 2 / np.maximum(signal, 1) + 0.6 / typical**2

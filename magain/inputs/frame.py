@@ -74,11 +74,9 @@ def parse_frame(frame: Any, region: Any = None, oversampling: int | None = 1) ->
         unit, wcs, meta = frame.unit, frame.wcs, parse_meta(frame.meta)
     else:
         values, mask, uncertainty = frame, None, None
-        unit, wcs, meta = (
-            frame.unit if isinstance(frame, u.Quantity) else None,
-            None,
-            parse_meta({}),
-        )
+        unit = frame.unit if isinstance(frame, u.Quantity) else None
+        wcs = None
+        meta = parse_meta({})
 
     values = as_sliceable(values, "The frame")
     shape = _parse_shape(values.shape)

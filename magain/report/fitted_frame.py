@@ -99,10 +99,8 @@ class FittedFrame:
 
     def _is_saturated(self) -> Array:
         """Find the sources whose peak is hidden, and is as high as any pixel that is not."""
-        hidden, data = (
-            self.observation.image.masked | self.fit.saturated,
-            self.observation.frame.data,
-        )
+        hidden = self.observation.image.masked | self.fit.saturated
+        data = self.observation.frame.data
         if hidden.all() or not hidden.any():
             return np.zeros(len(self.positions), bool)
         top = self.fit.sky + _NEAR_TOP * (data[~self.unused].max(initial=-np.inf) - self.fit.sky)

@@ -26,10 +26,8 @@ def sources_cost(scene: Scene) -> float:
 def psf_cost(fit: Fit) -> float:
     """Give what has been paid for the PSFs' departures from their start, shared and private."""
     scene, exposures = fit.scene, fit.scene.exposures
-    free, used = (
-        (exposures.widths > 0) & (np.arange(exposures.widths.shape[1]) >= STRETCH[0]),
-        scene.weight > 0,
-    )
+    free = (exposures.widths > 0) & (np.arange(exposures.widths.shape[1]) >= STRETCH[0])
+    used = scene.weight > 0
     plain = (scene.noise.factor[:, None, None] * scene.noise.of_counts)[used]
     cost = np.sum((exposures.parameters[free] / exposures.widths[free]) ** 2) - np.sum(
         np.log(plain * scene.weight[used])

@@ -196,10 +196,8 @@ def fit_light_noise(fit: Fit, is_early: bool) -> bool:
 
 def _lacks_photons(scene: Scene, f: int) -> bool:
     """Tell whether the variance stays the sky's under the brightest pixels, as a weight map's."""
-    light, variance = (
-        np.where(scene.exposures.valid[f], scene.noise.light[f], 0),
-        scene.exposures.variance[f],
-    )
+    light = np.where(scene.exposures.valid[f], scene.noise.light[f], 0)
+    variance = scene.exposures.variance[f]
     return (
         bool(
             scene.noise.is_guess[f]

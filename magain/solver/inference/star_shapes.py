@@ -39,10 +39,8 @@ class Shapes(NamedTuple):
 def measure_shapes(scene: Scene) -> Shapes:
     """Fit a stretch to each source's residuals, with its flux, its position and the sky free."""
     sources, psfs = scene.sources, scene.exposures.psfs
-    radii, points = (
-        np.tile(_RADIUS * psfs.fwhm + 0.5, (len(sources), 1)),
-        np.zeros(len(sources), bool),
-    )
+    radii = np.tile(_RADIUS * psfs.fwhm + 0.5, (len(sources), 1))
+    points = np.zeros(len(sources), bool)
     windows = windows_of(psfs.optics, sources.xy, sources.shape, points, radii, radii)
     own = sources.shape * ~sources.is_galaxy[:, None]
     normal, sums = np.zeros((len(sources), 8, 8)), np.full((len(sources), 3), 1e-30)

@@ -175,10 +175,8 @@ def _mover(scene: Scene, jacobian: Jacobian) -> Callable[[Array, Array], float]:
         step[:, own.SCALE[0]] += psfs.norm(parameters + step) / norm - 1
         exposures.set_parameters(parameters + step * (exposures.widths > 0))
         # The data fix a star's core, so its amplitude is what changes linearly, and not its flux.
-        kept, more = (
-            amplitudes / psfs.optics.amplitudes[:, 0],
-            update[layout.of_flux] * sources.present,
-        )
+        kept = amplitudes / psfs.optics.amplitudes[:, 0]
+        more = update[layout.of_flux] * sources.present
         sources.fluxes = scene.rescale_stars(gained * kept, fluxes.copy()) + scene.rescale_stars(
             kept, more
         )

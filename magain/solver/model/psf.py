@@ -108,10 +108,8 @@ class PSFs:
         frame = self._frames[f]
         if frame.psf_is_guess:
             fwhm = np.sqrt(np.linalg.eigvalsh(self._moments[f]))
-            step, radius = (
-                (2 if fwhm[0] > 3.5 else 4),
-                int(_TABLE_RADIUS * frame.psf.fwhm + fwhm[1]),
-            )
+            step = 2 if fwhm[0] > 3.5 else 4
+            radius = int(_TABLE_RADIUS * frame.psf.fwhm + fwhm[1])
             samples, far = moffats(self._moments[f], radius, step, self._radii)
             blend = np.vstack([USUAL_SHARES, np.eye(len(BETAS))[1:] - np.eye(len(BETAS))[0]])
             self._far[f] = blend @ far

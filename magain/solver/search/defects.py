@@ -27,10 +27,8 @@ def find_outliers(scene: Scene, is_early: bool) -> None:
     )
     squares = residual**2 / variance
     f, y, x = np.nonzero(squares > priors.DEFECT)
-    padded, sign = (
-        np.pad(residual, ((0, 0), (3, 3), (3, 3)), mode="reflect"),
-        np.sign(residual[f, y, x]),
-    )
+    padded = np.pad(residual, ((0, 0), (3, 3), (3, 3)), mode="reflect")
+    sign = np.sign(residual[f, y, x])
 
     def around(steps: Array) -> Array:
         return sign * padded[f, 3 + y + steps[:, :1], 3 + x + steps[:, 1:]]
@@ -84,11 +82,9 @@ def find_saturated(scene: Scene, has_model: bool) -> None:
     )
     high = height > _LEAST_CEILING * np.sqrt(noise.sky)[:, None, None]
     f, y, x = np.nonzero(high & (level >= top - _SOFT_CEILING * height))
-    below, height, count = (
-        (top[f, 0, 0] - level[f, y, x]) / height[f, 0, 0],
-        height[f, 0, 0],
-        len(exposures),
-    )
+    below = (top[f, 0, 0] - level[f, y, x]) / height[f, 0, 0]
+    height = height[f, 0, 0]
+    count = len(exposures)
     if has_model:
         excess = -exposures.residual[f, y, x]
         sigma = np.sqrt(noise.of_counts[f, y, x] + noise.core[f] ** 2 * noise.in_cores[f, y, x])

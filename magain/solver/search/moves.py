@@ -166,10 +166,8 @@ def _as_galaxy(window: Window, start: Explanation, target: int, site: Site) -> E
     """Put a profile in the place of the points here, with or without a nucleus."""
     distances = np.hypot(*(start.xy - site.xy).T)
     movable = ~start.is_galaxy & ~window.is_given(start) & ~window.varies(start) & (start.flux > 0)
-    size, goal = (
-        (site.extent / 1.5) ** 2 * np.eye(2),
-        start.cost + priors.CLOSE_CALL + priors.COMPACT,
-    )
+    size = (site.extent / 1.5) ** 2 * np.eye(2)
+    goal = start.cost + priors.CLOSE_CALL + priors.COMPACT
     tried = [Explanation(*start[:3])]
     # The points that the profile replaces: the one here, and all that are near.
     for reach in (

@@ -67,11 +67,9 @@ def residual_peaks(fit: Fit, weighted: Array) -> Peaks:
 
 def _refined(image: Array, y: Array, x: Array) -> tuple[Array, Array]:
     """Give the place and the height of the tops of parabolas through some peaks."""
-    padded, xy, top = (
-        np.pad(image, 1, mode="edge"),
-        np.column_stack([x, y]) * 1.0,
-        image[y, x] * 1.0,
-    )
+    padded = np.pad(image, 1, mode="edge")
+    xy = np.column_stack([x, y]) * 1.0
+    top = image[y, x] * 1.0
     for axis, (i, j) in enumerate([(0, 1), (1, 0)]):
         before, after = padded[y + 1 - i, x + 1 - j], padded[y + 1 + i, x + 1 + j]
         shift = (after - before) / (2 * np.maximum(2 * image[y, x] - before - after, 1e-9))
@@ -111,9 +109,7 @@ def transients(fit: Fit, weighted: Array) -> tuple[Array, Array]:
     y, x = np.nonzero(
         peaks & (chi2 == ndimage.maximum_filter(chi2, 2 * int(1.5 * grid.fwhm * grid.sampling) + 1))
     )
-    xy, fluxes = (
-        (_refined(chi2, y, x)[0] + 0.5) / grid.sampling - 0.5,
-        (sums[:, y, x] / precision[:, y, x]).T,
-    )
+    xy = (_refined(chi2, y, x)[0] + 0.5) / grid.sampling - 0.5
+    fluxes = (sums[:, y, x] / precision[:, y, x]).T
     is_new = KDTree(scene.sources.xy[scene.sources.variable]).query(xy)[0] > 1.2 * grid.fwhm
     return xy[is_new], np.maximum(fluxes[is_new], 0)

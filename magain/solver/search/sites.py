@@ -71,10 +71,8 @@ def standing_of(fit: Fit, jacobian: Jacobian) -> Standing:
             * (distinct * visible + (1 - distinct) * response.visible(smoothing, nodes, 2))
         )
         squares = (fluxes - mean[:, None]) ** 2 * sources.variable[:, None]
-        change, loose = (
-            change + np.sum(squares * each, axis=1),
-            loose + np.sum(squares / (1 / each + (_STEADY * mean[:, None]) ** 2), axis=1),
-        )
+        change = change + np.sum(squares * each, axis=1)
+        loose = loose + np.sum(squares / (1 / each + (_STEADY * mean[:, None]) ** 2), axis=1)
     spare = max(len(scene.exposures) - len(scene.bands), 1)
     worth += np.maximum(change - spare - 3 * np.sqrt(2 * spare), 0)  # noise alone gains so much
     apart = KDTree(sources.xy).query(sources.xy, [2])[0][:, 0] / scene.grid.fwhm
@@ -86,10 +84,8 @@ def source_sites(
 ) -> list[Site]:
     """List the sources that may be something else, the brightest first."""
     scene, sources, fwhm = field.scene, field.sources, field.fwhm
-    doubts, fits_badly = (
-        _doubts(field, shapes, standing, standing.worth / prices),
-        sources.misfit > 0,
-    )
+    doubts = _doubts(field, shapes, standing, standing.worth / prices)
+    fits_badly = sources.misfit > 0
     if is_early:
         # A galaxy that passes for a star would spoil the PSF. In a crowd it is likelier a blend.
         doubts &= Doubt.EXTENDED * (fits_badly & ~in_crowd(scene, sources.xy))

@@ -59,10 +59,8 @@ def _sky_steps(wcs: Any, shape: tuple[int, int]) -> Array | None:
     if sky.frame.is_transformable_to(ICRS()) is False:  # such as a map of a planet
         return None
     sky = sky.icrs
-    angle, length = (
-        sky[0].position_angle(sky[1:]).rad,
-        sky[0].separation(sky[1:]).to_value(u.arcsec),
-    )
+    angle = sky[0].position_angle(sky[1:]).rad
+    length = sky[0].separation(sky[1:]).to_value(u.arcsec)
     steps: Array = 4 * length * np.array([np.sin(angle), np.cos(angle)])
     return steps if np.linalg.det(steps) else None
 
