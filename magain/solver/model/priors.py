@@ -23,6 +23,8 @@ GALAXY, BRIGHTER_GALAXY, AMONG_STARS = 6.0, 3.0, 3.0
 #: A galaxy of less than this radius, in FWHM, is likelier a star on a ridge or a close pair. It
 #: costs up to this much more, but a source that is kept only for that is a close call.
 COMPACT_RADIUS, COMPACT = 0.4, 30.0
+#: A point in the middle of a galaxy costs this much more.
+NUCLEUS = 15.0
 #: Each flux of a source beyond its first.
 NEXT_FLUX = 1.5
 #: A pixel that is hot, dead or hit, and one more beside it; and the usual share of such pixels.

@@ -81,7 +81,7 @@ def _early_rounds(fit: Fit) -> None:
     """
     scene, exposures = fit.scene, fit.scene.exposures
     if scene.is_searched:
-        scene.crowd = Surroundings(scene).crowd(priors.CROWD)
+        scene.crowd = np.r_[scene.crowd, Surroundings(scene).crowd(priors.CROWD)]
     is_measured = exposures.psfs.is_guess.any() and not scene.trusts_psf
     if is_measured or (not len(scene.crowd) and 1):
         _loosen_background(fit)
@@ -183,6 +183,7 @@ def _as_blend(fit: Fit, rival: Fit, most: float) -> Fit:
     """Search afresh with a plain PSF, and keep the better fit. Points may cost ``most`` more."""
     scene = rival.scene
     scene.trusts_psf, scene.is_pinned = True, False
+    scene.crowd = fit.scene.sources.xy[[_psf_shares(fit.scene).argmax()]]
     _early_rounds(rival)
     for _ in range(MOST_ROUNDS):
         edits, change = run_round(rival, SEARCH_WINDOW)
@@ -190,7 +191,7 @@ def _as_blend(fit: Fit, rival: Fit, most: float) -> Fit:
             return fit
         if not edits and change < 1:
             break
-    scene.trusts_psf = False
+    scene.trusts_psf, scene.is_crowded = False, fit.scene.is_crowded
     settle(rival, SEARCH_WINDOW)
     rival.descend(1)
     return rival if total_cost(rival) < total_cost(fit) - priors.BLEND else fit

@@ -175,8 +175,13 @@ class Window:
         return prices * ~self.is_given(explanation) if self._given else prices
 
     def compact_price(self, explanation: Explanation) -> Array:
-        """Give the part of that which is for being a small galaxy."""
-        return priors.compact_price(explanation.values[:, -4], self.fwhm) * explanation.is_galaxy
+        """Give the part of that which is for being a small galaxy, or a galaxy's nucleus."""
+        prices = priors.compact_price(explanation.values[:, -4], self.fwhm) * explanation.is_galaxy
+        is_host = explanation.is_galaxy & (prices == 0)
+        distances = np.linalg.norm(explanation.xy[:, None] - explanation.xy[is_host], axis=2)
+        is_central = distances.min(axis=1, initial=np.inf) < 0.3 * self.fwhm
+        # In the middle of a larger galaxy, a cusp is less of a surprise than a point.
+        return np.where(is_central, priors.NUCLEUS * ~explanation.is_galaxy, prices)
 
     def fit(self, start: Explanation, goal: float = np.inf, hold: int | None = None) -> Explanation:
         """Fit an explanation, unless it is clear that it cannot cost less than ``goal``.
