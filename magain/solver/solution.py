@@ -12,6 +12,7 @@ from magain.solver.inference.errors import Errors
 from magain.solver.inference.evidence import total_cost
 from magain.solver.inference.fine_grid import fine_background, fine_sources
 from magain.solver.inference.fit import Fit
+from magain.solver.inference.normalization import normalization_error
 from magain.solver.inference.posterior import Deviation, Posterior
 from magain.solver.model import galaxy
 from magain.solver.model import parameters as own
@@ -49,7 +50,7 @@ def solution_of(fit: Fit, converged: bool, lists_all: bool) -> Solution:
     first, *others = (
         Solution(
             **shared,
-            **_of_band(posterior, band, each, listed, modes),
+            **_of_band(posterior, band, each, listed, modes, frames[scene.exposures.leads[band]]),
             frames=tuple(frames[f] for f in scene.bands[band].frames),
         )
         for band, each in enumerate(errors)
@@ -58,7 +59,12 @@ def solution_of(fit: Fit, converged: bool, lists_all: bool) -> Solution:
 
 
 def _of_band(
-    posterior: Posterior, band: int, errors: Errors, listed: Array, modes: list[Deviation]
+    posterior: Posterior,
+    band: int,
+    errors: Errors,
+    listed: Array,
+    modes: list[Deviation],
+    first: FrameSolution,
 ) -> dict[str, Any]:
     scene, settings, unit = posterior.scene, posterior.scene.settings, posterior.scene.unit
     sources, frames, flux = scene.sources, scene.bands[band].frames, errors.mean_flux
@@ -83,7 +89,9 @@ def _of_band(
         "fluxes": sources.fluxes[listed][:, frames] * unit,
         "epoch_errors": np.sqrt(errors.epochs[listed][:, frames]) * unit,
         "common_error": np.sqrt(errors.common[listed]) * unit,
-        "normalization_error": np.sqrt(posterior.variance(errors.common_mode)),
+        "normalization_error": normalization_error(
+            scene, frames[0], first, posterior.variance(errors.common_mode)
+        ),
         "galaxies": np.c_[
             galaxies.xy,
             flux[sources.is_galaxy] * unit,
