@@ -82,7 +82,7 @@ def curves():
     return result, *flux[np.argsort(result.catalog["x_fit"])]
 
 
-@pytest.mark.parametrize(("workers", "kept"), [(1, 0), (2, 2)])
+@pytest.mark.parametrize(("workers", "kept"), [(1, 0), pytest.param(2, 2, marks=pytest.mark.slow)])
 def test_clouds_do_not_become_variability(workers, kept, monkeypatch, capsys):
     write_night(2, exposure=60.0)
     pixels, read_frame = [], magain.read_frame

@@ -54,6 +54,7 @@ def test_tasks_run_in_other_processes(client):
     assert processes <= set(client.run(os.getpid).values()) - {os.getpid()}
 
 
+@pytest.mark.slow
 def test_measured_psfs_are_the_local_ones(client):
     assert_nights_as_serially(client)
 
@@ -77,6 +78,7 @@ def test_a_closed_client_is_refused(client):
         parse_workers(other)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_goes_away(tmp_path):
     def close_the_cluster(_, stage):
         if stage.startswith("2 of"):
@@ -94,6 +96,7 @@ def test_a_cluster_that_goes_away(tmp_path):
     assert_same(deconvolve(frame, workers=1, **how), deconvolve(frame, tile_size=27, workers=1))
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(client):
     processes, killed = client.run(os.getpid), []
 
