@@ -27,7 +27,7 @@ def nearest_rows(catalog, stars):
 
 def second_moment(psf):
     offsets = np.arange(-10, 11)
-    image = psf.evaluate(offsets, offsets[:, None], 1, 0, 0)
+    image = psf(*np.meshgrid(offsets, offsets))
     return np.average(offsets**2 + offsets[:, None] ** 2, weights=image)
 
 
