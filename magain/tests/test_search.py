@@ -146,10 +146,15 @@ def test_a_pair_too_close_to_part_says_so(separation):
     assert np.all(covers_a_star | (rows["flags"] & SourceFlag.MAYBE_EXTENDED > 0))
 
 
-@pytest.mark.parametrize(("radius", "flux"), [(6, 2e4), (10, 3e4), (10, 1e5)])
-def test_a_thin_arc_through_four_quasars_is_no_chain_of_stars(radius, flux):
+@pytest.mark.parametrize(
+    ("radius", "flux", "width"), [(6, 2e4, 1), (10, 1e4, 0.5), (10, 3e4, 1), (10, 1e5, 1.5)]
+)
+def test_a_thin_arc_through_four_quasars_is_no_chain_of_stars(radius, flux, width):
     angles, shape = np.radians([20, 85, 170, 280]), (40, 40)
     x, y = 19.3 + radius * np.cos(angles), 19.6 + radius * np.sin(angles)
     quasars = np.column_stack([x, y, [5e4, 4e4, 3e4, 1.5e4]])
-    arc = blurred(PSF, ring(19.3, 19.6, radius, 0.5), flux, shape)
-    assert_found(search(starlight(PSF, quasars, shape) + arc).catalog, quasars)
+    arc = blurred(PSF, ring(19.3, 19.6, radius, width), flux, shape)
+    result = search(starlight(PSF, quasars, shape) + arc)
+    fluxes, errors = (each[:, 2] for each in measured(rows_of(result.catalog, quasars)))
+    errors = np.hypot(errors, result.normalization_err * fluxes)
+    assert_array_less(np.abs(fluxes - quasars[:, 2]), 4 * errors)

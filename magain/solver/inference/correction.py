@@ -38,7 +38,8 @@ class CorrectionColumns:
             # A star's wings are fainter, so it takes a brighter one to reach its private error.
             merit = fluxes[:, f] ** 2 / (noise[f] * 1e3**level + private[:, f] * fluxes[:, f] ** 2)
             best = np.argsort(-merit, kind="stable")[: _MOST_STARS[level]]
-            best = best[merit[best] > _LEAST_SHARE * merit.sum()]
+            # Only the others tie the flux of a saturated star to its wings.
+            best = best[merit[best] > _LEAST_SHARE * (merit.sum() - merit.max(initial=0))]
             levels.append(np.tile([f, level], (len(best), 1)))
             places.append(
                 np.c_[

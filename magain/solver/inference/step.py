@@ -11,10 +11,11 @@ from magain.solver.inference.system import BackgroundSystem
 from magain.solver.model import parameters as own
 from magain.solver.model import priors
 from magain.solver.model.scene import Scene
-from magain.solver.model.wings import USUAL_SHARES
+from magain.solver.model.wings import BETAS, USUAL_SHARES
 from magain.solver.problem import Array
 
 _LONGEST_STRETCH, _MOST_STRETCH = 0.1, 0.45
+_MOST_SHARES = 1.15  # above 1, so that one may grow as another falls
 _LEAST_REACH = 0.01
 
 
@@ -92,8 +93,13 @@ def _room(scene: Scene, jacobian: Jacobian) -> tuple[Array, Array]:
         np.inf,
     )
     shares = USUAL_SHARES[1:] + scene.exposures.parameters[:, own.WINGS]
-    spare = (1 - shares.sum(axis=1, keepdims=True)) / 2  # the first profile's is what is left
-    limit(layout.of_frame[:, own.WINGS], -shares, spare, np.inf)
+    spare = (
+        _MOST_SHARES - shares.sum(axis=1, keepdims=True)
+    ) / 2  # the first profile's is what is left
+    most = np.minimum(
+        spare, np.where(scene.has_wings | (BETAS[1:] > BETAS[0]), 1, USUAL_SHARES[1:] - shares)
+    )
+    limit(layout.of_frame[:, own.WINGS], -shares, most, np.inf)
     # One source in the place of a variable pair would draw the frames apart.
     shifts = scene.exposures.parameters[:, own.SHIFT]
     most = scene.longest_shift * scene.exposures.psfs.fwhm[:, None]

@@ -84,7 +84,9 @@ class Scene:
         self.crowd = np.empty((0, 2))
         #: Whether those are most of the stars that show the PSF.
         self.is_crowded = False
-        #: Until the background has taken the extended light, the PSFs' wings must not.
+        #: Whether galaxies have been given up for ridges. Trials know no ridges, and would undo that.
+        self.has_arcs = False
+        #: Until the background has taken the extended light, the PSFs' wings may not grow.
         self.has_wings = False
         #: While set, the PSFs are held and taken as nearly right, and all sources are points.
         self.trusts_psf = False

@@ -21,10 +21,9 @@ def find_outliers(scene: Scene, is_early: bool) -> None:
     exposures, noise = scene.exposures, scene.noise
     residual = np.where(exposures.valid & ~exposures.saturated, exposures.residual, 0)
     variance = noise.factor[:, None, None] * noise.of_counts + noise.known_photon * np.abs(residual)
-    variance += (
-        noise.private(smooth=False)
-        + (_STARLIGHT[is_early] * (exposures.points + exposures.galaxies)) ** 2
-    )
+    light = np.maximum((exposures.points + exposures.galaxies) ** 2, noise.in_cores)
+    error = _STARLIGHT[is_early] + 3 * noise.core[:, None, None]
+    variance += noise.private(smooth=False) + error**2 * light
     squares = residual**2 / variance
     f, y, x = np.nonzero(squares > priors.DEFECT)
     padded = np.pad(residual, ((0, 0), (3, 3), (3, 3)), mode="reflect")

@@ -2,45 +2,90 @@
 
 import copy
 
+import numpy as np
+from scipy.spatial import KDTree
+
 from magain.solver.inference.evidence import total_cost
 from magain.solver.inference.fit import Fit
 from magain.solver.inference.smoothing import FINAL_WINDOW
 from magain.solver.model import priors
+from magain.solver.model.galaxy import describe
 from magain.solver.model.penalty import Penalty, isophote_angles
+from magain.solver.problem import Array
 
 #: Ridges have flatter spectra than the paper's penalty expects. This power of it is a gradient.
 _GRADIENT, _STIFFNESS = 0.5, 50.0
 _DIRECTION_SCALE = 0.5  # in FWHM
+_ELONGATED, _FAINT, _BESIDE = 0.5, 0.15, 4.0  # an axis ratio, a flux ratio, and in FWHM
 _ROUNDS = 5
 _BRIGHT = 20.0  # the signal to noise from which the prior matters to a flux
 _LEAST_STRUCTURE = 0.1  # the share of a star that the background takes under some source
 
 
-def _follow_ridges(fit: Fit) -> None:
-    """Stiffen the background along its isophotes."""
-    scene, grid = fit.scene, fit.scene.grid
-    angles = isophote_angles(grid, scene.light.sum(axis=0), _DIRECTION_SCALE * grid.fwhm)
-    fit.set_penalty(Penalty(grid, _GRADIENT, angles, _STIFFNESS))
+def with_ridges(fit: Fit, early_smoothing: list[Array]) -> Fit:
+    """Give a fit with that prior if it has the higher evidence, or else this one.
 
-
-def with_ridges(fit: Fit) -> Fit:
-    """Give a fit with that prior if it has the higher evidence, or else this one."""
-    scene, grid = fit.scene, fit.scene.grid
-    nodes = grid.node_of(scene.sources.xy[~scene.sources.is_galaxy & (scene.signal() > _BRIGHT)])
-    visible = min(each.visible(each.band.smoothing, nodes).min(initial=1) for each in fit.responses)
-    # Beneath a crowd lie more stars, and beneath a smooth background no prior changes a flux.
-    if scene.is_crowded or visible > 1 - _LEAST_STRUCTURE:
+    ``early_smoothing`` is lambda as it was before galaxies and faint points took their light.
+    """
+    scene, sources = fit.scene, fit.scene.sources
+    if scene.is_crowded:  # what lies beneath a crowd is more stars
         return fit
-    # What the frames hold is only read, and the meter belongs to the caller.
-    kept = scene.grid, scene.meter, scene.settings, scene.exposures.frames, *scene.exposures.frames
-    rival = Fit(copy.deepcopy(scene, {id(each): each for each in kept}))
-    for _ in range(_ROUNDS):
-        _follow_ridges(rival)
-        rival.step(0.01, 0.5)
-        rival.set_smoothing(rival.new_smoothing(FINAL_WINDOW))
-    rival.descend(2)
-    freedom = sum(
-        each.freedom(each.band.smoothing)[0][grid.inside].sum() for each in rival.responses
+    signal = scene.signal()
+    is_bright = ~sources.is_galaxy & (signal > _BRIGHT)
+    nodes = scene.grid.node_of(sources.xy[is_bright])
+    visible = min(each.visible(each.band.smoothing, nodes).min(initial=1) for each in fit.responses)
+    rivals = [_as_ridges(_copied(fit))] if visible < 1 - _LEAST_STRUCTURE else []
+    if (is_arc := _may_be_arc(scene, is_bright)).any():
+        other = _copied(fit)
+        other.scene.sources, other.scene.has_arcs = other.scene.sources[~is_arc], True
+        other.weigh()
+        other.set_smoothing(
+            list(np.minimum(early_smoothing, [each.smoothing for each in scene.bands]))
+        )
+        other.descend(2)
+        other.weigh()
+        rivals.append(_as_ridges(other))
+    return min([fit, *rivals], key=_cost) if rivals else fit
+
+
+def _may_be_arc(scene: Scene, is_bright: Array) -> Array:
+    """Pieces of an arc pass for long galaxies or faint points, and leave gaps under its quasars."""
+    sources, signal = scene.sources, scene.signal()
+    distances = np.linalg.norm(sources.xy[:, None] - sources.xy[is_bright], axis=2)
+    beside = np.max(signal[is_bright] * (distances < _BESIDE * scene.grid.fwhm), axis=1, initial=0)
+    is_long = sources.is_galaxy & (describe(sources.shape)[:, 1] < _ELONGATED) & (beside > 0)
+    is_faint = ~sources.is_galaxy & ~sources.given & (signal < _FAINT * beside)
+    # One faint point alone is a companion.
+    is_faint &= (
+        KDTree(sources.xy[is_long | is_faint]).query(sources.xy, [2])[0][:, 0]
+        < 2 * _BESIDE * scene.grid.fwhm
     )
-    gain = total_cost(fit) - total_cost(rival) - priors.DIRECTION * freedom
-    return rival if gain > 0 else fit
+    return is_long | is_faint
+
+
+def _copied(fit: Fit) -> Fit:
+    # What the frames hold is only read, and the meter belongs to the caller.
+    scene = fit.scene
+    kept = scene.grid, scene.meter, scene.settings, scene.exposures.frames, *scene.exposures.frames
+    return Fit(copy.deepcopy(scene, {id(each): each for each in kept}))
+
+
+def _as_ridges(fit: Fit) -> Fit:
+    """Stiffen the background along its isophotes, and find those anew in each round."""
+    scene, grid = fit.scene, fit.scene.grid
+    for _ in range(_ROUNDS):
+        angles = isophote_angles(grid, scene.light.sum(axis=0), _DIRECTION_SCALE * grid.fwhm)
+        fit.set_penalty(Penalty(grid, _GRADIENT, angles, _STIFFNESS))
+        fit.step(0.01, 0.5)
+        fit.set_smoothing(fit.new_smoothing(FINAL_WINDOW))
+    fit.descend(2)
+    return fit
+
+
+def _cost(fit: Fit) -> float:
+    inside, ridged = (
+        fit.scene.grid.inside,
+        [each for each in fit.responses if each.penalty.stiffness],
+    )
+    freedom = sum(each.freedom(each.band.smoothing)[0][inside].sum() for each in ridged)
+    return total_cost(fit) + priors.DIRECTION * freedom

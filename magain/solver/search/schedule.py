@@ -40,6 +40,7 @@ def solve(
     meter.begin("finding sources" if start.search else "fitting sources", until=0.6)
     fit = first_fit(frames, settings, start, meter)
     _early_rounds(fit)
+    early_smoothing = [band.smoothing for band in fit.scene.bands]
     settle(fit, SEARCH_WINDOW)
     crowd = Surroundings(fit.scene).crowd(_DENSE)
     # The first stars of a tight cluster are blends, and so too few to show it.
@@ -56,7 +57,7 @@ def solve(
     run_round(fit, FINAL_WINDOW, search=False)
     try_again(scene)
     converged = settle(fit, FINAL_WINDOW)
-    if settings.chooses_prior and (rival := with_ridges(fit)) is not fit:
+    if settings.chooses_prior and (rival := with_ridges(fit, early_smoothing)) is not fit:
         fit, scene = rival, rival.scene
         converged = settle(fit, FINAL_WINDOW)
     converged &= fit.converge()
@@ -109,6 +110,7 @@ def _find_psf_cores(fit: Fit) -> None:
     """Stretch each guessed PSF to its stars, start again from that shape, and correct its core."""
     exposures, guessed = fit.scene.exposures, fit.scene.exposures.psfs.is_guess
     exposures.widths[np.ix_(guessed, own.STRETCH)] = priors.FIRST_STRETCH
+    exposures.widths[np.ix_(guessed, own.WINGS)] = priors.MEASURED_WINGS
     for _ in range(_CORE_ROUNDS):
         fit.descend(3)
         parameters = exposures.parameters.copy()
@@ -191,6 +193,8 @@ def _as_blend(fit: Fit, rival: Fit, most: float) -> Fit:
             break
     scene.trusts_psf, scene.is_crowded = False, fit.scene.is_crowded
     settle(rival, SEARCH_WINDOW)
+    if _psf_shares(scene).max(initial=1e-9) > _ALONE:  # still one star, with patches on its PSF
+        return fit
     rival.descend(1)
     return rival if total_cost(rival) < total_cost(fit) - priors.BLEND else fit
 

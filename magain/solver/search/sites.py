@@ -135,7 +135,7 @@ def _doubts(field: Field, shapes: Shapes, standing: Standing, margin: Array) -> 
         doubts |= Doubt.EXTENDED * (
             (is_odd | is_mimicked | is_paired | on_galaxy & (margin < 5 * _WEAK)) & ~is_hidden
         )
-        doubts |= Doubt.BENEATH * (fits_badly | is_odd & (signal > _BRIGHT))
+        doubts |= Doubt.BENEATH * (fits_badly | is_odd & (signal > _BRIGHT)) * (not scene.has_arcs)
     return np.where(sources.is_galaxy, Doubt.EXTENDED, doubts)
 
 
@@ -157,7 +157,7 @@ def blank_sites(fit: Fit, field: Field, doubtful: Array) -> list[Site]:
     """List the places with no source where the background may hold a galaxy or a star."""
     scene, fwhm = fit.scene, field.fwhm
     sites = [Site(xy, 0.8 * fwhm, Doubt.MORE) for xy in doubtful]
-    if scene.settings.chooses_prior and not scene.trusts_psf:
+    if scene.settings.chooses_prior and not (scene.trusts_psf or scene.has_arcs):
         xy, score = background_bumps(fit)
         galaxies = field.sources.xy[field.sources.is_galaxy & field.alive]
         is_new = KDTree(galaxies).query(xy)[0] > fwhm
