@@ -36,7 +36,7 @@ EVEN_FIELD = 50.0
 #: For the square of a change in log lambda within one window.
 ROUGHER = 1.0
 #: For each degree of freedom of a background of ridges: their directions fit the noise too.
-DIRECTION = 0.5
+DIRECTION = 0.8
 #: For editing a place that has been edited twice, and more each time.
 ONCE_MORE = 4.0
 #: For taking the shape of a frame's one star for a blend. Real PSFs are odder than their prior.

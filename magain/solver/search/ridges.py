@@ -11,6 +11,7 @@ from magain.solver.inference.smoothing import FINAL_WINDOW
 from magain.solver.model import priors
 from magain.solver.model.galaxy import describe
 from magain.solver.model.penalty import Penalty, isophote_angles
+from magain.solver.model.scene import Scene
 from magain.solver.problem import Array
 
 #: Ridges have flatter spectra than the paper's penalty expects. This power of it is a gradient.
@@ -88,4 +89,4 @@ def _cost(fit: Fit) -> float:
         [each for each in fit.responses if each.penalty.stiffness],
     )
     freedom = sum(each.freedom(each.band.smoothing)[0][inside].sum() for each in ridged)
-    return total_cost(fit) + priors.DIRECTION * freedom
+    return total_cost(fit) + priors.DIRECTION * freedom + priors.FREEDOM * len(ridged)
