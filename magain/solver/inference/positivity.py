@@ -23,9 +23,11 @@ def keep_positive(fit: Fit) -> bool:
 def keep_from_ringing(fit: Fit) -> None:
     """Refit if the background is far darker anywhere than the darkest data could hide."""
     scene, exposures, floors = fit.scene, fit.scene.exposures, []
-    for f in exposures.leads:
+    for f, light in zip(exposures.leads, scene.grid.image(scene.light), strict=True):
         used, sigma = exposures.used[f], np.sqrt(scene.noise.factor[f] * scene.noise.sky[f])
-        sky = np.percentile(exposures.data[f][used], 10)
+        # Where stars cover the frame, even its darkest data lie above the sky.
+        level = np.median(light[scene.grid.inside]) / exposures.zoom[f] ** 2
+        sky = min(np.percentile(exposures.data[f][used], 10), level)
         darkest = ndimage.uniform_filter(np.where(used, exposures.data[f], sky), 3).min()
         floors.append((sky - _SHARPENED * max(sky - darkest, 0) - sigma) * exposures.zoom[f] ** 2)
     floor = np.reshape(floors, (-1, 1, 1)) + np.zeros(scene.grid.shape)
