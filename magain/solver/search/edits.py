@@ -27,7 +27,7 @@ from magain.solver.search.window import Field, Window
 _STIFFER = 2  # levels of lambda
 #: A source is tried again once its weight has risen by this factor: after a near miss, or else.
 _SOON, _LATE = 1.5, 6.0
-_COMEBACK = 1.5  # times its price: what a point must promise where one has been dropped
+_COMEBACK = 1.5  # times its price: what a point must promise for each one dropped there
 
 
 def edit_sources(
@@ -46,7 +46,9 @@ def edit_sources(
     field.alive[needless] = False
 
     price = field.surroundings.price(peaks.xy, np.sqrt(peaks.flux**2 @ field.precision), False)
-    price[KDTree(scene.dropped).query(peaks.xy)[0] < 0.5 * field.fwhm] *= _COMEBACK
+    price *= _COMEBACK ** KDTree(scene.dropped).query_ball_point(
+        peaks.xy, 0.5 * field.fwhm, return_length=True
+    )
     is_clear = (peaks.gain > price) & (peaks.visible > 0.5 * ROUGH)
     is_doubtful = ~is_clear & (peaks.gain > 0.6 * price) & (peaks.visible < ROUGH)
     sites = source_sites(field, shapes, standing, prices, is_early)

@@ -84,6 +84,8 @@ def settle(fit: Fit, window: float) -> bool:
         # A lambda that has not settled in a few rounds swings back and forth.
         edits, change = run_round(fit, window, pace=1.0 if n < 3 else 0.5)
         counts.append(count := len(fit.scene.sources))
+        if n > 3 and np.all(np.diff(counts[-4:]) > 5 + 0.12 * count):  # the fit is running away
+            return False
         # Sources at the threshold come and go for ever.
         is_steady = len(counts) > 2 and np.ptp(counts[-3:]) <= 1 + 0.02 * count
         if change < enough and edits <= (2 + 0.1 * count if is_steady else 0.015 * count):

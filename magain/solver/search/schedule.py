@@ -193,7 +193,9 @@ def _as_blend(fit: Fit, rival: Fit, most: float) -> Fit:
             break
     scene.trusts_psf, scene.is_crowded = False, fit.scene.is_crowded
     settle(rival, SEARCH_WINDOW)
-    if _psf_shares(scene).max(initial=1e-9) > _ALONE:  # still one star, with patches on its PSF
+    if (
+        not 0 < _psf_shares(scene).max(initial=0) < _ALONE
+    ):  # still one star, with patches on its PSF
         return fit
     rival.descend(1)
     return rival if total_cost(rival) < total_cost(fit) - priors.BLEND else fit
