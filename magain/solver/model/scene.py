@@ -84,7 +84,7 @@ class Scene:
         self.crowd = np.empty((0, 2))
         #: Whether those are most of the stars that show the PSF.
         self.is_crowded = False
-        #: Whether galaxies have been given up for ridges. Trials know no ridges, and would undo that.
+        #: Whether galaxies were given up for ridges. Trials know no ridges, and would undo that.
         self.has_arcs = False
         #: Until the background has taken the extended light, the PSFs' wings may not grow.
         self.has_wings = False
