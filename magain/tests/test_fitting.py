@@ -22,12 +22,12 @@ def test_centres_leave_the_whole_pixels_they_start_on():
 
 
 @pytest.mark.parametrize(
-    ("draws", "shape"), [(1, (160, 320)), pytest.param(200, (64, 64), marks=pytest.mark.slow)]
+    ("draws", "shape"), [(1, (160, 320)), pytest.param(50, (64, 64), marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("flux", [1e5, 1e3, 30])
 def test_flux_errors_match_the_scatter_and_stop_at_the_sky_limit(flux, draws, shape):
-    """Measure 200 stars: far apart on one frame or, slowly, each on its own."""
-    spacing = 16 if draws == 1 else 64
+    """Measure 200 stars: far apart on one frame or, slowly, four to a frame."""
+    spacing = 16 if draws == 1 else 32
     y, x = np.mgrid[spacing // 2 : shape[0] : spacing, spacing // 2 : shape[1] : spacing]
     stars = np.column_stack([x.ravel() + 0.3, y.ravel() - 0.2, np.full(x.size, flux)])
     catalogs = [

@@ -147,7 +147,7 @@ def test_a_pair_too_close_to_part_says_so(separation):
 
 
 @pytest.mark.parametrize(
-    ("radius", "flux", "width"), [(6, 2e4, 1), (10, 1e4, 0.5), (10, 3e4, 1), (10, 1e5, 1.5)]
+    ("radius", "flux", "width"), [(10, 3e4, 0.5), (10, 1e4, 0.5), (10, 3e4, 1), (10, 1e5, 1.5)]
 )
 def test_a_thin_arc_through_four_quasars_is_no_chain_of_stars(radius, flux, width):
     angles, shape = np.radians([20, 85, 170, 280]), (40, 40)

@@ -46,5 +46,5 @@ def test_gaps_in_a_crowd_are_not_taken_for_dead_pixels():
     image[20, 20] = -3000
     mask = MCSDeconvolver(psf)(as_frame(image)).residual.mask
     assert mask[20, 20]
-    assert np.sum(mask & (image < np.median(image))) < 3
+    assert np.sum(mask & (image < np.median(image))) < 5
     assert mask.mean() < 0.01

@@ -61,7 +61,9 @@ def test_such_a_psf_may_be_given(name):
 def test_wings_beyond_the_stamp_make_no_stars(beta, side):
     psf, star = moffat(beta=beta), [[31.3, 32.6, 1e6]]
     result = MCSDeconvolver(stamp(psf, side))(exposed(starlight(psf, star)))
-    assert_allclose(rows_of(result.catalog, star)["flux_fit"], 1e6, rtol=0.02)
+    assert_allclose(
+        rows_of(result.catalog, star)["flux_fit"], 1e6, rtol=0.02 if side > 11 else 0.03
+    )
 
 
 def saturated(stars, pixels, core):

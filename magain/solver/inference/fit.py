@@ -16,6 +16,7 @@ from magain.solver.model.scene import Scene
 from magain.solver.problem import Array
 
 _MOST_STEPS = 40
+_EARLY_CUTOFF = 1.3  # in FWHM: the shortest wave that the background may follow early on
 _FAR = 0.2  # a fall of the objective, for each pixel
 _STALE = 0.003  # a relative change of a PSF that the background has to follow
 
@@ -88,12 +89,17 @@ class Fit:
             [each.smoothing_for(own) for each, own in zip(self.responses, freedom, strict=True)]
         )
 
-    def new_smoothing(self, window: float) -> list[Array]:
-        """Give a lambda with a higher evidence for each band, unless the user has fixed it."""
+    def new_smoothing(self, window: float, is_early: bool = False) -> list[Array]:
+        """Give a lambda with a higher evidence for each band, unless the user has fixed it.
+
+        While it ``is_early``, a blend may lack a source, and the background must not take it whole.
+        """
         if not self.settings.is_adaptive:
             return [each.smoothing for each in self.scene.bands]
         return [
-            smoothing.by_evidence(each, self.scene.roughness(n), window)
+            smoothing.by_evidence(each, self.scene.roughness(n), window).clip(
+                is_early * smoothing.for_cutoff(each, _EARLY_CUTOFF * self.scene.grid.fwhm)
+            )
             for n, each in enumerate(self.responses)
         ]
 

@@ -27,6 +27,7 @@ from magain.solver.search.window import Field, Window
 _STIFFER = 2  # levels of lambda
 #: A source is tried again once its weight has risen by this factor: after a near miss, or else.
 _SOON, _LATE = 1.5, 6.0
+_SURE = 100.0  # signal to noise
 _COMEBACK = 1.5  # times its price: what a point must promise for each one dropped there
 
 
@@ -80,6 +81,8 @@ def _needless(scene: Scene, standing: Standing, prices: Array, is_early: bool) -
     """Tell which points are not worth their price. Of neighbours, one goes at a time."""
     sources, worth = scene.sources, standing.worth
     is_cheap = (worth < prices) & ((standing.apart > CLOSE) | is_early)
+    if is_early:  # the brightest may be a blend, of which the background has taken much
+        is_cheap &= scene.signal() < max(0.3 * scene.signal().max(initial=0), _SURE)
     needless = ~sources.given & ~sources.is_galaxy & (is_cheap | (scene.signal() < 1) | (worth < 0))
     rows, distance = np.flatnonzero(needless), CLUMP * scene.grid.fwhm
     one, two = rows[KDTree(sources.xy[rows]).query_pairs(distance, output_type="ndarray").T]

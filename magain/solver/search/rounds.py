@@ -50,7 +50,9 @@ def run_round(
     fit_own_shapes(scene, shapes, is_refined=bool(freedom.may_refine(scene).any()))
     # A background that relaxed at once would swallow the stars that are not yet found.
     old = np.array([band.smoothing for band in scene.bands])
-    smoothing = old * np.maximum(fit.new_smoothing(window) / old, 1 / _FASTEST_FALL) ** pace
+    smoothing = (
+        old * np.maximum(fit.new_smoothing(window, is_early) / old, 1 / _FASTEST_FALL) ** pace
+    )
     edits, least = 0, np.zeros(1)
     if search and scene.is_searched:
         unexplained *= jacobian.root_weight
