@@ -26,7 +26,7 @@ from magain.solver.search.surroundings import Surroundings
 from magain.solver.solution import solution_of
 
 _NARROWER, _NARROWEST = 0.7, 1.3  # the share of a blend's width to try for its stars; pixels
-_CORE_ROUNDS = 4
+_FIRST_ROUNDS = 4
 _DENSE = 1.5 * priors.CROWD
 _ONE_BLEND, _ALONE = 0.6, 0.9  # of what the stars say of the PSF
 _WIDENED, _RESTARTED = 0.05, 0.12  # stretches
@@ -99,8 +99,8 @@ def _early_rounds(fit: Fit) -> None:
 
 
 def _loosen_background(fit: Fit) -> None:
-    for _ in range(4 if fit.settings.is_adaptive else 0):
-        if fit.set_smoothing(fit.new_smoothing(2.0)) < 1:
+    for _ in range(_FIRST_ROUNDS if fit.settings.is_adaptive else 0):
+        if fit.set_smoothing(fit.new_smoothing(SEARCH_WINDOW, is_early=True)) < 1:
             break
         fit.step(0.01, 1.0)
         fit.weigh()
@@ -111,7 +111,7 @@ def _find_psf_cores(fit: Fit) -> None:
     exposures, guessed = fit.scene.exposures, fit.scene.exposures.psfs.is_guess
     exposures.widths[np.ix_(guessed, own.STRETCH)] = priors.FIRST_STRETCH
     exposures.widths[np.ix_(guessed, own.WINGS)] = priors.MEASURED_WINGS
-    for _ in range(_CORE_ROUNDS):
+    for _ in range(_FIRST_ROUNDS):
         fit.descend(3)
         parameters = exposures.parameters.copy()
         stretch = parameters[guessed][:, own.STRETCH]
@@ -123,7 +123,7 @@ def _find_psf_cores(fit: Fit) -> None:
             break
     exposures.widths[np.ix_(guessed, own.STRETCH)] = priors.MEASURED_STRETCH
     fit.scene.is_pinned = False
-    for _ in range(_CORE_ROUNDS):
+    for _ in range(_FIRST_ROUNDS):
         before = exposures.widths[:, own.WHOLE :].sum()
         run_round(fit, SEARCH_WINDOW, search=False, is_early=True)
         if not len(fit.scene.crowd) or exposures.widths[:, own.WHOLE :].sum() < 1.3 * before:
