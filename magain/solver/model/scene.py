@@ -86,6 +86,8 @@ class Scene:
         self.is_crowded = False
         #: Whether galaxies were given up for ridges. Trials know no ridges, and would undo that.
         self.has_arcs = False
+        #: Each band's lambda as it was before galaxies and faint points took their light.
+        self.early_smoothing = [band.smoothing for band in self.bands]
         #: Until the background has taken the extended light, the PSFs' wings may not grow.
         self.has_wings = False
         #: While set, the PSFs are held and taken as nearly right, and all sources are points.

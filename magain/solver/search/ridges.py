@@ -23,11 +23,8 @@ _BRIGHT = 20.0  # the signal to noise from which the prior matters to a flux
 _LEAST_STRUCTURE = 0.1  # the share of a star that the background takes under some source
 
 
-def with_ridges(fit: Fit, early_smoothing: list[Array]) -> Fit:
-    """Give a fit with that prior if it has the higher evidence, or else this one.
-
-    ``early_smoothing`` is lambda as it was before galaxies and faint points took their light.
-    """
+def with_ridges(fit: Fit) -> Fit:
+    """Give a fit with that prior if it has the higher evidence, or else this one."""
     scene, sources = fit.scene, fit.scene.sources
     if scene.is_crowded:  # what lies beneath a crowd is more stars
         return fit
@@ -41,7 +38,7 @@ def with_ridges(fit: Fit, early_smoothing: list[Array]) -> Fit:
         other.scene.sources, other.scene.has_arcs = other.scene.sources[~is_arc], True
         other.weigh()
         other.set_smoothing(
-            list(np.minimum(early_smoothing, [each.smoothing for each in scene.bands]))
+            list(np.minimum(scene.early_smoothing, [each.smoothing for each in scene.bands]))
         )
         other.descend(2)
         other.weigh()

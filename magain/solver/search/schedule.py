@@ -40,7 +40,6 @@ def solve(
     meter.begin("finding sources" if start.search else "fitting sources", until=0.6)
     fit = first_fit(frames, settings, start, meter)
     _early_rounds(fit)
-    early_smoothing = [band.smoothing for band in fit.scene.bands]
     settle(fit, SEARCH_WINDOW)
     crowd = Surroundings(fit.scene).crowd(_DENSE)
     # The first stars of a tight cluster are blends, and so too few to show it.
@@ -57,7 +56,7 @@ def solve(
     run_round(fit, FINAL_WINDOW, search=False)
     try_again(scene)
     converged = settle(fit, FINAL_WINDOW)
-    if settings.chooses_prior and (rival := with_ridges(fit, early_smoothing)) is not fit:
+    if settings.chooses_prior and (rival := with_ridges(fit)) is not fit:
         fit, scene = rival, rival.scene
         converged = settle(fit, FINAL_WINDOW)
     converged &= fit.converge()
@@ -96,6 +95,7 @@ def _early_rounds(fit: Fit) -> None:
         if scene.has_wings and n > 1 and edits <= 0.15 * len(scene.sources) and change < 0.7:
             break
         scene.has_wings |= change < 1.2 or n > 1
+    scene.early_smoothing = [band.smoothing for band in scene.bands]
 
 
 def _loosen_background(fit: Fit) -> None:
