@@ -95,6 +95,7 @@ def _early_rounds(fit: Fit) -> None:
         if scene.has_wings and n > 1 and edits <= 0.15 * len(scene.sources) and change < 0.7:
             break
         scene.has_wings |= change < 1.2 or n > 1
+    scene.sources.retry_weight[:] = 0  # the early trials asked only whether it is a galaxy
     scene.early_smoothing = [band.smoothing for band in scene.bands]
 
 
