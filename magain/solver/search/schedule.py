@@ -29,7 +29,7 @@ _NARROWER, _NARROWEST = 0.7, 1.3  # the share of a blend's width to try for its 
 _FIRST_ROUNDS = 4
 _DENSE = 1.5 * priors.CROWD
 _ONE_BLEND, _ALONE = 0.6, 0.9  # of what the stars say of the PSF
-_WIDENED, _RESTARTED = 0.05, 0.12  # stretches
+_WIDENED, _RESTARTED, _DISTRUSTED = 0.05, 0.12, 0.15  # stretches
 
 
 def solve(
@@ -50,6 +50,9 @@ def solve(
     if start.search and (most := _worth_of_psf(fit)):
         rival = first_fit([_narrowed(each) for each in frames], settings, start, meter)
         fit = _as_blend(fit, rival, most)
+    if settings.chooses_prior and _widening(fit.scene) > _DISTRUSTED:
+        held = replace(settings, refine_psf=False)
+        fit = _as_galaxies(fit, first_fit(frames, held, start, meter))
     scene = fit.scene
     meter.begin("fitting the background", until=0.85)
     scene.longest_shift = np.inf
@@ -153,11 +156,25 @@ def _psf_shares(scene: Scene) -> Array:
     return merit / (merit.sum() + 1e-300)
 
 
-def _doubt_lone_source(scene: Scene) -> None:
-    """A source that alone has widened a given PSF may as well be extended."""
+def _widening(scene: Scene) -> float:
+    """Give by how much the given PSFs have been stretched."""
     exposures = scene.exposures
-    widening = exposures.parameters[:, own.STRETCH[:2]].max(axis=1) * ~exposures.psfs.is_guess
-    if np.median(widening) > _WIDENED:
+    stretch = exposures.parameters[:, own.STRETCH[:2]].max(axis=1)
+    return float(np.median(stretch * ~exposures.psfs.is_guess))
+
+
+def _as_galaxies(fit: Fit, rival: Fit) -> Fit:
+    """Galaxies with no star among them widen a PSF. Keep it as given, unless that is far worse."""
+    _early_rounds(rival)
+    settle(rival, SEARCH_WINDOW)
+    fit.descend(1)
+    rival.descend(1)
+    return rival if total_cost(rival) < total_cost(fit) + priors.FAR_WIDER else fit
+
+
+def _doubt_lone_source(scene: Scene) -> None:
+    """Flag a source that alone has widened a given PSF: it may as well be extended."""
+    if _widening(scene) > _WIDENED:
         scene.sources.close_calls[_psf_shares(scene) > _ALONE] |= CloseCall.EXTENDED
 
 
