@@ -8,7 +8,8 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.nddata import NDData
 
-from magain.calibration.likeness import Features
+from magain.calibration.registration import Starfield, by_patterns, flux_ratio, lines_up, register
+from magain.calibration.stars import Stars
 from magain.exceptions import InputError, warn_user
 from magain.inputs.affine import Affine, pixel_centres
 from magain.inputs.frame import Image, crop_image, parse_frame, whole_sky_mapping
@@ -24,6 +25,10 @@ _ROOT_AREA = 1.5  # in FWHM: the noise of a star's flux over that of a pixel
 _OFF_TARGET = "It is off target: it has too few usable pixels in common with the reference frame."
 
 
+class _OffTargetError(InputError):
+    """By its WCS, a frame shows another part of the sky."""
+
+
 @dataclass(frozen=True)
 class Reference:
     """The frame on which the others are placed."""
@@ -33,11 +38,14 @@ class Reference:
     #: The pixels of ``image`` that the user's region leaves out, of every frame.
     left_out: Array
     fwhm: float
+    #: Those of the surroundings, if they have been found already.
+    stars: Stars | None = None
 
     @cached_property
-    def features(self) -> Features:
-        """Those of the surroundings."""
-        return Features.of(self.surroundings, self.fwhm)
+    def field(self) -> Starfield:
+        """The surroundings and their objects."""
+        wide = self.surroundings
+        return Starfield(wide, self.stars) if self.stars else Starfield.of(wide)
 
     @property
     def first(self) -> Array:
@@ -64,59 +72,72 @@ class Placement:
     missing_signal: float = 0.0
     #: Roughly, its fluxes over the reference's, each in its own unit; NaN if nothing tells.
     flux_ratio: float = np.nan
+    #: Those of the surroundings.
+    stars: Stars | None = None
 
 
 def place_frame(frame: Any, reference: Reference, label: str) -> Placement:
     """Register a frame. An `InputError` tells why it cannot be used."""
-    wide, by_wcs, distortion = _read(frame, reference)
+    own, affine, notes = _register(frame, reference, label)
+    theirs, wide, fwhm = reference.field, own.image, max(reference.fwhm, 2 / affine.zoom)
+    ratio, missing = flux_ratio(theirs, own, fwhm, affine), 0.0
+    if not len(own.xy):
+        brightest = theirs.flux[own.shows(theirs.xy, affine)].max(initial=0)
+        missing = brightest / (_ROOT_AREA * fwhm * affine.zoom * own.noise)
+    affine = affine.between_cutouts(reference.first, 0)
+    image = _crop(wide, affine, reference)
+    affine = affine.between_cutouts((0, 0), np.subtract(image.origin, wide.origin))
+    return Placement(image, wide, affine, tuple(notes), missing, ratio, own.stars)
+
+
+def _register(frame: Any, reference: Reference, label: str) -> tuple[Starfield, Affine, list[str]]:
+    """Give a frame's objects, the map to them from the reference's surroundings, and notes."""
+    theirs, by_stars = reference.field, "The frame was registered by its stars, since {}.".format
+    try:
+        wide, by_wcs, distortion = _read(frame, reference)
+    except _OffTargetError:
+        own = Starfield.of(parse_frame(frame, oversampling=None))
+        if match := by_patterns(theirs, own, reference.fwhm, Affine.shift()):
+            return own, match, [by_stars("its WCS is off")]
+        raise
     if np.ptp(wide.data) == 0:
         raise InputError("It is empty: all its pixels have the same value.")
     same_pixels = Affine.shift(np.subtract(reference.image.origin, wide.origin))
     guess = (by_wcs or same_pixels).between_cutouts(-reference.first, 0)
+    own, fwhm = Starfield.of(wide), max(reference.fwhm, 2 / guess.zoom)
+    match = register(theirs, own, fwhm, by_wcs and guess)
+    is_blank = not (len(theirs.xy) and len(own.xy))
+    if match is not guess and len(theirs.xy) and wide.shape != wide.frame_shape:
+        # The WCS may have led to the wrong part of the frame.
+        whole = Starfield.of(parse_frame(frame, oversampling=None))
+        corner = np.subtract(wide.origin, whole.image.origin)
+        if match:
+            own, match = whole, match.between_cutouts((0, 0), -corner)
+        elif match := by_patterns(theirs, whole, fwhm, guess):
+            own = whole
 
-    fwhm = max(reference.fwhm, 2 / guess.zoom)
-    theirs, own = reference.features, Features.of(wide, fwhm * guess.zoom)
-    comparable = theirs.any and own.any
-    plausible = not comparable or theirs.lines_up(own.moved(guess.inverse()), fwhm)
-
-    match, notes = None, []
-    if comparable and not (by_wcs and plausible):
-        from magain.calibration.registration import register
-
-        match = register(reference.surroundings, wide, fwhm, guess if by_wcs else None)
-    if match is not None:
-        reason = "its WCS is off" if by_wcs else "there is no WCS to go by"
-        notes.append(f"The frame was registered by its stars, since {reason}.")
-    elif not by_wcs and not plausible:
-        raise InputError("It is off target: no WCS places it, and its stars match none.")
+    notes = []
+    if match and match is not guess:
+        notes.append(by_stars("its WCS is off" if by_wcs else "there is no WCS to go by"))
+    elif not (match or is_blank or lines_up(theirs, own, fwhm, guess)):
+        if not by_wcs:
+            raise InputError("It is off target: no WCS places it, and its stars match none.")
+        notes.append("The frame does not look like the reference frame where its WCS puts it.")
+        warn_user(f"{label}: {notes[-1]} Check its residual, and correct its WCS or leave it out.")
     elif not by_wcs:
         notes.append("With no WCS and no stars to match, its pixels are taken for the reference's.")
-        if not theirs.any:
+        if not len(theirs.xy):
             warn_user(
                 "The frames have no WCS, and no star near the fitted area to register them by, so "
                 "they are taken to be aligned. If they are not, give each a WCS, or align them."
             )
-    elif not plausible:
-        notes.append("The frame does not look like the reference frame where its WCS puts it.")
-        warn_user(f"{label}: {notes[-1]} Check its residual, and correct its WCS or leave it out.")
     if distortion > _MOST_DISTORTION * reference.fwhm:
         notes.append(
             f"The frame's distortion departs from a linear map by {distortion / reference.fwhm:.2f}"
             " FWHM, which the fit cannot follow."
         )
         warn_user(f"{label}: {notes[-1]} Fit a smaller `region`.")
-
-    affine = guess if match is None else Affine(*match)
-    ratio, missing = own.moved(affine.inverse()).flux_over(theirs, fwhm), 0.0
-    if not own.any:
-        covered = affine.look_up(~wide.masked, theirs.xy, False)
-        missing = theirs.flux[covered].max(initial=0) / (
-            _ROOT_AREA * fwhm * affine.zoom * own.noise
-        )
-    affine = affine.between_cutouts(reference.first, 0)
-    image = _crop(wide, affine, reference)
-    affine = affine.between_cutouts((0, 0), np.subtract(image.origin, wide.origin))
-    return Placement(image, wide, affine, tuple(notes), missing, ratio)
+    return own, match or guess, notes
 
 
 def _read(frame: Any, reference: Reference) -> tuple[Image, Affine | None, float]:
@@ -140,7 +161,7 @@ def _through_wcs(reference: Reference, sky: SkyMapping) -> tuple[Affine, float]:
     affine, error = _fit_lattice(*reference.lattice, sky)
     first, sides = affine.inverse().footprint(sky.shape, reference.image.shape)
     if sides.min() < 2:
-        raise InputError(_OFF_TARGET)
+        raise _OffTargetError(_OFF_TARGET)
     if sides.prod() < 0.7 * reference.image.data.size:
         return _fit_lattice(*_lattice(reference.image, first, sides), sky)
     return affine, error
@@ -156,7 +177,7 @@ def _fit_lattice(points: Array, coordinates: SkyCoord, sky: SkyMapping) -> tuple
     reached = np.isfinite(images).all(axis=1)
     points, images = points[reached], images[reached]
     if len(points) < 3 or np.linalg.matrix_rank(points - points[0]) < 2:
-        raise InputError(_OFF_TARGET)
+        raise _OffTargetError(_OFF_TARGET)
     affine = Affine.through(points, images)
     return affine, float(np.linalg.norm(affine(points) - images, axis=1).max()) / affine.zoom
 

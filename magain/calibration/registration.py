@@ -1,182 +1,105 @@
-"""Where the reference's pixels lie on another frame, found from the two images."""
+"""Where the reference's pixels lie on another frame, as the objects of the two tell."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
-from astropy.stats import gaussian_fwhm_to_sigma
-from scipy import ndimage
-from scipy.signal import fftconvolve
+from scipy.spatial import KDTree
 
-from magain.calibration.likeness import Features
+from magain.calibration.correlation import match_images
 from magain.calibration.star_patterns import match_stars
+from magain.calibration.stars import COSMIC_RAY, Stars, find_stars
+from magain.inputs.affine import Affine
 from magain.inputs.frame import Image
 from magain.solver.problem import Array
 
-_MIN_FWHM = 2.0  # pixels: a narrower filter cannot be interpolated
-_SIGNIFICANCE = 5.0
-#: Near a guess, the images may differ more: in depth, in filter, or by a supernova.
-_MIN_LIKENESS, _MIN_LIKENESS_NEAR_GUESS = 0.8, 0.5
-#: In FWHM: the error that is usual in a WCS, and the largest that is corrected.
-_USUAL_ERROR, _LARGEST_ERROR = 3, 30
-#: The likeliest first: none, a meridian flip, and the two mirrors.
-_FLIPS = (1.0, 1.0), (-1.0, -1.0), (-1.0, 1.0), (1.0, -1.0)
+_CLEAR = 8.0  # a signal times a FWHM
+_SAME_PIXEL = 0.7  # pixels
 
 
 @dataclass(frozen=True)
-class _Match:
-    """The highest peak of a cross-correlation."""
+class Starfield:
+    """An image and its objects."""
 
-    matrix: Array
-    offset: Array
-    #: From the offset that was expected, in the reference's FWHM.
-    distance: float
-    #: In standard deviations of what noise alone would give.
-    significance: float
-    #: The correlation coefficient of the pixels where either image shows something.
-    likeness: float
-    #: The part of the sources' area that lies in the overlap, for the image where that is more.
-    overlap: float
+    image: Image
+    stars: Stars
+
+    @classmethod
+    def of(cls, image: Image) -> Self:
+        """Find the objects."""
+        return cls(image, find_stars(image.data, image.variance))
+
+    @cached_property
+    def _is_real(self) -> Array:
+        stars = self.stars
+        return (stars.status != COSMIC_RAY) & (stars.signal * stars.fwhm > _CLEAR * stars.binning)
 
     @property
-    def is_convincing(self) -> bool:
-        """Whether it needs no guess to support it. One star in a corner would match any other."""
-        is_alike = self.likeness > _MIN_LIKENESS and self.overlap > 0.75
-        return is_alike and self.significance > _SIGNIFICANCE
+    def xy(self) -> Array:
+        """The places of those that are neither defects nor noise, the highest first."""
+        return self.stars.xy[self._is_real]
+
+    @cached_property
+    def noise(self) -> float:
+        """That of a pixel."""
+        return float(np.sqrt(np.median(self.image.variance[~self.image.masked][::7])))
+
+    @property
+    def flux(self) -> Array:
+        """Their rough fluxes, in the image's unit."""
+        return self.noise * self.stars.flux[self._is_real]
+
+    def shows(self, xy: Array, affine: Affine) -> Array:
+        """Tell which positions ``affine`` carries to usable pixels."""
+        return ~affine.look_up(self.image.masked, xy, beyond=True)
 
 
 def register(
-    reference: Image, image: Image, fwhm: float, guess: tuple[Array, Array] | None
-) -> tuple[Array, Array] | None:
-    """Return the ``matrix`` and ``offset`` that carry the reference's ``(x, y)`` to the image's.
+    reference: Starfield, other: Starfield, fwhm: float, guess: Affine | None
+) -> Affine | None:
+    """Return the map from the reference's array to the other's, or `None` if nothing convinces.
 
-    Pixels are those of the two ``data`` arrays, whatever their ``origin``, and ``fwhm`` is the
-    reference's, roughly. Of a ``guess``, only the offset is corrected. `None` means that nothing
-    matches convincingly, which is also so if either image shows only noise.
+    ``fwhm`` is the reference's, roughly. A ``guess`` that the objects bear out is itself returned.
     """
-    fwhm = max(fwhm, _MIN_FWHM)
-    if guess is not None:
-        match = _correct(reference, image, fwhm, *guess)
-    else:
-        stars = Features.of(reference, fwhm).xy @ [1, 1j]
-        for width in fwhm, max(fwhm / 3, _MIN_FWHM):  # the image's pixels may be larger
-            if found := match_stars(stars, Features.of(image, width).xy @ [1, 1j], width / 3):
-                return found
-        match = _best_flip(_detail(reference, fwhm), _detail(image, fwhm), fwhm)
-    return None if match is None else (match.matrix, match.offset)
+    if not (len(reference.xy) and len(other.xy)):
+        return None
+    found = by_patterns(reference, other, fwhm, guess or Affine.shift())
+    if guess is None:
+        return found or match_images(reference.image, other.image, fwhm, None)
+    if found is None and lines_up(reference, other, fwhm, guess):
+        return guess
+    found = found or match_images(reference.image, other.image, fwhm, guess)
+    if found is None:
+        return None
+    miss = np.linalg.norm(found(reference.xy) - guess(reference.xy), axis=1)
+    return guess if np.percentile(miss, 75) < fwhm * guess.zoom / 3 else found
 
 
-def _correct(
-    reference: Image, image: Image, fwhm: float, matrix: Array, offset: Array
-) -> _Match | None:
-    matrix, offset = np.array(matrix, dtype=float), np.array(offset, dtype=float)
-    scale = np.sqrt(abs(np.linalg.det(matrix)))
-    fwhm = max(fwhm, _MIN_FWHM / scale)
-    reach = int(min(max(reference.shape) / 2, _LARGEST_ERROR * fwhm))
-    details = _detail(reference, fwhm), _detail(image, fwhm * scale)
-    match = _correlate(*details, fwhm, matrix, offset, reach)
-    is_expected = match.distance < _USUAL_ERROR and match.likeness > _MIN_LIKENESS_NEAR_GUESS
-    is_found = match.is_convincing or (is_expected and match.significance > _SIGNIFICANCE)
-    return match if is_found else None
+def by_patterns(
+    reference: Starfield, other: Starfield, fwhm: float, guess: Affine
+) -> Affine | None:
+    """Register by the stars' patterns. Of the ``guess``, only the shear must be right."""
+    on_detector = [each.xy + each.image.origin for each in (reference, other)]
+    have_moved = [KDTree(b).query(a)[0] > _SAME_PIXEL for a, b in (on_detector, on_detector[::-1])]
+    tolerance = np.nanmax([fwhm * guess.zoom, other.stars.stellar_fwhm, 2]) / 3
+    found = match_stars(guess(reference.xy) @ [1, 1j], other.xy @ [1, 1j], tolerance, *have_moved)
+    return found and guess.then(found)
 
 
-def _best_flip(detail: Array, other: Array, fwhm: float) -> _Match | None:
-    centre, other_centre = ((np.array(each.shape[::-1]) - 1) / 2 for each in (detail, other))
-    reach = max(*detail.shape, *other.shape) // 2
-    best, *rivals = (
-        _correlate(detail, other, fwhm, np.diag(flip), np.rint(other_centre - centre * flip), reach)
-        for flip in _FLIPS
-    )
-    for rival in rivals:
-        # A lone star or a symmetric lens fits every flip, so a less likely one must be far better.
-        margin = 0.3 * (1 - best.likeness) + 0.005 + 4 / max(rival.significance, 1) ** 2
-        if rival.is_convincing and (
-            rival.likeness > best.likeness + margin or best.overlap < rival.overlap - 0.25
-        ):
-            best = rival
-    return best if best.is_convincing else None
+def lines_up(reference: Starfield, other: Starfield, fwhm: float, affine: Affine) -> bool:
+    """Tell whether most of the brightest objects that both could show have a partner."""
+    theirs = reference.xy[other.shows(reference.xy, affine)][:20]
+    own = affine.inverse()(other.xy[reference.shows(other.xy, affine.inverse())][:20])
+    fewer, more = sorted([theirs, own], key=len)
+    if not len(fewer):
+        return not len(more)
+    return bool(np.mean(KDTree(more).query(fewer)[0] < fwhm) > 0.6)
 
 
-def _detail(image: Image, fwhm: float) -> Array:
-    """Return the structure of about this width, in units of its noise; NaN where unknown."""
-    good = ~image.masked
-    sigma = fwhm * gaussian_fwhm_to_sigma
-    data = np.where(good, image.data - np.median(image.data[good]), 0)
-    data = _median_of_three(_median_of_three(data).T).T  # removes hot pixels and thin tracks
-    layers = np.stack([data * good, good])
-    near = ndimage.gaussian_filter(layers, (0, sigma, sigma), mode="constant", truncate=3)
-    side = 2 * int(1.5 * fwhm) + 1
-    wide = ndimage.uniform_filter(near, (1, side, side), mode="constant")
-    known = near[1] > 0.3
-    # The noise grows where fewer pixels contribute.
-    cover = near[1][known]
-    values = (near[0][known] / cover - wide[0][known] / wide[1][known]) * np.sqrt(cover)
-    detail = np.zeros(image.shape)
-    detail[known] = values
-    for axis in 0, 1:
-        if image.shape[axis] > 30 * fwhm:  # a detector's bands would match at any shift along them
-            detail -= np.median(detail, axis=axis, keepdims=True)
-    # The scatter knows of correlated noise, but in a small cut-out it is the sources' own.
-    white = np.sqrt(np.median(image.variance[good]) / (4 * np.pi * sigma**2))
-    scatter = 1.48 * np.median(np.abs(detail[known])) if known.any() else white
-    detail /= np.clip(scatter, 0.8 * white, 2 * white)
-    # Neither one bright source nor the trough around it should outvote the rest.
-    detail = np.maximum(detail, -3) / np.sqrt(1 + np.maximum(detail, 0) / 20)
-    return np.where(known, detail, np.nan)
-
-
-def _median_of_three(data: Array) -> Array:
-    padded = np.pad(data, ((1, 1), (0, 0)), mode="reflect")
-    before, after = padded[:-2], padded[2:]
-    return np.clip(data, np.minimum(before, after), np.maximum(before, after))
-
-
-def _summit(values: Array, x: Array, y: Array) -> Array:
-    """Refine peaks that are off the edge, by a parabola along each axis."""
-    before = np.array([values[y, x - 1], values[y - 1, x]])
-    after = np.array([values[y, x + 1], values[y + 1, x]])
-    curvature = np.maximum(2 * values[y, x] - before - after, 1e-12)
-    return np.array([x, y]) + np.clip((after - before) / (2 * curvature), -1, 1)
-
-
-def _correlate(
-    detail: Array, other: Array, fwhm: float, matrix: Array, offset: Array, reach: int
-) -> _Match:
-    """Find the best offset within ``reach`` of the reference's pixels from the one given."""
-    height, width = detail.shape
-    canvas = ndimage.affine_transform(
-        other,
-        matrix[::-1, ::-1],
-        (offset - matrix @ [reach, reach])[::-1],
-        (height + 2 * reach, width + 2 * reach),
-        order=1,
-        cval=np.nan,
-    )
-    # Leave out the noise: part of it is the detector's own pattern and favours a zero shift.
-    moving, fixed = (np.nan_to_num(each - np.clip(each, -2, 2)) for each in (canvas, detail))
-    surface = fftconvolve(moving, fixed[::-1, ::-1], mode="valid")
-    lags = np.arange(-reach, reach + 1) / fwhm
-    distance = np.hypot(lags, lags[:, None])
-    # Between peaks of a similar height, the expected offset decides.
-    score = surface * (3 + 1 / (1 + (distance / _USUAL_ERROR) ** 2))
-    is_peak = surface == ndimage.maximum_filter(surface, 3)
-    inner = np.where(is_peak, score, -np.inf)[1:-1, 1:-1]
-    y, x = np.array(np.unravel_index(inner.argmax(), inner.shape)) + 1
-
-    summit = _summit(surface, x, y)
-    aligned = ndimage.affine_transform(
-        canvas, np.eye(2), summit[::-1], detail.shape, order=1, cval=np.nan
-    )
-    pair = np.stack([detail, aligned])
-    pair = pair[:, np.isfinite(pair).all(axis=0)]
-    noise_area = 3 * np.pi * (fwhm * gaussian_fwhm_to_sigma) ** 2
-    power = max(*np.sum(pair**2, axis=1), 1.0)
-    first, second = pair[:, pair.max(axis=0) > 3]
-    areas = np.array([np.sum(detail > 4), np.sum(other > 4) / abs(np.linalg.det(matrix))])
-    return _Match(
-        matrix=matrix,
-        offset=offset + matrix @ (summit - reach),
-        distance=distance[y, x],
-        significance=pair[0] @ pair[1] / np.sqrt(noise_area * power),
-        likeness=first @ second / max(np.linalg.norm(first) * np.linalg.norm(second), 1.0),
-        overlap=np.max(np.sum(pair > 4, axis=1) / np.maximum(areas, 1)),
-    )
+def flux_ratio(reference: Starfield, other: Starfield, fwhm: float, affine: Affine) -> float:
+    """Give the typical flux of the other's objects over their partners'; NaN if none has one."""
+    distance, nearest = KDTree(reference.xy).query(affine.inverse()(other.xy))
+    both = distance < fwhm
+    ratios = other.flux[both] / reference.flux[nearest[both]]
+    return float(np.median(ratios)) if both.any() else np.nan

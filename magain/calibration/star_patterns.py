@@ -3,12 +3,14 @@
 Positions are complex, ``x + iy``, so that the map is ``factor * z + shift``.
 """
 
+from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import poisson
+from scipy.special import pdtrc
 
+from magain.inputs.affine import Affine
 from magain.solver.problem import Array
 
 #: How many of the brightest stars to compare. Deeper lists are for frames that share few.
@@ -17,34 +19,48 @@ _MIN_STARS = 5
 _NEIGHBOURS = 5
 _SHAPE_TOLERANCE = 0.03
 _MAX_SCALE = 10.0
-_MAX_TRIALS = 1000
+_MAX_TRIALS = 100
 _FALSE_ALARM = 1e-4
 
 
-def match_stars(reference: Array, stars: Array, tolerance: float) -> tuple[Array, Array] | None:
-    """Return the matrix and offset that carry ``reference`` to ``stars``, if chance would not.
+def match_stars(
+    reference: Array, stars: Array, tolerance: float, moved_away: Array, moved_in: Array
+) -> Affine | None:
+    """Return the map that carries ``reference`` to ``stars``, if chance would not.
 
-    Both lists have the brightest first. ``tolerance`` is a distance among ``stars``.
+    Both lists have the brightest first. ``tolerance`` is a distance among ``stars``. Hot pixels
+    match as well as stars do, so those that have moved on the detector are tried first.
     """
-    if min(len(reference), len(stars)) < _MIN_STARS:
-        return None
-    for depth in _DEPTHS:
-        bright, others = reference[:depth], stars[:depth]
+    lists = list(_brightest(reference, stars))
+    if np.sum(~moved_in) >= _MIN_STARS:
+        lists[:0] = _brightest(reference[moved_away], stars[moved_in])
+    for bright, others in lists:
         tree, triangles = KDTree(_xy(others)), _triangles(others)
-        for sign, start in (1, bright), (-1, bright.conj()):
-            moved = _best_trial(start, triangles, tree, tolerance)
+        for sign, mirror in (1, np.asarray), (-1, np.conj):
+            moved = _best_trial(mirror(bright), triangles, tree, tolerance)
             if moved is None:
                 continue
-            old, new = _pairs(start, moved, others, tolerance)
-            everything = reference if sign == 1 else reference.conj()
-            factor, shift = _fit(old, new)
-            old, new = _pairs(everything, factor * everything + shift, stars, tolerance)
-            factor, shift = _fit(old, new)
+            start = mirror(reference)
+            factor, shift = _fit(*_pairs(mirror(bright), moved, others, tolerance))
+            for _ in range(2):
+                factor, shift = _fit(*_pairs(start, factor * start + shift, stars, tolerance))
             matrix = np.array([[factor.real, -factor.imag], [factor.imag, factor.real]])
-            return matrix * [1, sign], np.array([shift.real, shift.imag])
-        if depth >= max(len(reference), len(stars)):
-            break
+            return Affine(matrix * [1, sign], np.array([shift.real, shift.imag]))
     return None
+
+
+def _brightest(first: Array, second: Array) -> Iterator[tuple[Array, Array]]:
+    """Give ever deeper lists: equally long, and equally dense in case one shows far more sky."""
+    if min(len(first), len(second)) < _MIN_STARS:
+        return
+    areas = np.var(first) + 1, np.var(second) + 1
+    for depth in _DEPTHS:
+        yield first[:depth], second[:depth]
+        if depth >= max(len(first), len(second)):
+            return
+        if max(areas) > 2 * min(areas):
+            one, two = (int(depth * area / min(areas)) for area in areas)
+            yield first[:one], second[:two]
 
 
 def _xy(points: Array) -> Array:
@@ -70,13 +86,17 @@ def _best_trial(start: Array, triangles: Array, tree: KDTree, tolerance: float) 
     """Map ``start`` by each pair of similar triangles; return the outcome that convinces."""
     own = _triangles(start)
     misfit, partner = KDTree(_shapes(triangles)).query(_shapes(own), 2)
-    order = np.argsort(misfit, axis=None)[: min(_MAX_TRIALS, np.sum(misfit < _SHAPE_TOLERANCE))]
+    order = np.argsort(misfit, axis=None)[: np.sum(misfit < _SHAPE_TOLERANCE)]
     old, new = own[order // 2], triangles[partner.ravel()[order]]
-    factor = (new[:, 1] - new[:, 0]) / (old[:, 1] - old[:, 0])
-    moved = factor[:, None] * (start - old.mean(axis=1)[:, None]) + new.mean(axis=1)[:, None]
-    moved = moved[np.abs(np.log(np.abs(factor))) < np.log(_MAX_SCALE)]
-    if not len(moved):
+    turn = np.log((new[:, 1] - new[:, 0]) / (old[:, 1] - old[:, 0]))
+    trials = np.flatnonzero(np.abs(turn.real) < np.log(_MAX_SCALE))
+    if not len(trials):
         return None
+    # True pairs agree on the rotation and scale.
+    turns = np.column_stack([turn.real, np.cos(turn.imag), np.sin(turn.imag)])[trials]
+    support = KDTree(turns).query_ball_point(turns, _SHAPE_TOLERANCE, return_length=True)
+    kept = trials[np.argsort(-support, kind="stable")[:_MAX_TRIALS], None]
+    moved = np.exp(turn[kept]) * (start - old.mean(axis=1)[kept]) + new.mean(axis=1)[kept]
     # A miss has the index tree.n. Stars that crowd on to one partner count once.
     hits = np.sort(tree.query(_xy(moved), distance_upper_bound=tolerance)[1])
     counts = np.count_nonzero(np.diff(hits, append=tree.n), axis=1)
@@ -84,7 +104,7 @@ def _best_trial(start: Array, triangles: Array, tree: KDTree, tolerance: float) 
     # The density is the local one, since a cluster's core matches anything.
     reach = tree.query(_xy(best), _MIN_STARS)[0][:, -1]
     expected = np.sum(np.minimum((_MIN_STARS - 1) * (tolerance / reach) ** 2, 1))
-    chance = len(moved) * poisson.sf(count - 4, expected)  # the triangle's three come free
+    chance = len(trials) * pdtrc(count - 4, expected) if count > 3 else 1  # three come free
     return best if chance < _FALSE_ALARM else None
 
 

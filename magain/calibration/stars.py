@@ -13,6 +13,7 @@ USED, GALAXY, DOUBLE, COSMIC_RAY = "used", "galaxy", "double", "cosmic ray"
 SATURATED, MASKED, EDGE, FAINT, SPARE = "saturated", "masked", "edge", "faint", "not needed"
 _MOST_PEAKS = 1000
 _LEAST_SIGNAL = 6.0  # of a peak, in a pixel's noise
+_LEAST_SHAPE = 12.0  # the signal times the FWHM, from which a lower peak still shows its width
 _SMOOTHING = 0.8  # pixels
 #: An object is what lies above this share of its peak. For a Gaussian, that part's second moment
 #: and its power over its slope's are these shares of the variance.
@@ -20,6 +21,9 @@ _CUT, _MOMENT, _POWER = 0.4, 0.281, 0.633
 _SQUARED_FWHM = 5.545  # over the variance
 _SHARPEST = 1.05  # the FWHM of the sharpest star, in pixels
 _ALIKE = 0.08  # in the log of a width
+#: The `neighbours_share` of the widest defect: a hot pixel that resampling has spread over four.
+WIDEST_DEFECT = 0.55
+_RING = np.array([each for each in np.ndindex(5, 5) if {0, 4} & set(each)]).T - 2
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,7 @@ def find_stars(data: Array, variance: Array, at: Array | None = None) -> Stars:
         # Stars that binning leaves sharp are not what is looked for.
         if (
             found.stellar_fwhm > 2
-            and np.sum(found.status == USED) > np.sum(best.status == USED)
+            and _count_shapes(found) > _count_shapes(best)
             and np.sum((best.status == USED) & (best.signal > 20)) == 0
         ):
             best = replace(
@@ -81,17 +85,23 @@ def find_stars(data: Array, variance: Array, at: Array | None = None) -> Stars:
     return best
 
 
+def _count_shapes(stars: Stars) -> int:
+    is_clear = (stars.status == FAINT) & (stars.signal * stars.fwhm > _LEAST_SHAPE * stars.binning)
+    return int(np.sum((stars.status == USED) | (is_clear & (stars.fwhm < 2 * stars.stellar_fwhm))))
+
+
 def _find(data: Array, variance: Array, at: Array | None) -> Stars:
     valid = np.isfinite(variance)
     if not valid.any():
         none, status = np.empty(0), np.empty(0, "U16")
         return Stars(np.empty((0, 2)), none, none, status, np.full((2, 2), np.nan), np.nan)
-    image = (data - rough_sky(data, valid, 32)) / np.sqrt(np.percentile(variance[valid][::3], 30))
-    seen = ndimage.gaussian_filter(valid.astype(np.float32), _SMOOTHING)
-    smooth = ndimage.gaussian_filter(
-        np.where(valid, image, 0).astype(np.float32), _SMOOTHING
-    ) / np.maximum(seen, 0.2)
-    y, x = _highest(smooth) if at is None else _climb(smooth, at)
+    image = (data - rough_sky(data, valid, 32)).astype(np.float32)
+    image /= np.sqrt(np.percentile(variance[valid][::3], 30))
+    image[~valid] = 0
+    smooth = ndimage.gaussian_filter(image, _SMOOTHING)
+    if not valid.all():
+        smooth /= ndimage.gaussian_filter(valid.astype(np.float32), _SMOOTHING).clip(0.2)
+    y, x = _highest(smooth, image) if at is None else _climb(smooth, at)
     objects = _describe(smooth, y, x, valid, skips_parts=at is None)
     xy, moments, detail, is_masked, height = objects
     blur = _SQUARED_FWHM * _SMOOTHING**2
@@ -99,9 +109,8 @@ def _find(data: Array, variance: Array, at: Array | None) -> Stars:
     own = np.maximum(widths - blur, 0.3)
     signal = height * np.sqrt(widths.prod(axis=1) / own.clip(1).prod(axis=1))
     fwhm = own.prod(axis=1) ** 0.25
-    signal = np.minimum(
-        signal, 1.3 * ndimage.maximum_filter(image, 3)[pixel_of(xy, image.shape)].clip(height)
-    )
+    top = _climb(image, xy, steps=1)
+    signal, share = np.minimum(signal, 1.3 * image[top].clip(height)), neighbours_share(image, *top)
     moments, sharp = (axes * own[:, None]) @ axes.mT, np.sqrt(own[:, 0]) < _SHARPEST
     last, is_clipped = np.array(data.shape[::-1]) - 1, _is_clipped(data, valid, xy, fwhm, signal)
     at_edge = np.any((xy < 0.8 * fwhm[:, None]) | (xy > last - 0.8 * fwhm[:, None]), axis=1)
@@ -109,7 +118,7 @@ def _find(data: Array, variance: Array, at: Array | None) -> Stars:
     votes = (
         np.log(np.maximum(signal * fwhm / _LEAST_SIGNAL, 1.1)) ** 2
         * ~sharp
-        * ~faint
+        * (~faint | ((signal * fwhm > _LEAST_SHAPE) & (height > 2)))
         * np.where(at_edge | is_masked | is_clipped, 0.03, 1)
     )
     if not votes.any():
@@ -121,45 +130,66 @@ def _find(data: Array, variance: Array, at: Array | None) -> Stars:
             np.full((2, 2), np.nan),
             np.nan,
         )
-    weights = _commonest(moments, votes / np.sqrt(fwhm))
+    weights = _commonest(moments, votes / np.sqrt(fwhm), share > WIDEST_DEFECT)
     common = np.average(moments, axis=0, weights=weights)
     typical = np.average(fwhm, weights=weights)
     whitening = np.linalg.inv(np.linalg.cholesky(common))
     narrow, wide = np.sqrt(np.linalg.eigvalsh(whitening @ moments @ whitening.T)).T
     slack = 1.15 + 2 / np.maximum(signal, 1) + 0.6 / typical**2
+    finest = np.sqrt(max(np.average(detail, weights=weights) - blur, 1.0))
+    # An edge, or a crowd that raises the sky, narrows a star too, but leaves its top round.
+    is_ray = (sharp | (narrow < slack**-2)) & (share < max(least_share(min(finest, typical)), 0.25))
     status = np.select(
-        [
-            sharp | (narrow < slack**-2),
-            at_edge,
-            is_clipped,
-            is_masked,
-            faint,
-            narrow > slack,
-            wide > slack,
-        ],
+        [is_ray, at_edge, is_clipped, is_masked, faint, narrow > slack, wide > slack],
         [COSMIC_RAY, EDGE, SATURATED, MASKED, FAINT, GALAXY, DOUBLE],
         USED,
     )
-    finest = np.sqrt(max(np.average(detail, weights=weights) - blur, 1.0))
     return Stars(xy, signal, fwhm, status.astype("U16"), common, float(finest))
 
 
-def _highest(smooth: Array) -> tuple[Array, Array]:
-    y, x = np.nonzero((smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > 2))
-    order = np.argsort(-smooth[y, x], kind="stable")[:_MOST_PEAKS]
+def neighbours_share(image: Array, y: Array, x: Array) -> Array:
+    """Give the height of some pixels' neighbours over their own, along the sharper axis."""
+    base = np.percentile(_around(image, y, x, *_RING), 25, axis=0)
+    sides = _around(image, y, x, np.array([0, 0, -1, 1]), np.array([-1, 1, 0, 0]))
+    lower = np.minimum(sides[0] + sides[1], sides[2] + sides[3]) / 2
+    return (lower - base).clip(1e-30) / (image[y, x] - base).clip(1e-30)
+
+
+def least_share(fwhm: float) -> float:
+    """Give a `neighbours_share` that is safely below that of any star with this FWHM."""
+    return min(2 ** (-4 / (0.75 * fwhm) ** 2), WIDEST_DEFECT)
+
+
+def peaks_above(image: Array, level: float) -> tuple[Array, Array]:
+    """Give the rows and columns of the local maxima above a level, the highest first."""
+    y, x = np.nonzero(image > level)
+    for dy, dx in np.ndindex(3, 3):
+        is_top = image[y, x] >= _around(image, y, x, np.array([dy - 1]), np.array([dx - 1]))[0]
+        y, x = y[is_top], x[is_top]
+    order = np.argsort(-image[y, x], kind="stable")
     return y[order], x[order]
 
 
-def _climb(smooth: Array, stars: Array) -> tuple[Array, Array]:
-    """Move each position up to the nearest peak, by three pixels at most."""
-    y, x = pixel_of(stars, smooth.shape)
-    padded, (dy, dx) = (
-        np.pad(smooth, 1, constant_values=-np.inf),
-        np.indices((3, 3)).reshape(2, -1, 1),
-    )
-    for _ in range(3):
-        best = padded[y + dy, x + dx].argmax(axis=0)
-        x, y = x + best % 3 - 1, y + best // 3 - 1
+def _around(image: Array, y: Array, x: Array, dy: Array, dx: Array) -> Array:
+    """Give a row of values for each step from the pixels. Beyond the edge, the edge repeats."""
+    height, width = image.shape
+    return image[(y + dy[:, None]).clip(0, height - 1), (x + dx[:, None]).clip(0, width - 1)]
+
+
+def _highest(smooth: Array, image: Array) -> tuple[Array, Array]:
+    """Take the highest peaks, without letting hot pixels crowd out the stars."""
+    y, x = peaks_above(smooth, 2)
+    is_spike = image[y, x] > 3.3 * smooth[y, x]  # 4.0 for one pixel, 2.9 for the sharpest star
+    kept = np.where(is_spike, np.cumsum(is_spike), np.cumsum(~is_spike)) <= _MOST_PEAKS
+    return y[kept], x[kept]
+
+
+def _climb(image: Array, stars: Array, steps: int = 3) -> tuple[Array, Array]:
+    """Move each position up towards the nearest peak."""
+    (y, x), (dy, dx) = pixel_of(stars, image.shape), np.indices((3, 3)).reshape(2, -1) - 1
+    for _ in range(steps):
+        best = _around(image, y, x, dy, dx).argmax(axis=0)
+        y, x = pixel_of(np.column_stack([x + dx[best], y + dy[best]]), image.shape)
     return y, x
 
 
@@ -201,8 +231,12 @@ def _describe(
     )
 
 
-def _commonest(moments: Array, votes: Array) -> Array:
-    """Weigh the objects by how close they are to the shape that most of the votes are for."""
+def _commonest(moments: Array, votes: Array, is_round: Array) -> Array:
+    """Weigh the objects by how close they are to the shape that most of the votes are for.
+
+    Nothing on the sky is narrower than a star, so an object whose top ``is_round``, unlike a
+    defect's, votes against shapes that are far wider.
+    """
     size = np.sqrt(np.linalg.det(moments))
     shapes = np.array(
         [
@@ -214,7 +248,8 @@ def _commonest(moments: Array, votes: Array) -> Array:
     voters = np.argsort(-votes)[:300]
     slack = _ALIKE**2 + 0.1 * np.sum(shapes[voters, 1:] ** 2, axis=1, keepdims=True)
     alike = np.exp(-np.sum((shapes[voters, None] - shapes) ** 2, axis=2) / (2 * slack))
-    return alike[np.argmax(alike @ votes)] * votes
+    against = is_round & (shapes[voters, :1] - shapes[:, 0] > np.log(2))
+    return alike[np.argmax(np.where(votes[voters] > 0, (alike - against) @ votes, -np.inf))] * votes
 
 
 def _is_clipped(data: Array, valid: Array, xy: Array, fwhm: Array, signal: Array) -> Array:

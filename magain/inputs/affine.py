@@ -44,6 +44,10 @@ class Affine(NamedTuple):
         matrix = np.linalg.inv(self.matrix)
         return type(self)(matrix, -matrix @ self.offset)
 
+    def then(self, second: Self) -> Self:
+        """Return this map followed by a second."""
+        return type(self)(second.matrix @ self.matrix, second(self.offset))
+
     def between_cutouts(self, start: Any, end: Any) -> Self:
         """Return the same map for cut-outs that begin at these pixels of the two frames."""
         return type(self)(self.matrix, self(np.asarray(start)) - end)

@@ -2,14 +2,26 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
+from photutils.psf import CircularGaussianPSF
+from regions import PixCoord, RectanglePixelRegion
 
-from magain.calibration.registration import register
+from magain import MultiFrameMCSDeconvolver
+from magain.calibration import registration
+from magain.calibration.correlation import match_images
+from magain.calibration.placement import Reference, place_frame
+from magain.inputs.affine import Affine
 from magain.inputs.frame import parse_frame
-from magain.tests.scenes import as_frame, real_data
+from magain.inputs.surroundings import parse_surroundings
+from magain.tests.scenes import as_frame, as_table, real_data, tangent_wcs
 
 SAME = np.eye(2)
 FLIPS = [SAME, -SAME, np.diag([-1.0, 1]), np.diag([1.0, -1])]
 QUAD = np.array([[17, 16, 9e3], [23.3, 17.4, 7e3], [13.2, 22, 5e3], [20, 24.6, 2e3]])
+
+
+def register(reference, other, fwhm, guess):
+    fields = map(registration.Starfield.of, (reference, other))
+    return registration.register(*fields, fwhm, guess)
 
 
 def turn(degrees, scale=1.0):
@@ -51,8 +63,8 @@ def test_a_guess_is_corrected_despite_seeing_and_variability(matrix, error):
     stars, offset = moved(QUAD, 40, matrix, (1.4, -2.2), side := int(44 * scale))
     stars[:, 2] *= [0.3, 0.5, 0.4, 0.6]
     other = image(pixels(stars, side, 4.5 * scale, seed=1))
-    found = register(image(pixels(QUAD, 40)), other, 3, (matrix, offset + matrix @ error))
-    assert_array_equal(found[0], matrix)
+    found = match_images(image(pixels(QUAD, 40)), other, 3, Affine(matrix, offset + matrix @ error))
+    assert_allclose(found[0], matrix)
     assert_carries(found, QUAD, stars, scale)
 
 
@@ -92,18 +104,18 @@ def test_a_lone_star_is_not_flipped(flux):
         assert_carries(found, star, target)
 
 
-@pytest.mark.parametrize("guess", [None, (SAME, np.zeros(2))])
+@pytest.mark.parametrize("guess", [None, Affine.shift()])
 def test_cosmic_rays_and_masks_do_not_mislead(guess):
     stars, _ = moved(QUAD, 40, SAME, (2.5, 1.2))
     data, mask = pixels(stars, 40, seed=1), np.zeros((40, 40), bool)
     data[5, 5:12] = data[33, 30] = 1e6
     mask[:, :6] = mask[:, 22] = True
     data[mask] = 1e9
-    found = register(image(pixels(QUAD, 40)), image(data, mask=mask), 3, guess)
+    found = match_images(image(pixels(QUAD, 40)), image(data, mask=mask), 3, guess)
     assert_carries(found, QUAD, stars)
 
 
-@pytest.mark.parametrize("guess", [None, (SAME, np.zeros(2))])
+@pytest.mark.parametrize("guess", [None, Affine.shift()])
 def test_an_empty_frame_matches_nothing(guess):
     quad, flat = image(pixels(QUAD, 40)), image(np.ones((40, 40)))
     assert register(quad, flat, 3, guess) is None
@@ -115,11 +127,69 @@ def test_an_empty_frame_matches_nothing(guess):
 
 def test_another_field_matches_nothing():
     reference = image(pixels(field(40, 150), 150))
-    assert register(reference, reference, 3, (SAME, np.array([900.0, 0]))) is None
     for seed in range(1, 6):
         other = image(pixels(field(40, 150, seed), 150, seed=seed))
         assert register(reference, other, 3, None) is None
-        assert register(reference, other, 3, (SAME, np.zeros(2))) is None
+        assert register(reference, other, 3, Affine.shift()) is None
+
+
+@pytest.mark.parametrize("width", [0.5, 3.0], ids=["sharp", "like stars"])
+def test_hot_pixels_do_not_hold_a_drifting_frame_in_place(width):
+    stars, hot = field(40, 250), field(150, 250, seed=9)
+    defects = pixels(np.rint(hot), 250, width, seed=2)
+    targets, _ = moved(stars, 250, SAME, (120.4, -7.7))
+    first, second = (pixels(each, 250, seed=n) + defects for n, each in enumerate([stars, targets]))
+    assert_carries(register(image(first), image(second), 3, None), stars, targets, 0.5)
+
+
+def test_more_hot_pixels_than_peaks_are_kept():
+    stars, hot = field(30, 400) * [1, 1, 0.2], np.zeros((400, 400))
+    hot[::9, ::9] = 3e3
+    targets, _ = moved(stars, 400, SAME, (20.4, -7.7))
+    first, second = (pixels(each, 400, seed=n) + hot for n, each in enumerate([stars, targets]))
+    assert_carries(register(image(first), image(second), 3, None), stars, targets, 0.5)
+
+
+@pytest.mark.parametrize(("trail", "depth"), [(12, 1), (1, 0.008)], ids=["trailed", "shallow"])
+def test_a_poor_reference_will_do(trail, depth):
+    stars = field(80, 250)
+    steps = np.linspace(-0.5, 0.5, trail) * (trail - 1)
+    smeared = np.concatenate([(stars + np.r_[s, s / 3, 0]) * [1, 1, depth / trail] for s in steps])
+    targets, _ = moved(stars, 250, SAME, (40.4, -7.7))
+    found = register(image(pixels(smeared, 250)), image(pixels(targets, 250, seed=1)), 3, None)
+    assert_carries(found, stars, targets)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "shift", "centre"),
+    [(SAME, (420, 30), 150.0), (-SAME, (5, 3), 150.0), (SAME, (5, 3), 170.0)],
+    ids=["drift", "flip", "elsewhere"],
+)
+def test_a_stale_wcs_does_not_hide_the_target_in_a_large_frame(matrix, shift, centre):
+    stars, wcs = field(250, 1100), tangent_wcs(centre=(150.0, 60.0))
+    targets, offset = moved(stars, 1100, matrix, shift)
+    first = as_frame(pixels(stars, 1100), wcs=wcs)
+    second = as_frame(pixels(targets, 1100, seed=1), wcs=tangent_wcs(centre=(centre, 60.0)))
+    part = parse_frame(first, region := RectanglePixelRegion(PixCoord(200.5, 220.5), 40, 40))
+    wide = parse_surroundings(first, region, part)
+    placed = place_frame(second, Reference(part, wide, part.masked, 3.0), "Frame 1")
+    corner = placed.affine(np.zeros(2)) + placed.image.origin
+    assert_allclose(corner, matrix @ part.origin + offset, atol=0.1)
+    assert placed.image.shape == part.shape
+    assert "its WCS is off" in placed.notes[0]
+
+
+@pytest.mark.parametrize("count", [4, 9])
+def test_a_meridian_flip_with_an_unchanged_wcs(count):
+    grid = 12 + 20 * np.array(list(np.ndindex(3, 3))) + field(9, 10)[:, :2] - 5
+    stars = np.column_stack([grid, np.linspace(2e3, 9e3, 9)])[:count]
+    both = stars, moved(stars, 64, -SAME, (0, 0))[0]
+    frames = [as_frame(pixels(each, 64, seed=n), wcs=tangent_wcs()) for n, each in enumerate(both)]
+    result = MultiFrameMCSDeconvolver(CircularGaussianPSF(fwhm=3), variable=True)(
+        frames, sources=as_table(stars)
+    )
+    assert_allclose(result.light_curves["flux"], np.repeat(stars[:, 2], 2), rtol=0.03)
+    assert "registered by its stars" in result.frames["note"][1]
 
 
 @pytest.mark.parametrize("part", [np.s_[:, :], np.s_[400:650, 530:780]], ids=["whole", "core"])
@@ -134,5 +204,5 @@ def test_the_faint_exposures_of_m13(part):
         matrix, offset = register(reference, parse_frame(data), 10, None)
         assert_allclose(matrix, sign * SAME, atol=0.005)
         assert_allclose(sign * (matrix @ centre + offset - centre), shift, atol=2.5)
-    _, offset = register(reference, parse_frame(second), 10, (SAME, np.zeros(2)))
+    _, offset = register(reference, parse_frame(second), 10, Affine.shift())
     assert_allclose(offset, (-13, 1), atol=2.5)
