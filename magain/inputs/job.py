@@ -73,6 +73,25 @@ class Job:
 
 
 @dataclass(frozen=True)
+class Comparison:
+    """The stars that tell each frame's transparency."""
+
+    #: (n, 2), in the pixels of the whole reference frame.
+    xy: Array
+    #: (frames, n), in the user's order and the reference frame's unit; not divided by the
+    #: transparency, and NaN where a star was not measured.
+    flux: Array
+    relative_error: Array
+    #: (n,), the strings of `magain.calibration.stars`.
+    status: Array
+    #: (n,), each star's share in the transparency, and its relative scatter about it.
+    weight: Array
+    scatter: Array
+    mag: Array | None = None
+    names: Array | None = None
+
+
+@dataclass(frozen=True)
 class Campaign:
     """The frames that can be fitted, and why the others cannot."""
 
@@ -82,3 +101,8 @@ class Campaign:
     #: By the frame's index.
     skipped: dict[int, str]
     notes: tuple[str, ...]
+    comparison: Comparison | None = None
+    #: The relative error of each frame's flux scale, in the user's order.
+    scale_errors: Array | None = None
+    #: The name of each frame's file, if the frames were given as paths.
+    files: tuple[str, ...] | None = None
