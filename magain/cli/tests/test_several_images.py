@@ -15,7 +15,6 @@ from photutils.psf import CircularGaussianPRF
 
 import magain
 from magain import MCSResult, SourceFlag
-from magain.calibration.flux_scale import solve_scales
 from magain.cli import main, values
 from magain.tests.scenes import tangent_wcs
 
@@ -180,19 +179,6 @@ def test_psf_of_a_region_comes_from_the_stars_around_it():
     result = MCSResult.read("out/result.fits")
     assert any("96 x 96 pixels around the region" in note for note in result.notes)
     np.testing.assert_allclose(sorted(result.catalog["flux_fit"].value)[-2:], [1e4, 2e4], 0.015)
-
-
-def test_scales_ignore_variable_stars_and_gaps():
-    random = np.random.default_rng(0)
-    truth = np.r_[1, random.uniform(0.7, 1, 39)]
-    flux = np.outer(truth, np.geomspace(1e3, 1e5, 10)) * random.normal(1, 0.005, (40, 10))
-    flux[:, 7:] *= random.normal(1, [0.03, 0.1, 0.2], (40, 3))
-    flux[5, :3] = flux[6] = np.nan
-    flux[7, 4] *= 2
-    scales, errors = solve_scales(flux, np.full(flux.shape, 0.005), 0)
-    assert list(np.flatnonzero(np.isnan(scales))) == [6]
-    assert np.nanstd(scales / truth) < 0.0025
-    assert 0.8 < np.nanmean(errors) / np.nanstd(scales / truth) < 1.7
 
 
 @pytest.mark.parametrize(

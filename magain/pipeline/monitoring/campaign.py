@@ -205,7 +205,8 @@ def _scales_from_stars(nights: list[Night], stars: int, reference: int) -> tuple
     for index, night in enumerate(nights):
         if night.flux is not None:
             flux[index], errors[index] = night.flux, night.relative_error
-    return solve_scales(flux, errors, reference)
+    scales = solve_scales(flux, errors, reference)
+    return scales.scale, scales.error
 
 
 def _add_calibration_errors(
