@@ -57,6 +57,7 @@ class ResultRecord:
     psf_stretch: tuple[float, float, float] | list[tuple[float, float, float] | None] = (0.0,) * 3
     light_curves: QTable | None = None
     frames: QTable | None = None
+    comparison: QTable | None = None
     components: list[Model | None] = field(default_factory=list)
     component_table: QTable | None = None
     offset: tuple[float, float] | None = None

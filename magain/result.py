@@ -13,9 +13,13 @@ from astropy.io import registry
 from magain._records import ResultRecord
 from magain.exceptions import InputError
 from magain.io.unified import FileMethod, WriteMethod, register_result
+from magain.photometry.binning import bin_light_curves
 
 if TYPE_CHECKING:
+    from astropy.table import QTable
+    from astropy.time import TimeDelta
     from astropy.timeseries import TimeSeries
+    from astropy.units import Quantity
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -131,8 +135,9 @@ class MCSResult(ResultRecord):
         By how much a source's own PSF departs from ``psf``, as a fraction of its light in each
         pixel of its core.
     normalization_err : float
-        The relative error that all fluxes share through the PSF's normalisation. ``flux_err``
-        leaves it out, and it cancels in ratios (:doc:`/errors`).
+        The relative error that all fluxes share through the PSF's normalisation, and through the
+        reference frame's flux scale if stars gave it. ``flux_err`` leaves it out, and it cancels
+        in ratios (:doc:`/errors`).
     normalization_radius : float
         The radius, in pixels, within which the data hold that normalisation. Both are also in
         ``catalog.meta``, and are NaN if read from a file that lacks them.
@@ -161,16 +166,31 @@ class MCSResult(ResultRecord):
 
         * ``id``, ``name``: the source, as in ``catalog``. ``frame``: its row in ``frames``.
         * ``time``: the middle of the exposure, as a `~astropy.time.Time`; masked if unknown.
-        * ``flux``, ``flux_err``: as in ``catalog``; the error is this epoch's own.
+        * ``bjd_tdb``: the same as a Barycentric Julian Date, if there is a celestial WCS
+          (:doc:`/conventions`).
+        * ``flux``, ``flux_err``: as in ``catalog``; the error is this epoch's own, and for a
+          variable source includes that of the frame's flux scale.
+        * ``mag``, ``mag_err``: if ``catalog`` has them.
         * ``flux_err_common``: the error that all epochs share, from the background beneath.
         * ``flags``: `SourceFlag` bits.
     frames : `~astropy.table.QTable` or None
         For several frames, a row for each, in the order given.
 
         * ``frame``, ``time``: as in ``light_curves``.
+        * ``file``: its name, if the frames were given as paths.
         * ``used``, ``note``: whether the frame was fitted, and if not, why.
         * ``x_shift``, ``y_shift``, ``flux_scale``: how it relates to the reference frame.
         * ``sky``, ``fwhm``, ``psf_error``, ``reduced_chi2``: its sky level, seeing and fit.
+        * ``check``, ``check_err``: the relative flux of a check star, if there are two comparison
+          stars or more. It is the one whose ``id`` is ``meta["check_star"]``, measured against
+          the others.
+    comparison : `~astropy.table.QTable` or None
+        If the flux scales come from comparison stars, a row for each.
+
+        * ``id``, ``x``, ``y``: from 1, and in 0-based pixels of the whole reference frame.
+        * ``name``, ``mag``: if they were given.
+        * ``flux``, ``scatter``: its mean flux, and its relative scatter from frame to frame.
+        * ``weight``, ``status``: its share in the flux scales, and why any star was not used.
     components : list of `~astropy.modeling.Model`
         Fitted copies of the components given, with ``stds`` and ``cov_matrix``. Read from a file,
         a model whose class is not in ``astropy.modeling.models`` is `None`.
@@ -236,6 +256,34 @@ class MCSResult(ResultRecord):
         rows["time"] = rows["time"].unmasked
         rows.sort("time", kind="stable")
         return TimeSeries(rows)
+
+    def binned_light_curves(self, width: Quantity | TimeDelta | float | str) -> QTable:
+        """Return each source's mean flux in each span of time.
+
+        The means are weighted by ``flux_err``. They leave out flagged epochs, unless a bin has no
+        others or the flag only says that the flux is faint, and epochs more than four standard
+        deviations from the bin's median.
+
+        Parameters
+        ----------
+        width : `~astropy.units.Quantity`, `~astropy.time.TimeDelta`, float or "night"
+            Of a bin. A number is in days, and a night is one day. The bins are evenly spaced, with
+            their edges as far from any frame as can be, so a night is not split at midnight.
+
+        Returns
+        -------
+        `~astropy.table.QTable`
+            A row for each source in each bin in which it was measured. The columns are those of
+            ``light_curves``, with ``n_frames`` and their ``scatter`` in place of ``frame``.
+            ``flux_err`` comes from the epochs' errors, or from their scatter if that gives more.
+
+        Raises
+        ------
+        InputError
+            If there are no light curves, if a flux has no time, or if ``width`` is no span of time.
+        """
+        zero_point = self.catalog.meta.get("zero_point")
+        return bin_light_curves(self._required_light_curves(), width, zero_point)
 
     def plot(
         self, *, figure: Figure | None = None, frame: int | None = None, labels: int = 20
@@ -304,6 +352,34 @@ class MCSResult(ResultRecord):
         if isinstance(sources, str) or not isinstance(sources, Iterable):
             sources = [sources]
         return plot_light_curves(curves, [self._source_id(source) for source in sources], ax)
+
+    def plot_series(self, figure: Figure | None = None) -> Figure:
+        """Draw the light curves above a check star, the seeing and the transparency.
+
+        The three brightest sources, with those that vary taken first, get a panel each. Flagged
+        points are hollow, and a dotted line marks a skipped frame. The check star needs two
+        comparison stars.
+
+        Parameters
+        ----------
+        figure : `~matplotlib.figure.Figure`, optional
+            An empty figure to draw on. By default pyplot makes one.
+
+        Returns
+        -------
+        `~matplotlib.figure.Figure`
+            Its ``axes`` are the panels, from the top.
+
+        Raises
+        ------
+        InputError
+            If there are no light curves, or the figure is not empty.
+        ImportError
+            If matplotlib is not installed.
+        """
+        from magain.visualization.plots.series import plot_series
+
+        return plot_series(self, figure)
 
     def _source_id(self, source: int | str) -> int:
         if isinstance(source, bool) or not isinstance(source, str | int | np.integer):

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from magain import MCSPSFResult, MCSResult
 
 OVERVIEW, LIGHT_CURVES_PICTURE, PSF_PICTURE = "overview.png", "light_curves.png", "psf.png"
+SERIES_PICTURE = "series.png"
 _DOTS_PER_INCH = 120
 
 
@@ -46,11 +47,14 @@ def _write(result: Any, path: Path, overwrite: bool) -> None:
     from magain.visualization.plots.light_curves import LIGHT_CURVES_SIZE
     from magain.visualization.plots.overview import overview_size
     from magain.visualization.plots.psf import PSF_SIZE
+    from magain.visualization.plots.series import SERIES_SIZE
 
     with style.context("default"):  # a user's settings may call for LaTeX or absent fonts
         if path.name == LIGHT_CURVES_PICTURE:
             figure = Figure(LIGHT_CURVES_SIZE, layout="constrained")
             result.plot_light_curves(ax=figure.add_subplot())
+        elif path.name == SERIES_PICTURE:
+            figure = result.plot_series(Figure(SERIES_SIZE))
         else:
             figure = Figure(PSF_SIZE if path.name == PSF_PICTURE else overview_size(result))
             result.plot(figure=figure)

@@ -1,21 +1,35 @@
 """What `read_frame` leaves in a frame's ``meta``."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count, takewhile
 from numbers import Real
 from typing import Any
 
+import astropy.units as u
 import numpy as np
+from astropy.coordinates import Angle, EarthLocation
+from astropy.utils import iers
 
 from magain.exceptions import InputError
 from magain.inputs.archives import FILTER_CARDS, find_archive
+from magain.solver.problem import Array
 
 #: In the ``meta`` of a PSF or a source list, sentences on how its file was read.
 NOTES_KEY = "magain_notes"
 _EXPOSURE_KEYS = "EXPTIME", "XPOSURE", "EXPOSURE", "EXP_TIME", "ITIME"
 _NO_FILTER = "CLEAR", "OPEN", "NONE", "N/A"
 _DAY = 86400
+#: Longitude to the east, and latitude. LONGITUD is not among them, since it often counts west.
+_SITE_KEYS = (
+    ("OBSGEO-L", "OBSGEO-B"),
+    ("SITELONG", "SITELAT"),
+    ("LONG-OBS", "LAT-OBS"),
+    ("ESO TEL GEOLON", "ESO TEL GEOLAT"),
+)
+_GROUND = 6.3e6, 6.4e6  # metres from the geocentre; a spacecraft's OBSGEO has other axes
 
 
 @dataclass(frozen=True)
@@ -68,6 +82,27 @@ def mid_exposure(meta: Mapping[str, Any]) -> float:
     if _is_finite(start) and str(system).strip().upper() == "UTC":
         return float(start) + (exposure or 0.0) / _DAY / 2
     return np.nan
+
+
+def observatory(meta: Mapping[str, Any]) -> Array:
+    """Return the geocentric x, y and z of a site on the ground, in metres, or else zeros."""
+    xyz = [meta.get(f"OBSGEO-{axis}", np.nan) for axis in "XYZ"]
+    if all(map(_is_finite, xyz)) and _GROUND[0] < np.linalg.norm(xyz) < _GROUND[1]:
+        return np.array(xyz, float)
+    for keys in _SITE_KEYS:
+        with suppress(KeyError, TypeError, ValueError), warnings.catch_warnings(action="ignore"):
+            site = EarthLocation.from_geodetic(*(Angle(meta[key], u.deg) for key in keys))
+            return np.nan_to_num(u.Quantity(site.geocentric).to_value(u.m))
+    return np.zeros(3)
+
+
+@contextmanager
+def bundled_time_tables() -> Iterator[None]:
+    """Convert times with no download, and take a date past Astropy's tables for a sound one."""
+    with iers.conf.set_temp("auto_download", False), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "ERFA function")
+        warnings.simplefilter("ignore", iers.IERSStaleWarning)
+        yield
 
 
 def _exposure(meta: Mapping[str, Any]) -> float | None:

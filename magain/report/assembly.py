@@ -1,5 +1,6 @@
 """From the solver's arrays to a result with units, coordinates and notes."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,12 @@ from astropy.nddata import NDData, StdDevUncertainty
 from magain.inputs.job import Campaign, Job
 from magain.inputs.psf_models import as_photutils_model
 from magain.report.catalog import build_catalog
+from magain.report.comparison import (
+    add_check_star,
+    build_comparison,
+    measure_zero_point,
+    scale_errors,
+)
 from magain.report.components import build_component_table, component_notes, fitted_models
 from magain.report.extended import build_extended
 from magain.report.fine_wcs import fine_wcs
@@ -27,7 +34,7 @@ def assemble_result(solution: Solution, job: Job, campaign: Campaign) -> MCSResu
     (frame,) = _fitted_frames(solution, campaign)
     notes = (*frame_notes(frame, job.options), *job.notes)
     return MCSResult(
-        **_scene_fields(solution, job, [frame], notes),
+        **_scene_fields(solution, job, [frame], notes, job.options.zero_point),
         **_frame_fields(frame),
         settings=job.options.as_json(),
         draws=build_draws(solution, job, [frame], None),
@@ -46,9 +53,16 @@ def assemble_series_result(solution: Solution, job: Job, campaign: Campaign) -> 
         each.observation.index: frame_notes(each, job.options, f"Frame {each.observation.index}: ")
         for each in frames
     }
+    comparison, zero_point = build_comparison(campaign), job.options.zero_point
     notes = (*campaign.notes, *job.notes)
-    fields = _scene_fields(solution, job, frames, notes)
-    table = build_frame_table(frames, campaign, own_notes)
+    if zero_point is None:
+        zero_point, remarks = measure_zero_point(comparison)
+        notes += remarks
+    shared_error = scale_errors(campaign)[campaign.series.reference]
+    fields = _scene_fields(solution, job, frames, notes, zero_point, shared_error)
+    table, catalog = build_frame_table(frames, campaign, own_notes), fields["catalog"]
+    if comparison is not None:
+        add_check_star(table, campaign, comparison, np.nanmax(catalog["flux_fit"].value, initial=0))
     settings = job.options.as_json() | {
         "variable": job.settings.variable,
         "reference": campaign.series.reference,
@@ -59,7 +73,8 @@ def assemble_series_result(solution: Solution, job: Job, campaign: Campaign) -> 
         settings=settings,
         frames=table,
         draws=build_draws(solution, job, frames, campaign.series.count),
-        light_curves=build_light_curves(solution, job, frames, fields["catalog"], table["time"]),
+        light_curves=build_light_curves(solution, job, campaign, frames, catalog),
+        comparison=comparison,
     )
 
 
@@ -71,7 +86,12 @@ def _fitted_frames(solution: Solution, campaign: Campaign) -> list[FittedFrame]:
 
 
 def _scene_fields(
-    solution: Solution, job: Job, frames: Sequence[FittedFrame], notes: tuple[str, ...]
+    solution: Solution,
+    job: Job,
+    frames: Sequence[FittedFrame],
+    notes: tuple[str, ...],
+    zero_point: float | None,
+    scale_error: float = 0.0,
 ) -> dict[str, Any]:
     """Return the fields of the result that all frames share."""
     image = frames[0].observation.image
@@ -90,8 +110,8 @@ def _scene_fields(
         return NDData(values, uncertainty, mask, wcs, unit=unit)
 
     notes = (*notes, *scene_notes(solution, job), *component_notes(solution, job))
-    catalog = build_catalog(solution, job, frames)
-    normalization = _normalization(solution, frames[0])
+    catalog = build_catalog(solution, job, frames, zero_point)
+    normalization = _normalization(solution, frames[0], scale_error)
     catalog.meta.update(normalization, notes=list(notes))
     pixels = np.array([np.count_nonzero(~each.unused) for each in frames])
     background, deconvolved = scaled(solution.background, share), scaled(solution.points, share)
@@ -117,11 +137,15 @@ def _scene_fields(
     }
 
 
-def _normalization(solution: Solution, reference: FittedFrame) -> dict[str, float]:
-    """Join the fit's error to that of a PSF measured beforehand, which the fit took as given."""
+def _normalization(
+    solution: Solution, reference: FittedFrame, scale_error: float
+) -> dict[str, float]:
+    """Join the fit's error to those of the reference's PSF and scale, which it took as given."""
     psf = reference.observation.psf
     return {
-        "normalization_err": float(np.hypot(solution.normalization_error, psf.normalization_error)),
+        "normalization_err": math.hypot(
+            solution.normalization_error, psf.normalization_error, scale_error
+        ),
         "normalization_radius": float(
             psf.normalization_radius or reference.fit.normalization_radius
         ),

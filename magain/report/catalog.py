@@ -11,10 +11,10 @@ from magain.inputs.footprints import distance_outside, values_around
 from magain.inputs.frame import Image
 from magain.inputs.job import Job
 from magain.inputs.sources import Sources
+from magain.photometry.fluxes import flux_flags, magnitudes
 from magain.report.fitted_frame import FittedFrame, as_bits, is_poor_fit
 from magain.solver.problem import Array, CloseCall, Solution
 
-_MIN_SNR = 3.0
 _NEAR_FAILURE = 2.0  # in FWHM
 
 _DESCRIPTIONS = {
@@ -38,10 +38,11 @@ _DESCRIPTIONS = {
 }
 
 
-def build_catalog(solution: Solution, job: Job, frames: Sequence[FittedFrame]) -> QTable:
+def build_catalog(
+    solution: Solution, job: Job, frames: Sequence[FittedFrame], zero_point: float | None
+) -> QTable:
     """Return a row for each given source, in order, and then for each that the search found."""
     image, sources, fit = frames[0].observation.image, job.sources, frames[0].fit
-    zero_point = job.options.zero_point
     is_ab = zero_point is None and image.units.ab_zero_point is not None
     if is_ab:
         zero_point = image.units.ab_zero_point
@@ -78,28 +79,6 @@ def unfitted_flags(solution: Solution, sources: Sources) -> Array:
     """Tell why each row of the catalogue was not fitted; the rows with 0 are the solution's."""
     found = len(solution.flux) - np.count_nonzero(sources.usable)
     return np.concatenate([sources.flags, np.zeros(found, dtype=sources.flags.dtype)])
-
-
-def flux_flags(flux: Array, error: Array) -> Array:
-    """Return the flags that fluxes earn, in an array of any shape."""
-    return as_bits(
-        {
-            SourceFlag.NEGATIVE_FLUX: flux <= 0,
-            SourceFlag.NO_COVARIANCE: ~np.isfinite(error),
-            SourceFlag.LOW_SIGNIFICANCE: ~(flux >= _MIN_SNR * error),
-        }
-    )
-
-
-def magnitudes(flux: Array, error: Array, zero_point: float | None) -> dict[str, Array]:
-    """Return the columns ``mag`` and ``mag_err``, if there is a zero point."""
-    if zero_point is None:
-        return {}
-    flux = np.where(flux > 0, flux, np.nan)
-    return {
-        "mag": zero_point - 2.5 * np.log10(flux) << u.mag,
-        "mag_err": 2.5 / np.log(10) * error / flux << u.mag,
-    }
 
 
 def _measurements(

@@ -5,7 +5,7 @@ import numpy as np
 from astropy.table import QTable
 
 from magain.inputs.frame import Image
-from magain.report.catalog import magnitudes
+from magain.photometry.fluxes import magnitudes
 from magain.solver.problem import GALAXY_COLUMNS, Solution
 
 _DESCRIPTIONS = {

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from astropy.nddata import NDData
-from astropy.table import QTable
+from astropy.table import Column, QTable
 from astropy.time import Time
 
 from magain.inputs.frame import Image
@@ -43,13 +43,15 @@ def build_frame_table(
     table = QTable(
         {
             "frame": np.array(indices),
-            "time": _times(series.frames),
+            "time": mid_times(campaign),
             "used": [index in notes for index in indices],
             **dict(zip(_MEASURED, values.T, strict=True)),
             "note": [campaign.skipped.get(index) or " ".join(notes[index]) for index in indices],
         }
     )
     table["sky"] = table["sky"].data << reference.units.image
+    if campaign.files is not None:
+        table.add_column(Column(campaign.files, "file", description="The file, as it was named"), 1)
     for name, description in _DESCRIPTIONS.items():
         table[name].info.description = description
     return table
@@ -69,8 +71,14 @@ def _measure(frame: FittedFrame, reference: Image) -> tuple[float, ...]:
     )
 
 
-def _times(frames: Sequence[Any]) -> Time:
-    mjd = np.array([mid_exposure(each.meta if isinstance(each, NDData) else {}) for each in frames])
+def headers(campaign: Campaign) -> list[Mapping[str, Any]]:
+    """Return the ``meta`` of each of the user's frames."""
+    return [each.meta if isinstance(each, NDData) else {} for each in campaign.series.frames]
+
+
+def mid_times(campaign: Campaign) -> Time:
+    """Return the middle of each of the user's exposures, masked where it is unknown."""
+    mjd = np.array([mid_exposure(each) for each in headers(campaign)])
     unknown = np.isnan(mjd)
     # What lies under the mask must be a date for which UTC is defined.
     return Time(np.ma.array(np.where(unknown, 51544.5, mjd), mask=unknown), format="mjd")

@@ -4,23 +4,29 @@ from collections.abc import Sequence
 
 import numpy as np
 from astropy.table import QTable
-from astropy.time import Time
 
 from magain.flags import SourceFlag
 from magain.inputs.footprints import distance_outside
-from magain.inputs.job import Job
+from magain.inputs.job import Campaign, Job
+from magain.inputs.meta import observatory
 from magain.inputs.sources import screen
-from magain.report.catalog import flux_flags, unfitted_flags
+from magain.photometry.fluxes import flux_flags, magnitudes
+from magain.report.barycentre import barycentric_dates
+from magain.report.catalog import unfitted_flags
+from magain.report.comparison import scale_errors
 from magain.report.fitted_frame import FittedFrame, as_bits, is_poor_fit
-from magain.report.frame_table import FRAME_AND_TIME
+from magain.report.frame_table import FRAME_AND_TIME, headers, mid_times
 from magain.solver.problem import Array, Solution
 
 _DESCRIPTIONS = {
     "id": "The source's id in the catalogue",
     **FRAME_AND_TIME,
+    "bjd_tdb": "Barycentric Julian Date of the middle of the exposure, in TDB",
     "flux": "Total flux, corrected for the frame's flux scale",
     "flux_err": "Standard error of flux in this frame alone",
     "flux_err_common": "Standard error that all frames share, as from the background beneath",
+    "mag": "Magnitude; NaN unless flux is positive",
+    "mag_err": "Standard error of mag in this frame alone, to first order",
     "flags": "Sum of magain.SourceFlag bits",
 }
 #: What is wrong with a source in every frame, if it is in the catalogue.
@@ -35,14 +41,15 @@ _UNSEEN = int(SourceFlag.NO_OVERLAP | SourceFlag.FULLY_MASKED)
 
 
 def build_light_curves(
-    solution: Solution, job: Job, frames: Sequence[FittedFrame], catalog: QTable, times: Time
+    solution: Solution, job: Job, campaign: Campaign, frames: Sequence[FittedFrame], catalog: QTable
 ) -> QTable:
     """Return a row for each source of the catalogue in each of the user's frames, by source."""
+    times = mid_times(campaign)
     image, shape = frames[0].observation.image, (len(catalog), len(times))
     reasons, used = unfitted_flags(solution, job.sources), [f.observation.index for f in frames]
     rows = np.flatnonzero(reasons == 0)[:, None]
     values, flags = np.full((3, *shape), np.nan), np.zeros(shape, dtype=reasons.dtype)
-    measured, flags[rows, used] = _measure(solution, job, frames)
+    measured, flags[rows, used] = _measure(solution, job, frames, scale_errors(campaign)[used])
     values[:, rows, used] = measured * image.flux_per_value(solution.positions)[:, None]
     flags |= (reasons | np.asarray(catalog["flags"]) & _INHERITED)[:, None]
     flags[:, np.setdiff1d(range(len(times)), used)] |= int(SourceFlag.FRAME_SKIPPED)
@@ -52,22 +59,28 @@ def build_light_curves(
         {name: catalog[name][source] for name in ("id", "name") if name in catalog.columns}
     )
     table["frame"], table["time"] = frame, times[frame]
+    if "ra" in catalog.columns and not np.all(times.mask):
+        sites = np.array([observatory(each) for each in headers(campaign)])
+        table["bjd_tdb"] = barycentric_dates(times, sites, catalog["ra"], catalog["dec"]).ravel()
     for name, column in zip(("flux", "flux_err", "flux_err_common"), values, strict=True):
         table[name] = column.ravel() << image.units.flux
+    table.update(magnitudes(values[0].ravel(), values[1].ravel(), catalog.meta.get("zero_point")))
     table["flags"] = flags.ravel()
-    for name, description in _DESCRIPTIONS.items():
-        table[name].info.description = description
+    for name in _DESCRIPTIONS.keys() & table.colnames:
+        table[name].info.description = _DESCRIPTIONS[name]
     return table
 
 
-def _measure(solution: Solution, job: Job, frames: Sequence[FittedFrame]) -> tuple[Array, Array]:
+def _measure(
+    solution: Solution, job: Job, frames: Sequence[FittedFrame], given_errors: Array
+) -> tuple[Array, Array]:
     """Return the fluxes stacked with their two errors, and the flags, as the solver orders them."""
     flux, given = solution.fluxes, len(job.start.given)
     variable, present = np.full(len(flux), job.settings.variable), np.ones(flux.shape, bool)
     variable[:given], present[:given] = job.start.variable, job.start.present
 
-    scale_errors = np.array([each.fit.scale_error for each in frames])
-    own = np.hypot(solution.epoch_errors, flux * scale_errors)
+    of_scale = np.hypot(given_errors, [each.fit.scale_error for each in frames])
+    own = np.hypot(solution.epoch_errors, flux * of_scale)
     own[~variable] = solution.flux_error[~variable, None]
     common = np.where(variable, solution.common_error, solution.flux_error)
     values = np.array(np.broadcast_arrays(flux, own, common[:, None]))

@@ -14,7 +14,7 @@ FLOORS = [
     {"deconvolver", "psf.builder", "datasets"},
     {"pipeline"},
     {"report"},
-    {"result", "psf"},
+    {"result", "psf", "photometry"},
     {"io", "visualization"},
     {"calibration", "tiling"},
     {"inputs", "parallel"},

@@ -5,9 +5,9 @@ from contextlib import suppress
 
 from astropy.io import fits
 from astropy.time import Time
-from astropy.utils import iers
 
 from magain.inputs.archives import find_archive
+from magain.inputs.meta import bundled_time_tables
 from magain.io.fits.header import first_positive, number
 from magain.io.fits.notes import Notes
 
@@ -40,7 +40,7 @@ def set_mid_exposure(header: fits.Header, notes: Notes) -> None:
         notes.add(f"The header's time is taken for {system}, as in all files of {archive.name}.")
     if (scale := _SCALES.get(system, system.lower())) != "utc":
         try:
-            with iers.conf.set_temp("auto_download", False):
+            with bundled_time_tables():
                 mjd = float(Time(mjd, format="mjd", scale=scale).utc.mjd)
         except Exception:  # an unknown scale, or one that has no relation to UTC
             notes.add(f"The time is not used: TIMESYS = {system!r} does not convert to UTC.")
@@ -82,6 +82,6 @@ def _date(header: fits.Header, key: str) -> float | None:
     else:
         return None
     for candidate in candidates:
-        with suppress(ValueError):
+        with suppress(ValueError), bundled_time_tables():
             return float(Time(candidate, format="isot").mjd)
     return None

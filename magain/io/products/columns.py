@@ -32,6 +32,7 @@ _UCDS = {
     "dec_err": "stat.error;pos.eq.dec",
     "frame": "meta.id;obs.image",
     "time": "time.epoch",
+    "bjd_tdb": "time.epoch;pos.barycenter",
     "flux": "phot.flux",
     "flux_err_common": "stat.error;phot.flux",
     "x": "pos.cartesian.x;instr.det",

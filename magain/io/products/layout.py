@@ -12,7 +12,7 @@ METADATA = "METADATA"
 FRAME_IMAGES = "data", "model", "residual"
 FRAME_NUMBERS = "origin", "psf_error", "psf_stretch"
 FINE_IMAGES = "deconvolved", "background"
-TABLES = "catalog", "extended", "light_curves", "frames", "component_table"
+TABLES = "catalog", "extended", "light_curves", "frames", "comparison", "component_table"
 #: Optional, like any of the tables but the catalogue.
 OFFSETS = "offset", "offset_error"
 #: Likewise optional, and also in the file of a measured PSF.

@@ -3,6 +3,7 @@
 import numpy as np
 from astropy.table import QTable
 from matplotlib.axes import Axes
+from matplotlib.container import Container
 from matplotlib.ticker import MaxNLocator
 
 from magain.solver.problem import Array
@@ -17,10 +18,10 @@ def plot_light_curves(curves: QTable, ids: list[int] | None, ax: Axes | None) ->
     """Draw what `MCSResult.plot_light_curves` describes."""
     ax = given_or_new_axes(ax, LIGHT_CURVES_SIZE)
     curves = curves[np.isfinite(np.asarray(curves["flux"]))]
-    ranked = _by_interest(curves) if ids is None else ids
+    ranked = by_interest(curves) if ids is None else ids
     shown = ranked[:_MOST_CURVES] if ids is None else ids
     curves = curves[np.isin(curves["id"], shown)]
-    when = _epochs(ax, curves)
+    when = epochs(ax, curves)
     flux, error = np.asarray(curves["flux"]), np.asarray(curves["flux_err"])
     flagged = np.asarray(curves["flags"]) != 0
     names = curves["name"].tolist() if "name" in curves.colnames else [None] * len(curves)
@@ -31,12 +32,7 @@ def plot_light_curves(curves: QTable, ids: list[int] | None, ax: Axes | None) ->
         if not rows.size:
             continue
         rows = rows[np.argsort(when[rows], kind="stable")]
-        bars = np.where(np.isfinite(error[rows]), error[rows], np.nan)
-        curve = ax.errorbar(when[rows], flux[rows], bars, fmt="o", markersize=4, elinewidth=0.8)
-        if (hollow := rows[flagged[rows]]).size:
-            colour = curve.lines[0].get_color()
-            ax.plot(when[hollow], flux[hollow], "o", ms=4, color=colour, mfc="white", zorder=3)
-        handles.append(curve)
+        handles.append(draw_curve(ax, when[rows], flux[rows], error[rows], flagged[rows]))
         texts.append(source_label(names[rows[0]], number))
         levels.append(np.median(flux[rows]))
 
@@ -55,7 +51,17 @@ def plot_light_curves(curves: QTable, ids: list[int] | None, ax: Axes | None) ->
     return ax
 
 
-def _by_interest(curves: QTable) -> list[int]:
+def draw_curve(ax: Axes, when: Array, flux: Array, error: Array, flagged: Array) -> Container:
+    """Draw points with their error bars, and the flagged ones hollow."""
+    bars = np.where(np.isfinite(error), error, np.nan)
+    curve = ax.errorbar(when, flux, bars, fmt="o", markersize=4, elinewidth=0.8)
+    if flagged.any():
+        colour = curve.lines[0].get_color()
+        ax.plot(when[flagged], flux[flagged], "o", ms=4, color=colour, mfc="white", zorder=3)
+    return curve
+
+
+def by_interest(curves: QTable) -> list[int]:
     """Return the ids: sources that vary by over three sigma rms first, then the brightest."""
     ids, source, count = np.unique(curves["id"].value, return_inverse=True, return_counts=True)
     flux, error = np.asarray(curves["flux"]), np.asarray(curves["flux_err"])
@@ -65,7 +71,7 @@ def _by_interest(curves: QTable) -> list[int]:
     return [int(number) for number in ids[np.lexsort((-mean, steady))]]
 
 
-def _epochs(ax: Axes, curves: QTable) -> Array:
+def epochs(ax: Axes, curves: QTable) -> Array:
     """Return each row's place on the x axis, and label the axis."""
     time = curves["time"]
     if len(curves) and not np.any(time.mask):
