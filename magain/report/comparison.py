@@ -35,7 +35,7 @@ def build_comparison(campaign: Campaign) -> QTable | None:
         "name": stars.names,
         "x": stars.xy[:, 0],
         "y": stars.xy[:, 1],
-        "flux": mean.filled(np.nan) * image.flux_per_value(stars.xy - image.origin)
+        "flux": np.ma.filled(mean, np.nan) * image.flux_per_value(stars.xy - image.origin)
         << image.units.flux,
         "mag": None if stars.mag is None else stars.mag << u.mag,
         "scatter": stars.scatter,
