@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 from magain.inputs.job import Scene
 from magain.inputs.series import Series, parse_series
 from magain.inputs.settings import parse_options, parse_switch
+from magain.inputs.target import parse_area
+from magain.io.frame import read_frame
 from magain.pipeline.fit import fit_series
 from magain.report.assembly import assemble_result, assemble_series_result
 from magain.result import MCSResult
@@ -154,6 +156,8 @@ class MCSDeconvolver(_Deconvolver):
         sources: Any = None,
         search: bool = False,
         region: Any = None,
+        target: Any = None,
+        size: float | u.Quantity = 64,
         components: Model | Sequence[Model] | None = None,
         background: Literal["free", "flat"] | NDData | ArrayLike = "free",
         fit_offset: bool = True,
@@ -192,6 +196,10 @@ class MCSDeconvolver(_Deconvolver):
             the cut-out around them is read, and the result's images cover it. Pixel positions,
             here, in ``sources`` and in the catalogue, are always those of the whole frame; for a
             cut-out from `read_frame`, those of the file.
+        target : `~astropy.coordinates.SkyCoord` or `~regions.PixCoord`, optional
+            Fit a square around this position, in place of a ``region``.
+        size : float or `~astropy.units.Quantity`, optional
+            The side of that square, in pixels or as an angle.
         components : `~astropy.modeling.Model` or list of them, optional
             Analytic parts of the background, such as a galaxy's ``Sersic2D``,
             which are blurred by the PSF and fitted with all else. A sum counts as its parts. Each
@@ -239,8 +247,9 @@ class MCSDeconvolver(_Deconvolver):
         """
         series = Series.of_one(frame, self._psf)
         scene = Scene(sources, search, components, background, fit_offset)
+        area = parse_area(region, target, size)
         fitted = fit_series(
-            self._options, series, scene, region, progress, workers, checkpoint, tile_size
+            self._options, series, scene, area, progress, workers, checkpoint, tile_size
         )
         return assemble_result(*fitted)
 
@@ -297,16 +306,20 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
 
     def __call__(
         self,
-        frames: Iterable[NDData | ArrayLike | None],
+        frames: Iterable[NDData | ArrayLike | str | os.PathLike[str] | None],
         *,
+        read: Callable[[Any], NDData | ArrayLike] = read_frame,
         sources: Any = None,
         search: bool = False,
         region: Any = None,
+        target: Any = None,
+        size: float | u.Quantity = 64,
         components: Model | Sequence[Model] | None = None,
         background: Literal["free", "flat"] | NDData | ArrayLike = "free",
         fit_offset: bool = True,
-        flux_scale: Literal["fit"] | ArrayLike | None = None,
-        reference: int = 0,
+        flux_scale: Literal["stars", "fit"] | ArrayLike | None = None,
+        comparison: Any = None,
+        reference: int | None = 0,
         progress: Callable[[float, str], object] | None = None,
         workers: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -316,12 +329,16 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
 
         Parameters
         ----------
-        frames : list of `~astropy.nddata.NDData` or of 2-D arrays
+        frames : list of `~astropy.nddata.NDData`, of 2-D arrays or of paths
             The images, as for `MCSDeconvolver`; `None` stands for one that could not be read.
+            Files are read a few at a time, and only the fitted part of each is kept.
             They are registered by their WCS or, where that is missing or more than a FWHM off, by
             their stars, and the fit refines this. Only what lies on the reference frame is used.
             A frame's time is the ``MJD-AVG`` (UTC) in its ``meta``, which `read_frame` sets, or
             else ``MJD-OBS`` plus half the exposure time.
+        read : callable, optional
+            Turns a path into a frame. To set the options of `read_frame`, pass a
+            `functools.partial` of it.
         sources : `~astropy.table.Table`, `~astropy.coordinates.SkyCoord` or point regions, optional
             As for `MCSDeconvolver`, with pixels of the reference frame. A table may have a boolean
             column ``variable``, and a column ``absent`` with a boolean for each frame that is true
@@ -331,25 +348,35 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
             As for `MCSDeconvolver`.
         region : `~regions.Region`, `~regions.Regions`, list or path of a DS9 file, optional
             As for `MCSDeconvolver`, on the reference frame. The same sky is fitted in the others.
+        target : `~astropy.coordinates.SkyCoord` or `~regions.PixCoord`, optional
+            As for `MCSDeconvolver`, on the reference frame.
+        size : float or `~astropy.units.Quantity`, optional
+            Likewise.
         components : `~astropy.modeling.Model` or list of them, optional
             As for `MCSDeconvolver`, in the reference frame's pixels and unit.
         background : {"free", "flat"}, float or 2-D image, optional
             Likewise. Each other frame still has a sky level of its own.
         fit_offset : bool, optional
             As for `MCSDeconvolver`.
-        flux_scale : "fit" or array of float, optional
+        flux_scale : {"stars", "fit"} or array of float, optional
             Each frame's transparency: its fluxes over the true ones, once its unit, and for counts
-            its exposure time, is converted to the reference frame's. The default is 1. ``"fit"``
-            takes it from the constant point sources, relative to the reference frame. Frames whose
-            units do not convert need one or the other, and are then compared value for value.
-        reference : int, optional
-            The index of the frame whose pixels and unit the result uses.
+            its exposure time, is converted to the reference frame's. The default is 1. ``"stars"``
+            measures it on comparison stars all over each frame, outside the fitted part, and
+            ``"fit"`` on the constant point sources, both relative to the reference frame. Frames
+            whose units do not convert need a flux scale, and are then compared value for value.
+        comparison : table, `~astropy.coordinates.SkyCoord` or point regions, optional
+            The comparison stars, in any form of ``sources``. With them, ``flux_scale`` is by
+            default ``"stars"``. A column ``mag`` sets the light curves' zero point.
+        reference : int or None, optional
+            The index of the frame whose pixels and unit the result uses. `None` takes the first
+            that can be used, unless a position is given in pixels.
         progress : callable, optional
             As for `MCSDeconvolver`.
         workers : int, `~concurrent.futures.Executor` or Dask client, optional
             As for `MCSDeconvolver`. The frames' PSFs are measured there too.
         checkpoint : path, optional
-            As for `MCSDeconvolver`.
+            As for `MCSDeconvolver`. It also keeps each frame's cut-out and calibration, so that a
+            later call reads only the frames that are new, or whose file or settings have changed.
         tile_size : int, optional
             As for `MCSDeconvolver`, in the reference frame's pixels.
 
@@ -373,9 +400,12 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
             If a frame is skipped, the filters differ, a frame is too distorted to be registered
             linearly, or as for `MCSDeconvolver`.
         """
-        series = parse_series(frames, self._psf, reference, flux_scale, self._variable, sources)
+        series = parse_series(
+            frames, self._psf, reference, flux_scale, self._variable, sources, comparison, read
+        )
         scene = Scene(sources, search, components, background, fit_offset)
+        area = parse_area(region, target, size)
         fitted = fit_series(
-            self._options, series, scene, region, progress, workers, checkpoint, tile_size
+            self._options, series, scene, area, progress, workers, checkpoint, tile_size
         )
         return assemble_series_result(*fitted)

@@ -129,7 +129,7 @@ def _read(frame: Any, reference: Reference) -> tuple[Image, Affine | None, float
         first, sides = affine.footprint(reference.image.shape, sky.shape)
         wide = parse_around(frame, origin, origin + first, sides)
         return wide, affine.between_cutouts((0, 0), wide.origin - origin), distortion
-    wide = parse_frame(frame, oversampling=None)
+    wide = frame if isinstance(frame, Image) else parse_frame(frame, oversampling=None)
     if has_sky and wide.sky:
         return wide, *_through_wcs(reference, wide.sky)
     return wide, None, 0.0

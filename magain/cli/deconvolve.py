@@ -4,12 +4,12 @@ import argparse
 import sys
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import magain
 from magain.cli import scene, values, workers
 from magain.cli.arguments import FRAME, METHOD, PSF, SOURCES
-from magain.cli.messages import command_line_messages, report, say
+from magain.cli.messages import command_line_messages, report, respell, say
 from magain.cli.output import (
     EXTENDED,
     LIGHT_CURVES,
@@ -20,14 +20,11 @@ from magain.cli.output import (
 )
 from magain.cli.pictures import LIGHT_CURVES_PICTURE, OVERVIEW, write_pictures
 from magain.cli.progress import ProgressBar
-from magain.cli.resume import TILES, fit_or_resume, remove_tiles
+from magain.cli.resume import FRAMES, TILES, fit_or_resume, remove_tiles
 from magain.cli.summary import with_files
 from magain.visualization.summary import summarise
 
-if TYPE_CHECKING:
-    from magain import MCSResult
-    from magain.pipeline.monitoring.target import Target
-
+_PSF_SURROUNDINGS = 512  # the side, in pixels, in which a region's PSF is measured
 _DEFAULT_SIZE = "64"
 _PRODUCTS = ("result.fits", "catalog.ecsv", "catalog.vot", "sources.reg", *EXTENDED)
 _SERIES_FILES = (*LIGHT_CURVES, LIGHT_CURVES_PICTURE)
@@ -43,6 +40,7 @@ _CALL_FLAGS = (
             "size",
             "reference",
             "flux_scale",
+            "comparison",
         )
     }
     | scene.FLAGS
@@ -53,7 +51,8 @@ Split an image into point sources and a background, at a finer resolution.
 Writes into FOLDER {OVERVIEW} and
 {", ".join(_PRODUCTS)}.
 Several images are fitted with one scene, and add light_curves.ecsv, .vot and .png.
-A large image is fitted in tiles; after an interruption, the same command resumes."""
+A large image is fitted in tiles; after an interruption, the same command resumes.
+With --overwrite, only the images of a series that are new or changed are calibrated."""
 _EXAMPLES = """\
 examples:
   Measure the PSF of a pipeline's image, then find and measure its sources:
@@ -140,6 +139,12 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
         "or --region), fit (from the constant sources that are fitted), none (1; the default "
         "otherwise), or numbers such as 1,0.8,0.95",
     )
+    series.add_argument(
+        "--comparison",
+        metavar="FILE",
+        help="the comparison stars, listed as for --sources; a column mag sets the zero point "
+        "(default: each image's best)",
+    )
     workers.add_arguments(parser)
     for group in FRAME, PSF, SOURCES, METHOD:
         group.add_to(parser)
@@ -155,36 +160,41 @@ def run(args: argparse.Namespace) -> None:
     names = [OVERVIEW, LIGHT_CURVES_PICTURE] if is_series else [OVERVIEW]
     pictures = prepare_output(args.output, names, overwrite=args.overwrite)
     protect_inputs(vars(args).values(), paths + pictures)
-    tiles = args.output / TILES
+    tiles = args.output / (FRAMES if is_series else TILES)
 
     with workers.chosen_workers(args) as chosen, ProgressBar(sys.stderr) as bar:
         bar(0, "reading")
-        psf = _read_psf(args, 0, bar) if len(args.psf) == 1 else None
+        with command_line_messages(PSF.flags, bar.clear):
+            psf, unreadable = _read_psfs(args)
         with command_line_messages(METHOD.flags, bar.clear):
-            settings = _settings(args)
-            deconvolver = magain.MCSDeconvolver(psf, **settings)  # checks the settings
+            deconvolver = (
+                partial(magain.MultiFrameMCSDeconvolver, variable=args.variable)
+                if is_series
+                else magain.MCSDeconvolver
+            )(psf, **_settings(args))
         sources = None
         if args.sources is not None:
             with command_line_messages(SOURCES.flags, bar.clear):
                 sources = magain.read_sources(args.sources, **SOURCES.given(args))
         with command_line_messages(FRAME.flags | METHOD.flags | _CALL_FLAGS, bar.clear):
-            if is_series:
-                fit = partial(_fit_series, args, psf, settings, sources, chosen, bar)
-            else:
-                frame, region = _read_single(args)
-                known = scene.arguments(args, args.images[0])
-                bar(0, "starting (a first run also compiles)")
-                fit = partial(
-                    deconvolver,
-                    frame,
-                    sources=sources,
-                    search=args.search,
-                    region=region,
-                    progress=bar,
-                    workers=chosen,
-                    tile_size=args.tile_size,
-                    **known,
-                )
+            call = _series_arguments(args, unreadable) if is_series else {}
+            call |= scene.arguments(args, args.images[call.get("reference") or 0])
+            if args.target is not None:
+                call["target"] = values.position(args.target)
+                call["size"] = values.size(args.size or _DEFAULT_SIZE)
+            frames = args.images if is_series else _read_single(args)
+            bar(0, "starting (a first run also compiles)")
+            fit = partial(
+                deconvolver,
+                frames,
+                sources=sources,
+                search=args.search,
+                region=args.region,
+                progress=bar,
+                workers=chosen,
+                tile_size=args.tile_size,
+                **call,
+            )
             result = fit_or_resume(fit, tiles, overwrite=args.overwrite)
             bar(1, "writing")
             write_products(result, paths, overwrite=args.overwrite)
@@ -213,71 +223,57 @@ def _check_combinations(args: argparse.Namespace) -> None:
         raise magain.InputError("--no-offset needs --sources.")
     if args.size is not None and args.target is None:
         raise magain.InputError("--size needs --target.")
-    for name in "flux_scale", "reference":
+    for name in "flux_scale", "reference", "comparison":
         if getattr(args, name) is not None and count == 1 and not args.variable:
             raise magain.InputError(f"{_CALL_FLAGS[name]} needs several images.")
 
 
-def _read_psf(args: argparse.Namespace, index: int, bar: ProgressBar) -> Any:
-    with command_line_messages(PSF.flags, bar.clear):
-        return magain.read_psf(args.psf[index], **PSF.given(args))
-
-
-def _target(args: argparse.Namespace) -> "Target | None":
-    from magain.pipeline.monitoring.target import Target
-
-    if args.target is None:
-        return None
-    return Target(values.position(args.target), values.size(args.size or _DEFAULT_SIZE))
-
-
-def _read_single(args: argparse.Namespace) -> tuple[Any, Any]:
-    """Return as much of the one image as the fit needs, and the region to fit."""
-    read = partial(magain.read_frame, args.images[0], **FRAME.given(args))
-    if args.target is not None and (target := _target(args)):
-        frame = read()
+def _read_psfs(args: argparse.Namespace) -> tuple[Any, dict[str, str]]:
+    """Return no PSF, one or a list, and for each image whose own is unreadable, the reason."""
+    if len(args.psf) < 2:
+        return magain.read_psf(args.psf[0], **PSF.given(args)) if args.psf else None, {}
+    psfs, unreadable = [], {}
+    for image, name in zip(args.images, args.psf, strict=True):
         try:
-            return frame, target.region_on(frame)
+            psfs.append(magain.read_psf(name, **PSF.given(args)))
         except magain.InputError as error:
-            raise magain.InputError(f"{args.images[0]}: {error}") from error
+            psfs.append(None)
+            unreadable[image] = respell(str(error), PSF.flags)
+    return psfs, unreadable
+
+
+def _read_single(args: argparse.Namespace) -> Any:
+    """Return as much of the one image as the fit needs."""
+    read = partial(magain.read_frame, args.images[0], **FRAME.given(args))
     frame = read(region=args.region)
-    if args.region is not None and not args.psf:
-        from magain.pipeline.monitoring.target import psf_surroundings
+    if args.region is None or args.psf:
+        return frame
+    from regions import PixCoord, RectanglePixelRegion
 
-        frame = read(region=psf_surroundings(frame))
-    return frame, args.region
+    (height, width), meta = frame.shape, frame.meta
+    centre = PixCoord(meta["MCSX0"] + (width - 1) / 2, meta["MCSY0"] + (height - 1) / 2)
+    # Near an edge, all the surroundings lie on one side.
+    sides = (max(2 * _PSF_SURROUNDINGS - side, side) for side in (width, height))
+    return read(region=RectanglePixelRegion(centre, *sides))
 
 
-def _fit_series(
-    args: argparse.Namespace,
-    psf: Any,
-    settings: dict[str, Any],
-    sources: Any,
-    chosen: Any,
-    bar: ProgressBar,
-    checkpoint: Path,
-) -> "MCSResult":
-    from magain.parallel.workers import parse_workers
-    from magain.pipeline.monitoring.campaign import Monitoring
+def _series_arguments(args: argparse.Namespace, unreadable: dict[str, str]) -> dict[str, Any]:
+    def read(path: str, **options: Any) -> Any:
+        if path in unreadable:
+            raise magain.InputError(unreadable[path])
+        return magain.read_frame(path, **options)
 
-    reference = values.reference(args.reference, args.images)
-    return Monitoring(
-        files=args.images,
-        read_frame=lambda index: magain.read_frame(args.images[index], **FRAME.given(args)),
-        read_psf=lambda index: _read_psf(args, index, bar) if len(args.psf) > 1 else psf,
-        area=_target(args) or args.region,
-        settings=settings,
-        variable=args.variable,
-        sources=sources,
-        search=args.search,
-        known=scene.arguments(args, args.images[reference or 0]),
-        flux_scale=values.flux_scale(args.flux_scale, len(args.images)),
-        reference=reference,
-        progress=bar,
-        workers=parse_workers(chosen),
-        checkpoint=checkpoint,
-        tile_size=args.tile_size,
-    ).run()
+    how = values.flux_scale(args.flux_scale, len(args.images))
+    if how is None and (args.target is not None or values.includes_a_part(args.region)):
+        how = "stars"
+    if how == "none" and args.comparison is not None:
+        raise magain.InputError("--comparison has no use with --flux-scale none.")
+    return {
+        "read": partial(read, **FRAME.given(args)),
+        "flux_scale": None if how == "none" else how,
+        "comparison": None if args.comparison is None else magain.read_sources(args.comparison),
+        "reference": values.reference(args.reference, args.images),
+    }
 
 
 def _settings(args: argparse.Namespace) -> dict[str, Any]:

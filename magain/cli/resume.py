@@ -1,4 +1,4 @@
-"""The finished tiles that an output folder holds until its run is complete."""
+"""An output folder's checkpoint: tiles until the run is complete, and frames for later runs."""
 
 import re
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from magain.cli.messages import report
 if TYPE_CHECKING:
     from magain import MCSResult
 
-TILES = "magain-tiles"
+TILES, FRAMES = "magain-tiles", "magain-checkpoint"
 
 
 def fit_or_resume(fit: Callable[..., "MCSResult"], tiles: Path, *, overwrite: bool) -> "MCSResult":
@@ -33,7 +33,9 @@ def fit_or_resume(fit: Callable[..., "MCSResult"], tiles: Path, *, overwrite: bo
 
 def remove_tiles(tiles: Path, result: "MCSResult") -> None:
     """Clear up after a tiled run, unless it left tiles to try again."""
-    if not tiles.is_dir():
+    if not _tile_files(tiles):
+        with suppress(OSError):
+            tiles.rmdir()
         return
     # A failed tile may have no source to carry its flag, so the notes are asked.
     if any("TILE_FAILED" in note for note in result.notes):
@@ -44,8 +46,13 @@ def remove_tiles(tiles: Path, result: "MCSResult") -> None:
         report("warning", f"{tiles} is left from an earlier run.")
 
 
+def _tile_files(tiles: Path) -> list[Path]:
+    paths = [*tiles.glob("magain-*.npz"), *tiles.glob(".magain-*.npz")]
+    return [path for path in paths if not path.name.startswith("magain-frame-")]
+
+
 def _discard(tiles: Path) -> None:
-    for path in [*tiles.glob("magain-*.npz"), *tiles.glob(".magain-*.npz")]:
+    for path in _tile_files(tiles):
         path.unlink(missing_ok=True)
-    with suppress(OSError):  # it holds files of the user's
+    with suppress(OSError):  # it holds frames, or files of the user's
         tiles.rmdir()

@@ -2,7 +2,9 @@
 
 import math
 import re
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -48,9 +50,10 @@ def quantity(text: str, option: str) -> Any:
 
 
 def position(text: str) -> Any:
-    """Parse ``--target`` into an ICRS `~astropy.coordinates.SkyCoord` or a pair of pixels."""
+    """Parse ``--target`` into an ICRS `~astropy.coordinates.SkyCoord` or a `~regions.PixCoord`."""
     from astropy.coordinates import SkyCoord
     from astropy.units import UnitsError
+    from regions import PixCoord
 
     number = r"([-+]?(?:\d+\.?\d*|\.\d+))\s*"
     pair = re.fullmatch(rf"{number}(deg|pix)?[,\s]\s*{number}(deg|pix)?", text.strip())
@@ -65,7 +68,7 @@ def position(text: str) -> Any:
         x, first_unit, y, unit = pair.groups()
         if unit and first_unit in (None, unit):
             xy = float(x), float(y)
-            return xy if unit == "pix" else SkyCoord(*xy, unit="deg")
+            return PixCoord(*xy) if unit == "pix" else SkyCoord(*xy, unit="deg")
     except (ValueError, TypeError, UnitsError):
         pass
     raise magain.InputError(
@@ -84,6 +87,18 @@ def size(text: str) -> Any:
     raise magain.InputError(
         f"--size must be a number of pixels, or an angle such as 10arcsec, not '{text}'."
     )
+
+
+def includes_a_part(path: str | None) -> bool:
+    """Tell whether a ``--region`` file does more than exclude. The fit reports what is wrong."""
+    if path is None:
+        return False
+    from regions import Regions
+
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        shapes = [each for each in Regions.read(path, format="ds9") if not hasattr(each, "text")]
+        return any(each.meta.get("include", True) for each in shapes)
+    return True
 
 
 def flux_scale(text: str | None, count: int) -> str | list[float] | None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
 from astropy.modeling import Model
 
 from magain.inputs.affine import Affine
@@ -11,7 +12,7 @@ from magain.inputs.priors import select_given
 from magain.inputs.psf import PSF
 from magain.inputs.series import Series
 from magain.inputs.settings import Options
-from magain.inputs.sources import Sources
+from magain.inputs.sources import Sources, has_pixels
 from magain.solver.problem import Array, Frame, Settings, Start
 
 
@@ -45,6 +46,12 @@ class Scene:
     components: Any = None
     background: Any = "free"
     fit_offset: Any = True
+
+    @property
+    def uses_pixels(self) -> bool:
+        """Whether another reference frame would give some position another meaning."""
+        is_image = np.ndim(getattr(self.background, "data", self.background)) > 0
+        return self.components is not None or is_image or has_pixels(self.sources)
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ def select_pixels(
     # Importing regions is slow, and most calls have none.
     from regions import PixelRegion
 
-    regions = _shapes(region)
+    regions = region_shapes(region)
     in_pixels = all(isinstance(each, PixelRegion) for each in regions)
     sky = None if in_pixels else _sky_mapping(wcs, shape)
     included: list[_Placed] = []
@@ -96,7 +96,7 @@ def select_pixels(
     return Selection((rows, columns), tuple(included), tuple(excluded))
 
 
-def _shapes(region: Any) -> list[Any]:
+def region_shapes(region: Any) -> list[Any]:
     """Return the regions as a list, without the text labels that DS9 files often hold."""
     import regions
 

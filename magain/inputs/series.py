@@ -48,6 +48,13 @@ class Series:
     is_scaled: bool = False
     #: Whether the user passed a list, even of one, and so can choose another reference.
     is_list: bool = False
+    #: Whether the next frame may stand in for a reference that cannot be used.
+    reference_is_free: bool = False
+    #: Whether comparison stars set the flux scales, and the user's list of them, still unchecked.
+    by_stars: bool = False
+    comparison: Any = None
+    #: Turns a path among the frames into an image.
+    read: Any = None
 
     @classmethod
     def of_one(cls, frame: Any, psf: Any) -> Self:
@@ -59,20 +66,56 @@ class Series:
         """The number of frames, usable or not."""
         return len(self.frames)
 
+    @property
+    def has_known_scales(self) -> bool:
+        """Whether the user gave each frame's transparency."""
+        is_open = self.by_stars or self.variation.fit_flux_scale
+        return self.is_scaled and not is_open and self.count > 1
+
+    @property
+    def files(self) -> tuple[str, ...] | None:
+        """The name of each frame's file, if any is a path."""
+        names = tuple(os.fspath(each) if is_path(each) else "" for each in self.frames)
+        return names if any(names) else None
+
+    def label(self, index: int) -> str:
+        """Name a frame for a message."""
+        frame = self.frames[index]
+        return f"Frame {index} ({os.fspath(frame)})" if is_path(frame) else f"Frame {index}"
+
+
+def is_path(frame: Any) -> bool:
+    """Tell a file's name from an image."""
+    return isinstance(frame, str | os.PathLike)
+
 
 def parse_series(
-    frames: Any, psf: Any, reference: Any, flux_scale: Any, variable: bool, sources: Any
+    frames: Any,
+    psf: Any,
+    reference: Any,
+    flux_scale: Any,
+    variable: bool,
+    sources: Any,
+    comparison: Any,
+    read: Any,
 ) -> Series:
     """Check that the arguments agree with the number of frames."""
     frames = _parse_frames(frames)
     count = len(frames)
     is_whole = isinstance(reference, Integral) and not isinstance(reference, bool)
-    if not (is_whole and -count <= reference < count):
+    if not (reference is None or (is_whole and -count <= reference < count)):
         raise InputError(
             f"`reference` must be the index of a frame, from 0 to {count - 1}, not {reference!r}."
         )
-    fit = isinstance(flux_scale, str) and flux_scale == "fit"
-    scales = np.ones(count) if fit or flux_scale is None else _parse_scales(flux_scale, frames)
+    if not callable(read):
+        raise InputError(f"`read` must be a function of a path, such as read_frame, not {read!r}.")
+    if flux_scale is None and comparison is not None:
+        flux_scale = "stars"
+    fit, stars = (isinstance(flux_scale, str) and flux_scale == how for how in ("fit", "stars"))
+    if fit and comparison is not None:
+        raise InputError("`comparison` has no use when `flux_scale` is fitted. Leave one out.")
+    is_open = fit or stars or flux_scale is None
+    scales = np.ones(count) if is_open else _parse_scales(flux_scale, frames)
     variation = Variation(
         count,
         variable,
@@ -85,9 +128,13 @@ def parse_series(
         _parse_psfs(psf, count),
         scales,
         variation,
-        int(reference) % count,
+        int(reference or 0) % count,
         is_scaled=flux_scale is not None,
         is_list=True,
+        reference_is_free=reference is None and count > 1,
+        by_stars=stars and (count > 1 or comparison is not None),
+        comparison=comparison,
+        read=read,
     )
 
 
@@ -95,13 +142,11 @@ def _parse_frames(frames: Any) -> list[Any]:
     is_one = isinstance(frames, NDData | str | Mapping) or getattr(frames, "ndim", None) == 2
     if is_one or not isinstance(frames, Iterable):
         raise InputError(
-            f"`frames` must be a list of images, not a {type(frames).__name__}. "
+            f"`frames` must be a list of images or paths, not a {type(frames).__name__}. "
             "For a single frame, pass [frame] or use MCSDeconvolver."
         )
     if not (frames := list(frames)):
         raise InputError("`frames` is empty. Pass at least one image.")
-    if any(isinstance(frame, str | os.PathLike) for frame in frames):
-        raise InputError("`frames` holds a file name. Read each first, with magain.read_frame.")
     return frames
 
 
@@ -126,7 +171,7 @@ def _is_row(values: Any) -> bool:
 
 
 def _parse_scales(flux_scale: Any, frames: list[Any]) -> Array:
-    wanted = f"None, 'fit' or {len(frames)} positive numbers, one for each frame"
+    wanted = f"None, 'stars', 'fit' or {len(frames)} positive numbers, one for each frame"
     if isinstance(flux_scale, str) or getattr(flux_scale, "unit", None) not in (None, u.one):
         raise InputError(f"`flux_scale` must be {wanted}, not {flux_scale!r}.")
     scales = as_floats(flux_scale, "`flux_scale`")

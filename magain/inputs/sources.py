@@ -68,6 +68,14 @@ def parse_sources(sources: Any, image: Image, fwhm: float) -> Sources:
     return Sources(positions, screen(positions, image, fwhm), names, notes)
 
 
+def has_pixels(sources: Any) -> bool:
+    """Tell whether a list gives positions in pixels rather than on the sky."""
+    if isinstance(sources, Table):
+        return any(name.lower() in (f"x{end}" for end in _SUFFIXES) for name in sources.colnames)
+    points = getattr(sources, "regions", sources if isinstance(sources, list | tuple) else [sources])
+    return any(hasattr(each, "to_sky") for each in points)
+
+
 def is_direction(x: Array, y: Array, z: Array | None) -> bool:
     """Tell whether columns are unit vectors, as in WISE's catalogues, and so no pixels."""
     squares = x**2 + y**2 + (0 if z is None else z**2)

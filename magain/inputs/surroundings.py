@@ -15,28 +15,35 @@ from magain.solver.problem import Array
 LEAST_SIDE = 512
 
 
-def parse_surroundings(frame: Any, region: Any, image: Image) -> Image:
+def parse_surroundings(frame: Any, region: Any, image: Image, *, whole: bool = False) -> Image:
     """Grow ``image``, the ``region`` of ``frame``, where it can. Excluded regions stay masked."""
     if region is None:
         return image
-    first, sides = np.array(image.origin), np.array(image.shape[::-1])
+    first, sides = np.array(image.origin), np.array((image.frame_shape if whole else image.shape))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MagainWarning)  # those that matter came with `image`
-        grown = parse_around(frame, np.array(image.meta.origin), first, sides)
+        grown = parse_around(frame, np.array(image.meta.origin), first, sides[::-1])
         selection = select_pixels(region, grown.shape, grown.wcs, grown.origin)
-    whole = slice(0, grown.shape[0]), slice(0, grown.shape[1])
-    return crop_image(grown, whole, replace(selection, slices=whole, included=()).left_out())
+    if not selection.excluded:
+        return grown
+    every = slice(0, grown.shape[0]), slice(0, grown.shape[1])
+    return crop_image(grown, every, replace(selection, slices=every, included=()).left_out())
 
 
 def parse_around(frame: Any, frame_first: Array, first: Array, sides: Array) -> Image:
     """Read a box and its surroundings. It and the frame begin at these ``(x, y)`` of the file."""
-    from regions import PixCoord, RectanglePixelRegion  # slow to import
-
     whole = np.array(np.shape(frame.data if isinstance(frame, NDData) else frame)[::-1])
     grown = np.minimum(np.maximum(sides, LEAST_SIDE), whole)
     first = np.clip(first - (grown - sides) // 2, frame_first, frame_first + whole - grown)
-    box = RectanglePixelRegion(PixCoord(*(first + (grown - 1) / 2)), *map(float, grown))
-    return parse_frame(frame, box, oversampling=None)
+    is_all = np.array_equal(grown, whole)
+    return parse_frame(frame, None if is_all else box(first, grown), oversampling=None)
+
+
+def box(first: Array, sides: Array) -> Any:
+    """Return the region of ``(width, height)`` whole pixels that begins at this ``(x, y)``."""
+    from regions import PixCoord, RectanglePixelRegion  # slow to import
+
+    return RectanglePixelRegion(PixCoord(*(first + (sides - 1) / 2)), *map(float, sides))
 
 
 def outside_region(region: Any, image: Image) -> Array:

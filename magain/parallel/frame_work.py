@@ -71,6 +71,20 @@ def run_in_order(
         done += len(batch)
 
 
+def noting_warnings(steps: Steps[Result]) -> Steps[tuple[Result, list[str]]]:
+    """Do a frame's work, and also return the text of the warnings that it gave."""
+    begun = _Begun(steps)
+    begun.advance(None)
+    while begun.fit is not None:
+        try:
+            outcome = yield begun.fit
+        except Exception as error:
+            outcome = error
+        begun.advance(outcome)
+    said = [str(each.message) for each in begun.caught if each.category is MagainWarning]
+    return begun.finish(), said
+
+
 @dataclass
 class _Begun:
     """A frame's work between two fits."""

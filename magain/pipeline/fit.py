@@ -15,10 +15,11 @@ from magain.inputs.tiles import parse_checkpoint, parse_tile_size
 from magain.machine.cores import available_cores
 from magain.parallel.workers import Workers, parse_workers
 from magain.pipeline.job import plan_job
-from magain.pipeline.observing import observe_series, part_of
+from magain.pipeline.observing import observe_series
 from magain.solver.problem import Progress, Solution
 
 _MEASURING_SHARE = 0.6  # of the progress, when a PSF has to be measured
+_READING_SHARE = 0.1
 _MEASURED_PIXELS = 150_000
 
 
@@ -26,7 +27,7 @@ def fit_series(
     options: Options,
     series: Series,
     scene: Scene,
-    region: Any,
+    area: Any,
     progress: Any,
     workers: Any,
     checkpoint: Any,
@@ -36,15 +37,14 @@ def fit_series(
     report = parse_progress(progress)
     workers = parse_workers(workers)
     checkpoint, tile_size = parse_checkpoint(checkpoint), parse_tile_size(tile_size)
-    share = _measuring_share(series, region)
+    share = _measuring_share(series, area)
+    observing = _part_of(report, 0, share) if share else None
     campaign = observe_series(
-        series, options, scene, region, part_of(report, 0, share), workers, tile_size
+        series, options, scene, area, observing, workers, tile_size, checkpoint
     )
     job = plan_job(campaign.observations, options, scene, series.variation, tile_size)
-    was_measured = any(
-        o.psf.is_measured and not o.frame.psf_is_guess for o in campaign.observations
-    )
-    report = part_of(report, share * was_measured, 1)
+    took_time = series.count > 1 or not campaign.observations[0].frame.psf_is_guess
+    report = _part_of(report, share * took_time, 1)
     if job.tile_size:
         return *_fit_tiles(job, campaign, workers, checkpoint, report), campaign
 
@@ -60,13 +60,20 @@ def fit_series(
     )
 
 
-def _measuring_share(series: Series, region: Any) -> float:
+def _part_of(progress: Progress | None, start: float, stop: float) -> Progress | None:
+    """Return the reporter for a step that takes the whole work from ``start`` to ``stop``."""
+    if progress is None:
+        return None
+    return lambda done, stage: progress(start + done * (stop - start), stage)
+
+
+def _measuring_share(series: Series, area: Any) -> float:
     """Guess the PSFs' share of the work. Their cost stops growing with the area; the fit's not."""
-    if all(psf is not None for psf in series.psfs):
-        return 0.0
+    if all(psf is not None for psf in series.psfs) and not series.by_stars:
+        return _READING_SHARE if series.files else 0.0
     frame = series.frames[series.reference]
     pixels = getattr(frame.data if isinstance(frame, NDData) else frame, "size", 0)
-    is_large = region is None and pixels > _MEASURED_PIXELS
+    is_large = area is None and pixels > _MEASURED_PIXELS
     return _MEASURING_SHARE * (_MEASURED_PIXELS / pixels if is_large else 1)
 
 

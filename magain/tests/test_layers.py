@@ -9,7 +9,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1]
 #: From the top down, as in docs/development.rst. The longest matching name counts.
 FLOORS = [
-    {"cli", "ginga", "__main__", "conftest", "pipeline.monitoring"},
+    {"cli", "ginga", "__main__", "conftest"},
     {"__init__"},
     {"deconvolver", "psf.builder", "datasets"},
     {"pipeline"},
@@ -28,8 +28,6 @@ FLOORS = [
 ]
 #: What the ways in may use beside the public names: the drawing and writing of their own output.
 FOR_WAYS_IN = {"cli", "ginga", "__init__", "datasets", "io", "visualization", "machine"}
-#: The series' own order of work, which the command line calls.
-EXCEPTIONS = {"pipeline.monitoring", "parallel"}
 
 
 def name_of(path):
@@ -83,7 +81,7 @@ def test_imports_run_in_no_circle():
 
 def test_the_ways_in_do_no_work_of_their_own():
     used = {part_of(other) for name, other in EDGES if part_of(name) in ("cli", "ginga")}
-    assert used - FOR_WAYS_IN == EXCEPTIONS
+    assert used <= FOR_WAYS_IN
 
 
 def test_few_files_lie_loose():

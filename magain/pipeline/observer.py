@@ -1,0 +1,212 @@
+"""One frame's way to its calibration: from the checkpoint, or else read, parsed and placed."""
+
+import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from astropy.nddata import NDData
+
+from magain.calibration.placement import Placement, Reference, place_frame
+from magain.exceptions import InputError, MagainWarning, warn_user
+from magain.inputs.affine import Affine
+from magain.inputs.comparison import GivenStars, parse_comparison
+from magain.inputs.conversion import conversion_factor
+from magain.inputs.frame import parse_frame, whole_sky_mapping
+from magain.inputs.job import Scene
+from magain.inputs.psf import PSFTooWideError
+from magain.inputs.series import Series, is_path
+from magain.inputs.settings import Options
+from magain.inputs.surroundings import outside_region, parse_surroundings
+from magain.inputs.target import Target
+from magain.parallel.frame_work import Steps, noting_warnings
+from magain.pipeline.cache import FrameCache
+from magain.pipeline.field import Field, keep_for_registration
+from magain.pipeline.job import check_scene
+from magain.pipeline.night import Calibrator, Night, UnusableFrameError, naming
+
+_USUAL_FWHM = 3.0  # pixels
+_FAR_SCALE = 2.0  # from which the fit of a flux scale needs a better start than 1
+_UNMISSABLE = 50.0  # standard deviations
+
+
+class Observer:
+    """Takes the reference frame, and then the others."""
+
+    given: GivenStars | None
+    _field: Field
+    _reference: Reference
+
+    def __init__(
+        self,
+        series: Series,
+        options: Options,
+        scene: Scene,
+        area: Any,
+        tile_size: int | None,
+        cache: FrameCache,
+    ) -> None:
+        self.series, self._options, self._scene = series, options, scene
+        self._area, self._tile_size, self._cache = area, tile_size, cache
+        #: The frames, with a header in place of each file that has been read.
+        self.headers = list(series.frames)
+        self._is_whole = series.by_stars or series.comparison is not None
+        #: What a calibration depends on, beside its own frame.
+        self._settings: Any = (
+            (area, tile_size, series.read, series.comparison, options.gain, options.refine_psf),
+            (series.by_stars, series.is_scaled, series.variation.fit_flux_scale),
+        )
+
+    @property
+    def pixels(self) -> int:
+        """How many pixels of a frame are held while it is calibrated."""
+        wide, is_held = self._reference.surroundings, self._is_whole or self.series.files
+        return int(np.prod(wide.frame_shape if is_held else wide.shape))
+
+    def reference(self, index: int) -> Steps[Night]:
+        """Calibrate a frame as the reference. An `UnusableFrameError` tells why it cannot be."""
+        self.series = replace(self.series, reference=index)
+        entry = self._entry(index, "reference")
+        if kept := self._recall(index, entry):
+            night, self._field, self._reference = kept
+            self._check_arguments()
+        else:
+            night, said = yield from noting_warnings(self._as_reference(index))
+            if self.series.count > 1:
+                self._keep(index, entry, said, night, self._field, self._reference)
+        self._settings = entry[1]
+        return night
+
+    def other(self, index: int) -> Steps[Night | str]:
+        """Return a frame's calibration, or the reason to go on without it."""
+        series, absent = self.series, self.series.variation.absent
+        may_be_blank = absent is not None and absent[:, index].any()
+        transparency = series.flux_scales[index] / series.flux_scales[series.reference]
+        expected = 0.0 if may_be_blank else float(transparency)
+        entry = self._entry(index, expected)
+        if kept := self._recall(index, entry):
+            return kept[0]
+        try:
+            night, said = yield from noting_warnings(self._as_other(index, expected))
+        except InputError as error:
+            if isinstance(error.__cause__, PSFTooWideError):
+                return "Its PSF is wider than its part of the field."
+            if isinstance(error, UnusableFrameError):
+                return str(error)
+            raise
+        self._keep(index, entry, said, night)
+        return night
+
+    def _as_reference(self, index: int) -> Steps[Night]:
+        series, area = self.series, self._area
+        with _as_bad_night(series.is_list):
+            frame = self._read(index) if series.is_list else series.frames[index]
+            region = area.region_on(frame) if isinstance(area, Target) else area
+            wide = image = parse_frame(frame, region, self._options.oversampling)
+            if series.count > 1 and np.ptp(image.data) == 0:
+                raise InputError("It is empty: all its pixels have the same value.")
+        sky = whole_sky_mapping(frame) if series.is_list and image.sky else None
+        is_part = image.shape != image.frame_shape or isinstance(area, Target)
+        self._field, self.given = Field(image, sky, is_part), None
+        if series.count > 1 or series.psfs[0] is None or self._is_whole:
+            self._check_arguments()
+            wide = parse_surroundings(frame, region, image, whole=self._is_whole)
+        del frame
+        night = yield from self._calibrate(
+            index, Placement(image, wide, Affine.shift(), ()), 1.0, _USUAL_FWHM
+        )
+        if series.count > 1:
+            left_out = outside_region(region, image)
+            self._reference = keep_for_registration(image, wide, left_out, night.psf.fwhm)
+        return night
+
+    def _as_other(self, index: int, expected: float) -> Steps[Night]:
+        """``expected`` is the least share of the reference's light that the frame must show."""
+        series, reference, label = self.series, self._reference, f"Frame {index}"
+        with _as_bad_night():
+            frame = self._read(index)
+            if self._is_whole:
+                frame = parse_frame(frame, oversampling=None)
+            placed = place_frame(frame, reference, label)
+            del frame
+        factor = conversion_factor(placed.image, reference.image, label, series.is_scaled)
+        if placed.missing_signal * expected / factor > _UNMISSABLE:
+            raise UnusableFrameError(
+                "It is empty: it shows only noise where the reference frame has clear sources. "
+                "If they have truly vanished, say so in the sources' column 'absent'."
+            )
+        fwhm, rough = reference.fwhm * placed.affine.zoom, placed.flux_ratio * factor
+        night = yield from self._calibrate(index, placed, factor, fwhm)
+        is_far = series.variation.fit_flux_scale and abs(np.log(rough)) > np.log(_FAR_SCALE)
+        return replace(night, rough_scale=rough) if is_far else night
+
+    def _calibrate(self, index: int, placed: Placement, factor: float, fwhm: float) -> Steps[Night]:
+        calibrator = Calibrator(
+            self.series, self._options, self._tile_size, self._field, self.given
+        )
+        with naming(self.series, index):
+            return (yield from calibrator.calibrate(index, placed, factor, fwhm))
+
+    def _check_arguments(self) -> None:
+        """Refuse them before time is spent on the frames. Another may have the WCS they need."""
+        image = self._field.image
+        with _as_bad_night(image.sky is None and self.series.reference_is_free):
+            check_scene(image, self._options, self._scene)
+            self.given = parse_comparison(self.series.comparison, image, self._field.sky)
+
+    def _read(self, index: int) -> Any:
+        frame = self.series.frames[index]
+        if is_path(frame):
+            try:
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always", MagainWarning)
+                    frame = self.series.read(frame)
+            except OSError as error:
+                raise InputError(f"It could not be read ({error}).") from error
+            for each in caught:
+                warnings.warn(f"Frame {index}: {each.message}", each.category, stacklevel=2)
+            meta = frame.meta if isinstance(frame, NDData) else {}
+            cards = {str(key): value for key, value in meta.items() if isinstance(value, str | Real)}
+            self.headers[index] = NDData(np.empty((0, 0)), meta=cards)
+        if frame is None:
+            raise InputError("It could not be read.")
+        if np.isnan(self.series.flux_scales[index]):
+            raise InputError("Its flux scale is NaN.")
+        return frame
+
+    def _entry(self, index: int, role: Any) -> tuple[str, str]:
+        series = self.series
+        is_left_out = bool(np.isnan(series.flux_scales[index]))
+        own = series.psfs[index], role, is_left_out
+        return self._cache.entry(series.frames[index], own, self._settings)
+
+    def _keep(self, index: int, entry: tuple[str, str], said: list[str], *records: Any) -> None:
+        if self._cache.folder is not None:
+            meta = self.headers[index].meta if is_path(self.series.frames[index]) else None
+            cards = json.dumps(meta, default=float)
+            self._cache.keep(entry, (index, cards, said, *records), records[0].image.wcs)
+
+    def _recall(self, index: int, entry: tuple[str, str]) -> list[Any] | None:
+        """Return the records that were kept, and repeat their warnings."""
+        if (kept := self._cache.take(*entry)) is None:
+            return None
+        former, cards, said, *records = kept
+        if is_path(self.series.frames[index]):
+            self.headers[index] = NDData(np.empty((0, 0)), meta=json.loads(cards))
+        for text in said:
+            warn_user(text.replace(f"Frame {former}", f"Frame {index}", 1))
+        return records
+
+
+@contextmanager
+def _as_bad_night(applies: bool = True) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if not applies:
+            raise
+        raise UnusableFrameError(str(error)) from error
