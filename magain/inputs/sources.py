@@ -72,7 +72,9 @@ def has_pixels(sources: Any) -> bool:
     """Tell whether a list gives positions in pixels rather than on the sky."""
     if isinstance(sources, Table):
         return any(name.lower() in (f"x{end}" for end in _SUFFIXES) for name in sources.colnames)
-    points = getattr(sources, "regions", sources if isinstance(sources, list | tuple) else [sources])
+    points = getattr(
+        sources, "regions", sources if isinstance(sources, list | tuple) else [sources]
+    )
     return any(hasattr(each, "to_sky") for each in points)
 
 

@@ -19,7 +19,7 @@ def parse_surroundings(frame: Any, region: Any, image: Image, *, whole: bool = F
     """Grow ``image``, the ``region`` of ``frame``, where it can. Excluded regions stay masked."""
     if region is None:
         return image
-    first, sides = np.array(image.origin), np.array((image.frame_shape if whole else image.shape))
+    first, sides = np.array(image.origin), np.array(image.frame_shape if whole else image.shape)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MagainWarning)  # those that matter came with `image`
         grown = parse_around(frame, np.array(image.meta.origin), first, sides[::-1])

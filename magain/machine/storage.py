@@ -38,7 +38,7 @@ def store(path: Path, **values: Any) -> None:
         name: array for key, value in values.items() for name, array in _flatten(value, key)
     }
     with atomic_file(str(path), overwrite=True) as file:
-        np.savez(file, allow_pickle=False, model=MODEL_NUMBER, **arrays)
+        np.savez(file, model=MODEL_NUMBER, **arrays)
 
 
 def restore(path: Path, key: str) -> Any:

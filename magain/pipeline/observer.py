@@ -170,7 +170,9 @@ class Observer:
             for each in caught:
                 warnings.warn(f"Frame {index}: {each.message}", each.category, stacklevel=2)
             meta = frame.meta if isinstance(frame, NDData) else {}
-            cards = {str(key): value for key, value in meta.items() if isinstance(value, str | Real)}
+            cards = {
+                str(key): value for key, value in meta.items() if isinstance(value, str | Real)
+            }
             self.headers[index] = NDData(np.empty((0, 0)), meta=cards)
         if frame is None:
             raise InputError("It could not be read.")
