@@ -44,7 +44,7 @@ class Shelf:
             if not self._has_warned:
                 warn_user(
                     f"Finished {self._what} cannot be saved in '{self.folder}' ({error.strerror}). "
-                    "The run goes on, but would have to fit them again if repeated. Make room there."
+                    "The run goes on, but another would have to fit them again. Make room there."
                 )
             self._has_warned = True
 
