@@ -5,10 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from magain.calibration.patchwork import spread_out
-from magain.calibration.stars import USED, find_stars
-from magain.inputs.footprints import distance_outside
-from magain.inputs.frame import Image
 from magain.solver.problem import Array
 
 _LEAST_ERROR = 1e-4  # of a star's flux, so that no weight is infinite
@@ -32,16 +28,6 @@ class Scales:
     #: Each star's share in the scales, and its relative scatter (NaN if nothing can check it).
     weight: Array
     scatter: Array
-
-
-def choose_stars(image: Image, target: Image | None) -> Array:
-    """Return bright single stars from all over a whole frame, but none on the target's cut-out."""
-    found = find_stars(image.data, image.variance)
-    good = found.status == USED
-    if target is not None:
-        good &= distance_outside(found.xy - target.origin, target.shape) > 0
-    xy, signal = found.xy[good], found.signal[good]
-    return xy[spread_out(xy, signal, image.shape, found.stellar_fwhm)] if len(xy) else xy
 
 
 def solve_scales(flux: Array, relative_error: Array, reference: int) -> Scales:
