@@ -15,12 +15,12 @@ BINNED = "binned_light_curves.ecsv"
 
 
 def bin_days(text: str) -> float:
-    """Parse ``--bin``, before any long work."""
+    """Parse ``--bin``, before any long work. A bare number is in days."""
     width = 1.0 if text == "night" else quantity(text, "--bin")
     if not isinstance(width, float):
         width = width.to_value("d") if width.isscalar and width.unit.is_equivalent("d") else 0
     if not 0 < width < math.inf:
-        raise magain.InputError(f"--bin must be night, or a time such as 10min or 2d, not '{text}'.")
+        raise magain.InputError(f"--bin must be night or a time such as 10min or 2d, not '{text}'.")
     return width
 
 

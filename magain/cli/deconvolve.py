@@ -9,6 +9,7 @@ from typing import Any
 import magain
 from magain.cli import scene, values, workers
 from magain.cli.arguments import FRAME, METHOD, PSF, SOURCES
+from magain.cli.binning import BINNED, bin_days, write_binned
 from magain.cli.messages import command_line_messages, report, respell, say
 from magain.cli.output import (
     EXTENDED,
@@ -18,7 +19,7 @@ from magain.cli.output import (
     protect_inputs,
     write_products,
 )
-from magain.cli.pictures import LIGHT_CURVES_PICTURE, OVERVIEW, write_pictures
+from magain.cli.pictures import LIGHT_CURVES_PICTURE, OVERVIEW, SERIES_PICTURE, write_pictures
 from magain.cli.progress import ProgressBar
 from magain.cli.resume import FRAMES, TILES, fit_or_resume, remove_tiles
 from magain.cli.summary import with_files
@@ -27,7 +28,7 @@ from magain.visualization.summary import summarise
 _PSF_SURROUNDINGS = 512  # the side, in pixels, in which a region's PSF is measured
 _DEFAULT_SIZE = "64"
 _PRODUCTS = ("result.fits", "catalog.ecsv", "catalog.vot", "sources.reg", *EXTENDED)
-_SERIES_FILES = (*LIGHT_CURVES, LIGHT_CURVES_PICTURE)
+_SERIES_FILES = (*LIGHT_CURVES, BINNED, LIGHT_CURVES_PICTURE, SERIES_PICTURE)
 _CALL_FLAGS = (
     {
         name: f"--{name.replace('_', '-')}"
@@ -41,6 +42,7 @@ _CALL_FLAGS = (
             "reference",
             "flux_scale",
             "comparison",
+            "bin",
         )
     }
     | scene.FLAGS
@@ -50,7 +52,8 @@ _DESCRIPTION = f"""\
 Split an image into point sources and a background, at a finer resolution.
 Writes into FOLDER {OVERVIEW} and
 {", ".join(_PRODUCTS)}.
-Several images are fitted with one scene, and add light_curves.ecsv, .vot and .png.
+Several images are fitted with one scene, and add light_curves.ecsv, .vot and .png,
+and {SERIES_PICTURE}.
 A large image is fitted in tiles; after an interruption, the same command resumes.
 With --overwrite, only the images of a series that are new or changed are calibrated."""
 _EXAMPLES = """\
@@ -145,6 +148,11 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
         help="the comparison stars, listed as for --sources; a column mag sets the zero point "
         "(default: each image's best)",
     )
+    series.add_argument(
+        "--bin",
+        metavar="WIDTH",
+        help=f"also write {BINNED}, with means over each night or a time such as 10min",
+    )
     workers.add_arguments(parser)
     for group in FRAME, PSF, SOURCES, METHOD:
         group.add_to(parser)
@@ -155,11 +163,13 @@ def run(args: argparse.Namespace) -> None:
     """Read, deconvolve, write and report."""
     _check_combinations(args)
     is_series = len(args.images) > 1 or args.variable
+    days = None if args.bin is None else bin_days(args.bin)
     names = [*_PRODUCTS, *LIGHT_CURVES] if is_series else _PRODUCTS
     paths = prepare_output(args.output, names, overwrite=args.overwrite)
-    names = [OVERVIEW, LIGHT_CURVES_PICTURE] if is_series else [OVERVIEW]
+    names = [OVERVIEW, LIGHT_CURVES_PICTURE, SERIES_PICTURE] if is_series else [OVERVIEW]
     pictures = prepare_output(args.output, names, overwrite=args.overwrite)
-    protect_inputs(vars(args).values(), paths + pictures)
+    binned = prepare_output(args.output, [BINNED] if days else [], overwrite=args.overwrite)
+    protect_inputs(vars(args).values(), paths + binned + pictures)
     tiles = args.output / (FRAMES if is_series else TILES)
 
     with workers.chosen_workers(args) as chosen, ProgressBar(sys.stderr) as bar:
@@ -199,9 +209,11 @@ def run(args: argparse.Namespace) -> None:
             bar(1, "writing")
             write_products(result, paths, overwrite=args.overwrite)
     remove_tiles(tiles, result)
+    if days:
+        paths += write_binned(result, days, *binned, overwrite=args.overwrite)
     paths += write_pictures(result, pictures, overwrite=args.overwrite)
     for name in _SERIES_FILES:
-        if not is_series and (args.output / name).exists():
+        if args.output / name not in paths and (args.output / name).exists():
             report("warning", f"{args.output / name} is left from an earlier run.")
     say(with_files(summarise(result, psf_was_given=bool(args.psf)), paths))
 
@@ -223,7 +235,7 @@ def _check_combinations(args: argparse.Namespace) -> None:
         raise magain.InputError("--no-offset needs --sources.")
     if args.size is not None and args.target is None:
         raise magain.InputError("--size needs --target.")
-    for name in "flux_scale", "reference", "comparison":
+    for name in "flux_scale", "reference", "comparison", "bin":
         if getattr(args, name) is not None and count == 1 and not args.variable:
             raise magain.InputError(f"{_CALL_FLAGS[name]} needs several images.")
 

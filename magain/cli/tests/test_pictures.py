@@ -32,7 +32,7 @@ def run(command):
 
 @pytest.mark.parametrize(
     ("command", "names"),
-    [(SERIES, ["light_curves.png", "overview.png"]), ("psf stars.fits", ["psf.png"])],
+    [(SERIES, ["light_curves.png", "overview.png", "series.png"]), ("psf stars.fits", ["psf.png"])],
 )
 def test_pictures_are_written_without_pyplot(command, names, monkeypatch, capsys):
     image = pytest.importorskip("matplotlib.image")

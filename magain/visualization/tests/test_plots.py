@@ -195,3 +195,11 @@ def test_missing_matplotlib_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         measured_psf().plot()
+
+
+def test_a_series_shows_its_sources_above_the_conditions_and_marks_a_skipped_frame():
+    result = monitored()
+    *sources, seeing, transparency = result.plot_series(Figure()).axes
+    assert [ax.get_title("left").split()[1] for ax in sources] == ["c", "_b", "$a_$"]
+    np.testing.assert_array_equal(seeing.lines[0].get_ydata(), result.frames["fwhm"])
+    assert transparency.collections[0].get_segments()[0][0, 0] == 60001
