@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
 from astropy.modeling import Model
 
 from magain.inputs.affine import Affine
@@ -11,7 +12,7 @@ from magain.inputs.priors import select_given
 from magain.inputs.psf import PSF
 from magain.inputs.series import Series
 from magain.inputs.settings import Options
-from magain.inputs.sources import Sources
+from magain.inputs.sources import Sources, has_pixels
 from magain.solver.problem import Array, Frame, Settings, Start
 
 
@@ -46,6 +47,12 @@ class Scene:
     background: Any = "free"
     fit_offset: Any = True
 
+    @property
+    def uses_pixels(self) -> bool:
+        """Whether another reference frame would give some position another meaning."""
+        is_image = np.ndim(getattr(self.background, "data", self.background)) > 0
+        return self.components is not None or is_image or has_pixels(self.sources)
+
 
 @dataclass(frozen=True)
 class Job:
@@ -73,6 +80,25 @@ class Job:
 
 
 @dataclass(frozen=True)
+class Comparison:
+    """The stars that tell each frame's transparency."""
+
+    #: (n, 2), in the pixels of the whole reference frame.
+    xy: Array
+    #: (frames, n), in the user's order and the reference frame's unit; not divided by the
+    #: transparency, and NaN where a star was not measured.
+    flux: Array
+    relative_error: Array
+    #: (n,), the strings of `magain.calibration.stars`.
+    status: Array
+    #: (n,), each star's share in the transparency, and its relative scatter about it.
+    weight: Array
+    scatter: Array
+    mag: Array | None = None
+    names: Array | None = None
+
+
+@dataclass(frozen=True)
 class Campaign:
     """The frames that can be fitted, and why the others cannot."""
 
@@ -82,3 +108,8 @@ class Campaign:
     #: By the frame's index.
     skipped: dict[int, str]
     notes: tuple[str, ...]
+    comparison: Comparison | None = None
+    #: The relative error of each frame's flux scale, in the user's order.
+    scale_errors: Array | None = None
+    #: The name of each frame's file, if the frames were given as paths.
+    files: tuple[str, ...] | None = None

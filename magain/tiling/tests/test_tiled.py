@@ -355,7 +355,7 @@ def test_tiles_of_another_model_are_fitted_anew(tmp_path, monkeypatch, unbroken)
         quick(checkpoint=tmp_path, progress=stop_after_two_tiles, workers=1)
     fits, fit = [], solve.solve_piece
     monkeypatch.setattr(solve, "solve_piece", lambda piece: fits.append(1) or fit(piece))
-    monkeypatch.setattr("magain.tiling.checkpoint.MODEL_NUMBER", -1)
+    monkeypatch.setattr("magain.machine.storage.MODEL_NUMBER", -1)
     assert_identical(quick(checkpoint=tmp_path), unbroken)
     assert len(fits) == 6
 
