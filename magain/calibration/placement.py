@@ -38,14 +38,13 @@ class Reference:
     #: The pixels of ``image`` that the user's region leaves out, of every frame.
     left_out: Array
     fwhm: float
-    #: Those of the surroundings, if they have been found already.
-    stars: Stars | None = None
+    #: In the pixels of the surroundings, beyond which they may lie.
+    stars: Stars
 
     @cached_property
     def field(self) -> Starfield:
         """The surroundings and their objects."""
-        wide = self.surroundings
-        return Starfield(wide, self.stars) if self.stars else Starfield.of(wide)
+        return Starfield(self.surroundings, self.stars)
 
     @property
     def first(self) -> Array:
@@ -96,7 +95,7 @@ def _register(frame: Any, reference: Reference, label: str) -> tuple[Starfield, 
     try:
         wide, by_wcs, distortion = _read(frame, reference)
     except _OffTargetError:
-        own = Starfield.of(parse_frame(frame, oversampling=None))
+        own = Starfield.of(_whole(frame))
         if match := by_patterns(theirs, own, reference.fwhm, Affine.shift()):
             return own, match, [by_stars("its WCS is off")]
         raise
@@ -105,11 +104,12 @@ def _register(frame: Any, reference: Reference, label: str) -> tuple[Starfield, 
     same_pixels = Affine.shift(np.subtract(reference.image.origin, wide.origin))
     guess = (by_wcs or same_pixels).between_cutouts(-reference.first, 0)
     own, fwhm = Starfield.of(wide), max(reference.fwhm, 2 / guess.zoom)
-    match = register(theirs, own, fwhm, by_wcs and guess)
+    target = reference.first + np.array(reference.image.shape[::-1]) / 2
+    match = register(theirs, own, fwhm, by_wcs and guess, target)
     is_blank = not (len(theirs.xy) and len(own.xy))
     if match is not guess and len(theirs.xy) and wide.shape != wide.frame_shape:
         # The WCS may have led to the wrong part of the frame.
-        whole = Starfield.of(parse_frame(frame, oversampling=None))
+        whole = Starfield.of(_whole(frame))
         corner = np.subtract(wide.origin, whole.image.origin)
         if match:
             own, match = whole, match.between_cutouts((0, 0), -corner)
@@ -140,6 +140,10 @@ def _register(frame: Any, reference: Reference, label: str) -> tuple[Starfield, 
     return own, match or guess, notes
 
 
+def _whole(frame: Any) -> Image:
+    return frame if isinstance(frame, Image) else parse_frame(frame, oversampling=None)
+
+
 def _read(frame: Any, reference: Reference) -> tuple[Image, Affine | None, float]:
     """Return the pixels around the reference's sky, and what `_through_wcs` says of them."""
     has_sky = reference.image.sky is not None
@@ -150,7 +154,7 @@ def _read(frame: Any, reference: Reference) -> tuple[Image, Affine | None, float
         first, sides = affine.footprint(reference.image.shape, sky.shape)
         wide = parse_around(frame, origin, origin + first, sides)
         return wide, affine.between_cutouts((0, 0), wide.origin - origin), distortion
-    wide = frame if isinstance(frame, Image) else parse_frame(frame, oversampling=None)
+    wide = _whole(frame)
     if has_sky and wide.sky:
         return wide, *_through_wcs(reference, wide.sky)
     return wide, None, 0.0

@@ -50,17 +50,23 @@ class Starfield:
         """Their rough fluxes, in the image's unit."""
         return self.noise * self.stars.flux[self._is_real]
 
+    def have_moved(self, other: Self) -> Array:
+        """Tell which objects, unlike hot pixels, the other frame lacks on the same pixel."""
+        tree = KDTree(other.xy + other.image.origin)
+        return tree.query(self.xy + self.image.origin)[0] > _SAME_PIXEL
+
     def shows(self, xy: Array, affine: Affine) -> Array:
         """Tell which positions ``affine`` carries to usable pixels."""
         return ~affine.look_up(self.image.masked, xy, beyond=True)
 
 
 def register(
-    reference: Starfield, other: Starfield, fwhm: float, guess: Affine | None
+    reference: Starfield, other: Starfield, fwhm: float, guess: Affine | None, target: Array
 ) -> Affine | None:
     """Return the map from the reference's array to the other's, or `None` if nothing convinces.
 
-    ``fwhm`` is the reference's, roughly. A ``guess`` that the objects bear out is itself returned.
+    ``fwhm`` is the reference's, roughly. A ``guess`` that the objects bear out, at least around
+    the position ``target``, is itself returned.
     """
     if not (len(reference.xy) and len(other.xy)):
         return None
@@ -72,16 +78,20 @@ def register(
     found = found or match_images(reference.image, other.image, fwhm, guess)
     if found is None:
         return None
+    tolerance = fwhm * guess.zoom / 3
     miss = np.linalg.norm(found(reference.xy) - guess(reference.xy), axis=1)
-    return guess if np.percentile(miss, 75) < fwhm * guess.zoom / 3 else found
+    # Between distorted frames, the stars' map may suit another part of the field.
+    moved = reference.xy[reference.have_moved(other)]
+    near, tree = moved[np.argsort(np.hypot(*(moved - target).T))[:30]], KDTree(other.xy)
+    by_guess, by_stars = (np.sum(tree.query(each(near))[0] < tolerance) for each in (guess, found))
+    return guess if np.percentile(miss, 75) < tolerance or by_guess > by_stars + 3 else found
 
 
 def by_patterns(
     reference: Starfield, other: Starfield, fwhm: float, guess: Affine
 ) -> Affine | None:
     """Register by the stars' patterns. Of the ``guess``, only the shear must be right."""
-    on_detector = [each.xy + each.image.origin for each in (reference, other)]
-    have_moved = [KDTree(b).query(a)[0] > _SAME_PIXEL for a, b in (on_detector, on_detector[::-1])]
+    have_moved = reference.have_moved(other), other.have_moved(reference)
     tolerance = np.nanmax([fwhm * guess.zoom, other.stars.stellar_fwhm, 2]) / 3
     found = match_stars(guess(reference.xy) @ [1, 1j], other.xy @ [1, 1j], tolerance, *have_moved)
     return found and guess.then(found)

@@ -1,11 +1,12 @@
 """What is kept of the reference frame, to place the others on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from magain.calibration.placement import Placement, Reference
+from magain.calibration.stars import Stars
 from magain.inputs.affine import Affine
 from magain.inputs.footprints import distance_outside
 from magain.inputs.frame import Image, crop_image
@@ -47,12 +48,15 @@ class Field:
         return (distance_outside(xy - self.image.origin, self.image.shape) > 0) | (not self.is_part)
 
 
-def keep_for_registration(image: Image, wide: Image, left_out: Array, fwhm: float) -> Reference:
-    """Keep no more of the surroundings than it takes to recognise the field."""
+def keep_for_registration(
+    image: Image, wide: Image, left_out: Array, fwhm: float, stars: Stars
+) -> Reference:
+    """Keep no more of the surroundings than it takes to recognise the field, but all stars."""
     sides = np.minimum(np.maximum(image.shape, _REGISTERED_SIDE), wide.shape)
     if tuple(sides) != wide.shape:
         first = np.subtract(image.origin, wide.origin)[::-1] - (sides - image.shape) // 2
         first = np.clip(first, 0, wide.shape - sides)
         window: Any = tuple(slice(int(a), int(a + n)) for a, n in zip(first, sides, strict=True))
         wide = crop_image(wide, window, np.zeros(sides, bool))
-    return Reference(image, wide, left_out, fwhm)
+        stars = replace(stars, xy=stars.xy - first[::-1])
+    return Reference(image, wide, left_out, fwhm, stars)

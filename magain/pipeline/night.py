@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from magain.calibration.comparison import Sighting, favour, nearest, sight
+from magain.calibration.hot_pixels import Spikes, find_spikes
 from magain.calibration.measure import CLEAR_STAR, plan_measurement
 from magain.calibration.own_psf import check_width, guessed_psf, measured_psf, usual_psf
 from magain.calibration.placement import Placement
@@ -43,6 +44,7 @@ class Night:
     factor: float
     notes: tuple[str, ...]
     stars: Sighting | None = None
+    spikes: Spikes | None = None
     #: Where the fit of its flux scale starts, if that is far from 1.
     rough_scale: float = 1.0
 
@@ -78,7 +80,7 @@ class Calibrator:
             on = wide if self._needs_stars else image
             psf = parse_psf(model, on.shape, on.origin, on.meta.subarray)
         if psf is None or self._needs_stars:
-            found = find_stars(wide.data, wide.variance)
+            found = placed.stars or find_stars(wide.data, wide.variance)
             if self._needs_stars:
                 found = self._with_comparison(found, placed)
             if self.series.count > 1 and psf is None and np.isnan(found.detail):
@@ -90,7 +92,8 @@ class Calibrator:
             check_width(psf, image)
         if self.series.by_stars and (stars is None or np.isnan(stars.flux).all()):
             raise self._no_stars()
-        return Night(image, psf, placed.affine, factor, placed.notes, stars)
+        spikes = placed.stars and find_spikes(wide, placed.stars, psf.fwhm)
+        return Night(image, psf, placed.affine, factor, placed.notes, stars, spikes)
 
     @property
     def _needs_stars(self) -> bool:

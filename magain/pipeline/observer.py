@@ -12,6 +12,7 @@ import numpy as np
 from astropy.nddata import NDData
 
 from magain.calibration.placement import Placement, Reference, place_frame
+from magain.calibration.stars import find_stars
 from magain.exceptions import InputError, MagainWarning, warn_user
 from magain.inputs.affine import Affine
 from magain.inputs.comparison import GivenStars, parse_comparison
@@ -116,12 +117,12 @@ class Observer:
             self._check_arguments()
             wide = parse_surroundings(frame, region, image, whole=self._is_whole)
         del frame
-        night = yield from self._calibrate(
-            index, Placement(image, wide, Affine.shift(), ()), 1.0, _USUAL_FWHM
-        )
-        if series.count > 1:
+        stars = find_stars(wide.data, wide.variance) if series.count > 1 else None
+        placed = Placement(image, wide, Affine.shift(), (), stars=stars)
+        night = yield from self._calibrate(index, placed, 1.0, _USUAL_FWHM)
+        if stars:
             left_out = outside_region(region, image)
-            self._reference = keep_for_registration(image, wide, left_out, night.psf.fwhm)
+            self._reference = keep_for_registration(image, wide, left_out, night.psf.fwhm, stars)
         return night
 
     def _as_other(self, index: int, expected: float) -> Steps[Night]:

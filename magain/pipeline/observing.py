@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from magain.calibration.aperture import corrected
+from magain.calibration.hot_pixels import hot_pixels
 from magain.exceptions import InputError, warn_user
+from magain.inputs.frame import crop_image
 from magain.inputs.job import Campaign, Observation, Scene
 from magain.inputs.series import Series
 from magain.inputs.settings import Options
@@ -17,7 +19,7 @@ from magain.parallel.frame_work import run_in_order, run_one
 from magain.parallel.workers import Workers
 from magain.pipeline.cache import FrameCache
 from magain.pipeline.job import observe
-from magain.pipeline.night import UnusableFrameError, naming
+from magain.pipeline.night import Night, UnusableFrameError, naming
 from magain.pipeline.observer import Observer
 from magain.pipeline.scales import calibrate
 from magain.solver.problem import Progress
@@ -74,6 +76,7 @@ def observe_series(
                 skip(index, outcome)
             else:
                 nights[index] = outcome
+        _mask_hot_pixels(nights)
 
     found, observations = calibrate(series, nights, observer.given), []
     for index, night in nights.items():
@@ -94,6 +97,16 @@ def observe_series(
         scale_errors=found.errors,
         files=series.files,
     )
+
+
+def _mask_hot_pixels(nights: dict[int, Night]) -> None:
+    frames = [(each.spikes, each.image, each.affine) for each in nights.values()]
+    masks = hot_pixels(*zip(*frames, strict=True))
+    for (index, night), hot in zip(nights.items(), masks, strict=True):
+        if count := np.count_nonzero(hot & ~night.image.masked):
+            image = crop_image(night.image, np.s_[0 : hot.shape[0], 0 : hot.shape[1]], hot)
+            note = f"Pixels that are hot throughout the series were masked: {count}."
+            nights[index] = replace(night, image=image, notes=(*night.notes, note))
 
 
 def _filter_notes(observations: list[Observation]) -> list[str]:

@@ -1,13 +1,15 @@
 import numpy as np
 import pytest
 from astropy.nddata import block_reduce
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
+from magain import MultiFrameMCSDeconvolver
 from magain.calibration.hot_pixels import find_spikes, hot_pixels
 from magain.calibration.stars import find_stars
 from magain.calibration.tests.test_registration import field, image, pixels
 from magain.inputs.affine import Affine
+from magain.tests import scenes
 
 STARS = field(40, 100)
 HOT = np.zeros((100, 100))
@@ -48,3 +50,15 @@ def test_resampled_hot_pixels_are_masked_where_each_frame_has_them():
     for n, mask in enumerate(masks(4.0, [(0, 0)] * 6, resampled)):
         assert mask[resampled(n) > 0].all()
         assert mask.sum() < 36
+
+
+def test_the_joint_fit_leaves_hot_pixels_out():
+    hot = np.zeros(scenes.SHAPE)
+    hot[22, 14] = hot[28, 30] = 300
+    frames = [
+        scenes.as_frame(scenes.draw(scenes.STARS + np.r_[n, 0, 0], seed=n) + hot) for n in range(4)
+    ]
+    result = MultiFrameMCSDeconvolver(scenes.PSF)(frames)
+    assert_allclose(np.sort(result.catalog["flux_fit"]), np.sort(scenes.STARS[:, 2]), rtol=0.03)
+    assert_array_equal(result.data[0].mask, hot > 0)
+    assert all("hot" in note for note in result.frames["note"])

@@ -21,7 +21,7 @@ QUAD = np.array([[17, 16, 9e3], [23.3, 17.4, 7e3], [13.2, 22, 5e3], [20, 24.6, 2
 
 def register(reference, other, fwhm, guess):
     fields = map(registration.Starfield.of, (reference, other))
-    return registration.register(*fields, fwhm, guess)
+    return registration.register(*fields, fwhm, guess, np.zeros(2))
 
 
 def turn(degrees, scale=1.0):
@@ -172,11 +172,20 @@ def test_a_stale_wcs_does_not_hide_the_target_in_a_large_frame(matrix, shift, ce
     second = as_frame(pixels(targets, 1100, seed=1), wcs=tangent_wcs(centre=(centre, 60.0)))
     part = parse_frame(first, region := RectanglePixelRegion(PixCoord(200.5, 220.5), 40, 40))
     wide = parse_surroundings(first, region, part)
-    placed = place_frame(second, Reference(part, wide, part.masked, 3.0), "Frame 1")
+    reference = Reference(part, wide, part.masked, 3.0, registration.Starfield.of(wide).stars)
+    placed = place_frame(second, reference, "Frame 1")
     corner = placed.affine(np.zeros(2)) + placed.image.origin
     assert_allclose(corner, matrix @ part.origin + offset, atol=0.1)
     assert placed.image.shape == part.shape
     assert "its WCS is off" in placed.notes[0]
+
+
+def test_a_guess_that_suits_the_target_is_kept_in_a_distorted_field():
+    stars = field(150, 400)
+    stars[:, 2] *= 1 + 30 * (stars[:, 0] > 300)
+    bent = stars + np.outer(np.clip(stars[:, 0] - 200, 0, 100) / 25, [1, 0, 0]) + [7, 3, 0]
+    first, second, guess = pixels(stars, 400), pixels(bent, 400, seed=1), Affine.shift((7, 3))
+    assert register(image(first), image(second), 3, guess) is guess
 
 
 @pytest.mark.parametrize("count", [4, 9])
