@@ -332,8 +332,9 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
         frames : list of `~astropy.nddata.NDData`, of 2-D arrays or of paths
             The images, as for `MCSDeconvolver`; `None` stands for one that could not be read.
             Files are read a few at a time, and only the fitted part of each is kept.
-            They are registered by their WCS or, where that is missing or more than a FWHM off, by
-            their stars, and the fit refines this. Only what lies on the reference frame is used.
+            They are registered by their WCS or, where that is missing or their stars contradict it,
+            by those, and the fit refines this. Only what lies on the reference frame is used, and
+            pixels that are hot throughout the series are masked.
             A frame's time is the ``MJD-AVG`` (UTC) in its ``meta``, which `read_frame` sets, or
             else ``MJD-OBS`` plus half the exposure time.
         read : callable, optional

@@ -52,6 +52,8 @@ def hot_pixels(
     spikes: Sequence[Spikes], images: Sequence[Image], affines: Sequence[Affine]
 ) -> list[Array]:
     """Give a mask for each frame's cut-out, to which its affine leads from the reference's."""
+    if len(images) < _LEAST_FRAMES:
+        return [np.zeros(image.shape, bool) for image in images]
     xy = np.concatenate([each.xy for each in spikes])
     on_sky = np.concatenate(
         [

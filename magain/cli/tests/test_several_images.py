@@ -135,6 +135,8 @@ def test_bad_files_get_nan_rows_and_are_named(capsys):
     fits.writeto("blank.fits", np.zeros((SIDE, SIDE)), header)
     fits.writeto("overcast.fits", np.random.default_rng(0).normal(size=(SIDE, SIDE)), header)
     write_night(1, wcs_error=5000)
+    with fits.open("night1.fits", "update") as other_field:
+        other_field[0].data[:] = np.roll(other_field[0].data, (SIDE // 2, SIDE // 2), (0, 1))
     bad = "broken.fits", "blank.fits", "overcast.fits", "night1.fits"
     assert run(f"{' '.join(bad)} night0.fits night3.fits --psf psf0.fits {ON_SKY}") == 0
     result, constant, _ = curves()
