@@ -65,20 +65,18 @@ def hot_pixels(
     sides = np.max([np.add(image.origin, image.shape[::-1]) for image in images], axis=0) - first
     inside = np.all((xy >= first) & (xy < first + sides), axis=1)
 
-    def count(places: Array, weights: Array | None = None) -> Array:
-        return np.histogram2d(
-            *(places - first).T[::-1],
-            sides[::-1],
-            [(-0.5, n - 0.5) for n in sides[::-1]],
-            weights=weights,
-        )[0]
+    is_sharp = np.concatenate([each.is_sharp for each in spikes])[inside]
+    pixels = (xy[inside] - first) @ [1, sides[0]]
 
-    seen, sharp = count(xy), count(xy[np.concatenate([each.is_sharp for each in spikes])])
+    def count(weights: Array | None = None) -> Array:
+        return np.bincount(pixels, weights, sides.prod()).reshape(sides[::-1])
+
+    seen, sharp = count(), count(is_sharp)
     enough = max(len(images) / 2, _LEAST_FRAMES)
     # A star is seen at its place on the sky at least as often as on one pixel.
     reach = _WANDER / min(affine.zoom for affine in affines)
     again = KDTree(on_sky).query_ball_point(on_sky[inside], reach, return_length=True)
-    is_fixed = (seen >= enough) & (count(xy[inside], again) < 0.75 * seen**2) | (sharp >= enough)
+    is_fixed = (seen >= enough) & (count(again) < 0.75 * seen**2) | (sharp >= enough)
     # In frames that have been resampled, a hot pixel is spread out, and moves a little.
     near = ndimage.convolve(sharp, _BLOCK, mode="constant")
     wanders = (near >= enough) & (ndimage.maximum_filter(sharp, 3) < 0.75 * near)

@@ -92,7 +92,7 @@ class Calibrator:
             check_width(psf, image)
         if self.series.by_stars and (stars is None or np.isnan(stars.flux).all()):
             raise self._no_stars()
-        spikes = placed.stars and find_spikes(wide, placed.stars, psf.fwhm)
+        spikes = find_spikes(wide, placed.stars, psf.fwhm) if placed.stars else None
         return Night(image, psf, placed.affine, factor, placed.notes, stars, spikes)
 
     @property
