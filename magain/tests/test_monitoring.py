@@ -170,7 +170,7 @@ def test_a_checkpoint_knows_frames_in_memory_and_repeats_their_warnings(tmp_path
     frames[1].meta["EXPTIME"] = 30
     with pytest.warns(MagainWarning, match="Frame 1 and the reference"):
         first = fit(frames, checkpoint=tmp_path)
-    monkeypatch.setattr(nights, "find_stars", lambda *_: 1 / 0)
+    monkeypatch.setattr(nights, "find_spikes", lambda *_: 1 / 0)
     with pytest.warns(MagainWarning, match="Frame 0 and the reference"):
         second = fit(frames[::-1], reference=1, checkpoint=tmp_path)
     assert_array_equal(second.light_curves["flux"][::-1], first.light_curves["flux"])
