@@ -63,7 +63,9 @@ def _traits(value: Any) -> Any:
     if isinstance(value, partial):
         return _traits([value.func, value.args, value.keywords])
     if code := getattr(value, "__code__", None):
-        return value.__qualname__, code.co_code.hex(), repr((code.co_consts, code.co_names))
+        # The text of other constants holds an address or an order that changes with each process.
+        constants = [each for each in code.co_consts if isinstance(each, str | float | int | tuple)]
+        return value.__qualname__, code.co_code.hex(), repr((constants, code.co_names))
     if isinstance(value, Table):
         return _traits(dict(value.columns))
     if isinstance(value, SkyCoord):

@@ -40,7 +40,8 @@ def calibrate(series: Series, nights: Mapping[int, Night], given: GivenStars | N
         is_sure = series.is_scaled or series.count == 1
         return Calibration(series.flux_scales, corrections, notes=() if is_sure else notes)
 
-    xy, flux, error, status = match_sightings(sightings, series.count, given and given.xy)
+    places, mag, names = (given.xy, given.mag, given.names) if given else (None, None, None)
+    xy, flux, error, status = match_sightings(sightings, series.count, places)
     counts = np.isfinite(flux).sum(axis=1)
     anchor = series.reference if series.by_stars else int(counts.argmax())
     if not series.by_stars and given is None and counts[anchor] < _FEW_STARS:
@@ -61,10 +62,9 @@ def calibrate(series: Series, nights: Mapping[int, Night], given: GivenStars | N
             )
     else:
         scales, left = series.flux_scales, _left_over(solved.scale / series.flux_scales, nights)
-        corrections, errors = corrections * np.nan_to_num(left, nan=1), solved.error * (left > 0)
-        errors = np.nan_to_num(errors)
+        corrections *= np.nan_to_num(left, nan=1)
+        errors = np.where(left > 0, solved.error, 0)
         note = "Each measured PSF was normalised to keep the comparison stars steady"
-    mag, names = (given.mag, given.names) if given else (None, None)
     stars = Comparison(
         xy, flux / corrections[:, None], error, status, solved.weight, solved.scatter, mag, names
     )

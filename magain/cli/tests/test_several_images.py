@@ -231,3 +231,27 @@ def test_closed_pipe_is_no_failure():
     os.close(writer)
     assert (finished.returncode, finished.stderr) == (0, b"")
     assert Path("out/result.fits").exists()
+
+
+def test_a_new_night_with_comparison_stars_of_known_magnitude(monkeypatch):
+    rows = [
+        f"{x},{y},{25 - 2.5 * np.log10(flux)}"
+        for (x, y), flux in zip(STARS[1:4], [1e4, 1.4e4, 1.8e4], strict=True)
+    ]
+    Path("stars.csv").write_text("\n".join(["x,y,mag", *rows, "900,900,12"]))
+    options = f"--psf psf0.fits {IN_PIXELS} --comparison stars.csv --overwrite"
+    assert run(f"night0.fits night1.fits {options}") == 0
+    seen, read_frame = [], magain.read_frame
+    monkeypatch.setattr(magain, "read_frame", lambda path: seen.append(path) or read_frame(path))
+    assert run(f"night0.fits night1.fits night2.fits {options}") == 0
+    assert seen == ["night2.fits"]
+    result = MCSResult.read("out/result.fits")
+    magnitudes = np.asarray(result.light_curves["mag"][3:])
+    np.testing.assert_allclose(magnitudes, 25 - 2.5 * np.log10(VARIABLE[:3]), atol=0.015)
+    assert list(result.comparison["status"]) == ["used"] * 3 + ["not found"]
+
+
+def test_an_unreadable_psf_skips_its_image(capsys):
+    assert run(f"night0.fits night1.fits --psf psf0.fits lost.fits {IN_PIXELS}") == 0
+    assert "lost.fits" in MCSResult.read("out/result.fits").frames["note"][1]
+    assert "(night1.fits) is skipped" in capsys.readouterr().err
