@@ -211,14 +211,15 @@ def test_19_and_20_frames_give_the_same_sources():
 
 def test_another_process_finds_the_checkpoint(tmp_path):
     code = (
-        "import pathlib, functools, regions, astropy.coordinates as c, photutils.psf as p, magain\n"
+        "import pathlib, functools, numpy, regions, magain\n"
+        "import astropy.coordinates as c, photutils.psf as p\n"
         "from magain.inputs.target import parse_area\n"
         "from magain.pipeline.cache import FrameCache\n"
         "read = functools.partial(magain.read_frame, hdu=1)\n"
         "area = parse_area(None, c.SkyCoord(1, 2, unit='deg'), 9)\n"
         "ring = regions.CirclePixelRegion(regions.PixCoord(1, 2), 3)\n"
         f"cache = FrameCache(pathlib.Path({str(tmp_path)!r}), 'frames')\n"
-        "print(cache.entry('a.fits', read, area, ring | ring, p.ImagePSF([[1.0] * 5] * 5)))"
+        "print(cache.entry('a.fits', read, area, ring | ring, p.ImagePSF(numpy.ones((5, 5)))))"
     )
     first, second = (subprocess.check_output([sys.executable, "-c", code]) for _ in range(2))
     assert first == second
