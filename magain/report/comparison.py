@@ -79,7 +79,7 @@ def add_check_star(frames: QTable, campaign: Campaign, comparison: QTable, like:
     others[:, star] = others[~fitted] = np.nan
     others[:, ~counted] = np.nan
     scales = solve_scales(others, stars.relative_error, campaign.series.reference)
-    if np.isfinite(flux := stars.flux[:, star] / scales.scale).any():
+    if np.isfinite(flux := stars.flux[:, star] / scales.scale).sum() > 1:
         frames["check"] = flux / np.nanmedian(flux)
         frames["check_err"] = np.hypot(stars.relative_error[:, star], scales.error)
         frames["check"].info.description = "The check star's flux over its median"
