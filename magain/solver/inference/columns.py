@@ -16,7 +16,8 @@ from magain.solver.model.drawing import (
 )  # fmt: skip
 from magain.solver.model.psf import RADII
 from magain.solver.model.scene import Scene
-from magain.solver.numerics.compiled import kernel
+from magain.solver.numerics.compiled import Index, kernel
+from magain.solver.numerics.fours import add_window
 from magain.solver.numerics.stamps import Stamps
 from magain.solver.problem import Array
 
@@ -135,6 +136,7 @@ def _draw_columns(
     whole: Array,
 ) -> None:  # fmt: skip
     scratch = np.empty(PLANES * root_weight[0].size, np.float32)
+    weights = np.empty(root_weight[0].size, np.float32)
     for f in range(len(windows)):
         m = optics.registration[f].astype(np.float32)
         for k in range(len(xy)):
@@ -158,25 +160,23 @@ def _draw_columns(
                 column, plane, term, whose = recipes[n]
                 if takes_part[whose]:
                     scale = np.float32(flux * terms[term])
-                    for i in range(height):
-                        row, part = whole[f, column, bottom + i, left:], out[plane, i]
-                        for j in range(width):
-                            row[j] += scale * part[j]
-            for n in range(area, 2 * area):
-                by_x, by_y = scratch[n], scratch[n + area]
-                scratch[n], scratch[n + area] = (
-                    by_x * m[0, 0] + by_y * m[1, 0],
-                    by_x * m[0, 1] + by_y * m[1, 1],
-                )
+                    add_window(scale, out[plane], whole[f, column], left, bottom)
+            planes = out.reshape(PLANES, area)
+            by_x, by_y, a, b, c, d = planes[1], planes[2], m[0, 0], m[0, 1], m[1, 0], m[1, 1]
+            for n in range(area):
+                by_x[n], by_y[n] = a * by_x[n] + c * by_y[n], b * by_x[n] + d * by_y[n]
+            for i in range(height):
+                for j in range(width):
+                    weights[Index(i * width + j)] = root_weight[
+                        f, Index(bottom + i), Index(left + j)
+                    ]
             for plane in range(PLANES):
                 start = starts[f, k, plane // 3]
                 if start >= 0:
-                    scale = np.float32(flux if plane else amplitude)
-                    for i in range(height):
-                        row, part = values[start + plane % 3 * area + i * width :], out[plane, i]
-                        weights = root_weight[f, bottom + i, left:]
-                        for j in range(width):
-                            row[j] = scale * weights[j] * part[j]
+                    scale, part = np.float32(flux if plane else amplitude), planes[plane]
+                    column_values = values[start + plane % 3 * area :]
+                    for n in range(area):
+                        column_values[n] = scale * weights[n] * part[n]
 
 
 @kernel
@@ -193,7 +193,5 @@ def _draw_wings(
             )
             for part in range(3 if fluxes[k, f] else 0):
                 draw_star(optics, f, x, y, shape[k], 1 + part, out, left, bottom)
-                for i in range(height):
-                    row = whole[f, first + part, bottom + i, left:]
-                    for j in range(width):
-                        row[j] += fluxes[k, f] * optics.amplitudes[f, 0] * out[0, i, j]
+                scale = np.float32(fluxes[k, f] * optics.amplitudes[f, 0])
+                add_window(scale, out[0], whole[f, first + part], left, bottom)

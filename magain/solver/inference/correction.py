@@ -8,7 +8,7 @@ import numpy as np
 
 from magain.solver.model.parameters import LEVELS
 from magain.solver.model.scene import Scene
-from magain.solver.numerics.compiled import kernel
+from magain.solver.numerics.compiled import ZERO, kernel
 from magain.solver.numerics.lattice import SIDE, add_lattice, add_products, gather_lattice
 from magain.solver.numerics.stamps import Stamps, images_of
 from magain.solver.problem import Array
@@ -53,7 +53,7 @@ class CorrectionColumns:
     def gather(self, images: Array, total: Array, power: int = 1) -> None:
         """Add the products of the whitened columns, or of their squares, with a stack of images."""
         if len(self.places):
-            weighted = images * self._root_weight**power
+            weighted = images * (self._root_weight if power == 1 else self._root_weight**power)
             _gather(self.levels, self.places, self.index, weighted, power, total[None])
 
     def subtract(self, values: Array, images: Array) -> None:
@@ -61,7 +61,8 @@ class CorrectionColumns:
         if len(self.places):
             drawn = np.zeros(images.shape, np.float32)
             _draw(self.levels, self.places, values[self.index], drawn)
-            images -= self._root_weight * drawn
+            drawn *= self._root_weight
+            images -= drawn
 
     def products(self, f: int, stamps: Stamps) -> tuple[Array, Array, Array, Array]:
         """Give one frame's unknowns and their products, then the stamps' and those with them."""
@@ -94,14 +95,14 @@ def _gather(
 ) -> None:
     for n in range(len(levels)):
         f, level = levels[n]
-        gather_lattice(images[f : f + 1], 0, 0, places[n], power, index[f, level], total)
+        gather_lattice(images[f : f + 1], ZERO, ZERO, places[n], power, index[f, level], total)
 
 
 @kernel
 def _draw(levels: Array, places: Array, coefficients: Array, images: Array) -> None:
     for n in range(len(levels)):
         f, level = levels[n]
-        add_lattice(coefficients[f, level], places[n], 0, 0, images[f : f + 1])
+        add_lattice(coefficients[f, level], places[n], ZERO, ZERO, images[f : f + 1])
 
 
 @kernel
@@ -109,23 +110,12 @@ def _products(
     levels: Array, places: Array, index: Array, root_weight: Array, stamps: Stamps, chosen: Array,
     own: Array, cross: Array,
 ) -> None:  # fmt: skip
-    products = np.empty((SIDE, SIDE, SIDE**2))
-    for one in range(LEVELS):
-        for two in range(one, LEVELS):
-            products[:] = 0
-            for p in range(len(levels)):
-                for q in range(p, len(levels)):
-                    if levels[p] == one and levels[q] == two:
-                        place = places[q].copy()
-                        if p == q:  # its mirror image is added too
-                            place[3] /= 2
-                        add_products(root_weight, places[p], place, products)
-            for a, b in np.ndindex(SIDE, SIDE):
-                if index[one, a, b] >= 0:
-                    row = own[index[one, a, b]]
-                    for c, d in np.ndindex(SIDE, SIDE):
-                        if index[two, c, d] >= 0:
-                            row[index[two, c, d]] += products[a, c, b * SIDE + d]
+    for p in range(len(levels)):
+        for q in range(p, len(levels)):
+            place = places[q].copy()
+            if p == q:  # its mirror image is added too
+                place[3] /= 2
+            add_products(root_weight, places[p], place, index[levels[p]], index[levels[q]], own)
     for n, stamp in enumerate(chosen):
         _, left, bottom, width, height = stamps.windows[stamp]
         images = images_of(stamps, stamp).copy()
@@ -137,4 +127,6 @@ def _products(
         for p in range(len(levels)):
             x, y, reach = places[p, 0] - left, places[p, 1] - bottom, SIDE / 2 * places[p, 2]
             if -reach < x < width + reach and -reach < y < height + reach:
-                gather_lattice(images, left, bottom, places[p], 1, index[levels[p]], cross[n])
+                gather_lattice(
+                    images, left, bottom, places[p], ZERO + 1, index[levels[p]], cross[n]
+                )

@@ -9,7 +9,7 @@ from magain.solver.problem import Array
 
 _RESOLUTION_FLOOR = 0.01  # where r passes less than this, t holds only noise
 _REACH = 8.0  # of the kernel, in FWHM
-_NOTICEABLE = 0.02  # a change of the transfer function from the field's middle to its edge
+_NOTICEABLE = 0.02  # a change of the transfer function from a frame's middle to its edge
 _BATCH_NODES = 200_000  # so many are transformed together, which keeps them in the cache
 
 
@@ -24,6 +24,12 @@ class Blur:
         #: The transfer function of each frame's ``s``.
         self.transfer = np.zeros((count, *grid.frequency.shape), np.complex64)
         self._parts, self._phases = self.transfer[None].copy(), np.zeros((count, 2))
+        places = exposures.psfs.optics.places
+        own = [each[:, :h, :w] for each, (h, w) in zip(places, exposures.shapes, strict=True)]
+        low, high = (np.array([end(each, axis=(1, 2)) for each in own]) for end in (np.min, np.max))
+        #: The middle of the part of the field that each frame covers, and the way to its edge.
+        self._middles, self._halves = (high + low) / 2.0, (high - low) / 2.0 + 1e-9
+        self._places = (places - self._middles[..., None, None]) / self._halves[..., None, None]
         together = max(1, _BATCH_NODES // grid.size)
         self._batches = [slice(first, first + together) for first in range(0, count, together)]
         self.follow_psfs(np.arange(count))
@@ -44,13 +50,13 @@ class Blur:
         self._phases[frames] = (self._maps[frames, :, 2] + self._phases[frames] + 0.5) % 1 - 0.5
         self.follow_registration()
         for f in frames:
-            whole = self._transfer_at(f, 0.0, 0.0)
+            whole = self._transfer_at(f, np.zeros(2))
             narrowing = _narrowing(whole, grid.resolution) * optics.amplitudes[f, 1]
             narrowing /= abs(np.linalg.det(optics.registration[f, :, :2]))
             self.transfer[f], parts = whole * narrowing, [whole]
             if self._exposures.frames[f].psf_grid or optics.stretch[f, 1:].any():
                 slopes = [
-                    self._transfer_at(f, *end) - self._transfer_at(f, *-end) for end in np.eye(2)
+                    self._transfer_at(f, end) - self._transfer_at(f, -end) for end in np.eye(2)
                 ]
                 parts += [each / 2 for each in slopes] * bool(
                     np.abs(slopes).max() > 2 * _NOTICEABLE
@@ -62,11 +68,12 @@ class Blur:
             self._parts[: len(parts), f] = np.array(parts) * (narrowing * grid.to_spline)
         self._adjoints = self._parts.conj()
 
-    def _transfer_at(self, f: int, u: float, v: float) -> Array:
+    def _transfer_at(self, f: int, place: Array) -> Array:
         """Sample ``t`` at every step between nodes, wrap that to the grid, and transform it."""
         grid, psfs = self._grid, self._exposures.psfs
         axes = psfs.optics.registration[f, :, :2] / grid.sampling
         reach = min(_REACH * psfs.fwhm[f] * np.abs(np.linalg.inv(axes)).max() + 1, max(grid.shape))
+        u, v = self._middles[f] + place * self._halves[f]
         values = psfs.sample(f, axes, int(reach), (u, v), axes @ self._phases[f])
         y, x = (np.arange(-int(reach), int(reach) + 1) % side for side in grid.shape)
         index = y[:, None] * grid.shape[1] + x
@@ -85,12 +92,12 @@ class Blur:
                     self._grid.image(part[batch] * spectrum), self._maps[batch], out[batch], False
                 )
         for axis, image in enumerate(pixels[1:]):
-            pixels[0] += exposures.psfs.optics.places[:, axis] * image
+            pixels[0] += self._places[:, axis] * image
         return pixels[0]
 
     def adjoint(self, images: Array) -> Array:
         """Apply the transpose of ``S``."""
-        band, places = self._exposures.band, self._exposures.psfs.optics.places
+        band, places = self._exposures.band, self._places
         total = np.zeros((band.max() + 1, *self.transfer.shape[1:]), np.complex64)
         for batch in self._batches:
             for n, part in enumerate(self._adjoints):

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from magain.solver.model.galaxy import add_galaxy, galaxy_reach, unblurred_share
-from magain.solver.numerics.compiled import kernel
-from magain.solver.numerics.gaussians import add_gaussian
+from magain.solver.numerics.compiled import ZERO, Real, kernel
+from magain.solver.numerics.fours import add_window
+from magain.solver.numerics.gaussians import add_gaussian, offsets
 from magain.solver.numerics.lattice import add_lattice, add_on_points
 from magain.solver.numerics.splines import add_table
 from magain.solver.problem import Array
@@ -104,21 +105,41 @@ def _add_base(
     start, side, step, across, up = optics.layout[f]
     column, right = _between(optics.nodes[f, 0], across, u)
     row, above = _between(optics.nodes[f, 1], up, v)
-    origin, matrix = np.empty(2), np.empty((2, 2))
+    place, shares = np.empty((2, 3)), np.zeros(across * up)
     for a in range(2):
-        origin[a] = shrink[a, 0] * x + shrink[a, 1] * y
+        place[a, 2] = shrink[a, 0] * x + shrink[a, 1] * y
         for b in range(2):
-            matrix[a, b] = shrink[a, 0] * axes[0, b] + shrink[a, 1] * axes[1, b]
+            place[a, b] = shrink[a, 0] * axes[0, b] + shrink[a, 1] * axes[1, b]
     scale = shrink[0, 0] * shrink[1, 1] - shrink[0, 1] ** 2
     for corner in range(4):
         share = (right if corner % 2 else 1 - right) * (above if corner // 2 else 1 - above)
         if share > 0:
-            at = start + (part + (row + corner // 2) * across + column + corner % 2) * side**2
-            table = optics.tables[at : at + side**2].reshape(side, side)
-            add_table(table, step, optics.far[f, part], origin, matrix, scale * share, out)
+            shares[(row + corner // 2) * across + column + corner % 2] = scale * share
+    start += part * side**2
+    tables = optics.tables[start : start + len(shares) * side**2].reshape(-1, side, side)
+    add_table(tables, shares, step, optics.far[f, part], place, out)
 
 
 _SQUARE, _NONE = np.eye(2), np.zeros(4)
+
+
+@kernel
+def _finish_slopes(shrink: Array, x: Real, y: Real, out: Array) -> None:
+    """Turn the slopes to the frame's axes, and derive those by the stretch."""
+    a, b, c = np.float32(shrink[0, 0]), np.float32(shrink[0, 1]), np.float32(shrink[1, 1])
+    planes, width = out.reshape(len(out), -1), np.float32(out.shape[2])
+    value, along_x, along_y, per_row = planes[0], planes[1], planes[2], np.float32(1 / width)
+    for n in range(len(value)):
+        along_x[n], along_y[n] = a * along_x[n] + b * along_y[n], b * along_x[n] + c * along_y[n]
+    zero = np.float32(0)
+    for plane, (xx, xy, yx, yy) in enumerate(
+        ((a, b, zero, zero), (zero, zero, b, c), (b, c, a, b))
+    ):
+        slope = planes[3 + plane]
+        for n in range(len(value)):
+            dx, dy = offsets(n, x, y, width, per_row)
+            moved = along_x[n] * (xx * dx + xy * dy) + along_y[n] * (yx * dx + yy * dy)
+            slope[n] = -moved - (xx + yy) * value[n]
 
 
 @kernel
@@ -131,16 +152,8 @@ def draw_star(
     shrink = _shrinking(optics, f, u, v, own)
     out.reshape(-1)[:] = 0
     _add_base(optics, f, u, v, shrink, left - x, bottom - y, _SQUARE.copy(), part, out)
-    a, b, c = np.float32(shrink[0, 0]), np.float32(shrink[0, 1]), np.float32(shrink[1, 1])
-    for i in range(out.shape[1] if len(out) > 1 else 0):
-        for j in range(out.shape[2]):
-            dx, dy, value = np.float32(left + j - x), np.float32(bottom + i - y), out[0, i, j]
-            p, q = a * dx + b * dy, b * dx + c * dy
-            along_x = a * out[1, i, j] + b * out[2, i, j]
-            along_y = b * out[1, i, j] + c * out[2, i, j]
-            out[1, i, j], out[2, i, j] = along_x, along_y
-            out[3, i, j], out[4, i, j] = -along_x * p - a * value, -along_y * q - c * value
-            out[5, i, j] = -along_x * q - along_y * p - (b + b) * value
+    if len(out) > 1:
+        _finish_slopes(shrink, np.float32(left - x), np.float32(bottom - y), out)
     for level in range(0 if part else optics.spacings.shape[1]):
         if optics.spacings[f, level]:
             place = np.array([x, y, optics.spacings[f, level], 1.0])
@@ -183,7 +196,7 @@ def draw_source(
     """
     x, y = to_pixels(optics, f, xy)
     if not is_galaxy:
-        draw_star(optics, f, x, y, shape, 0, out, left, bottom)
+        draw_star(optics, f, x, y, shape, ZERO, out, left, bottom)
         return optics.amplitudes[f, 0]
     matrix, blur = optics.registration[f], _blur_at(optics, f, x, y)
     out.reshape(-1)[:] = 0
@@ -198,7 +211,7 @@ def draw_source(
     height = min(int(y) + reach + 2, bottom + out.shape[1]) - low
     if min(width, height) > 0 and share > 30 * floor * (blur[1, 1] + blur[1, 2]):
         missed, terms = np.empty((1, height, width), np.float32), np.zeros(17)
-        draw_star(optics, f, x, y, _NONE.copy(), 0, missed, first, low)
+        draw_star(optics, f, x, y, _NONE.copy(), ZERO, missed, first, low)
         for flux, xx, yy, xy_ in blur:
             terms[0] = -flux * optics.amplitudes[f, 1] / optics.amplitudes[f, 0]
             add_gaussian(x - first, y - low, xx, yy, xy_, terms, floor, missed)
@@ -253,10 +266,7 @@ def draw_sources(
                     optics, f, xy[k], shape[k], is_galaxy[k], floors[k, f], out, left, bottom
                 )
                 image = galaxies[f] if is_galaxy[k] else points[f]
-                for i in range(height):
-                    row = image[bottom + i, left:]
-                    for j in range(width):
-                        row[j] += scale * out[0, i, j]
+                add_window(scale, out[0], image, left, bottom)
 
 
 @kernel
@@ -265,7 +275,7 @@ def sample_psf(
 ) -> Array:
     """Evaluate ``t`` for one place in the field, at ``origin + axes @ (column, row)``."""
     out, shrink = np.zeros((1, side, side), np.float32), _shrinking(optics, f, u, v, own)
-    _add_base(optics, f, u, v, shrink, origin[0], origin[1], axes, 0, out)
+    _add_base(optics, f, u, v, shrink, origin[0], origin[1], axes, ZERO, out)
     x, y = np.empty(side**2), np.empty(side**2)
     for i in range(side):
         for j in range(side):

@@ -94,7 +94,10 @@ class Exposures:
     @property
     def residual(self) -> Array:
         """Data minus model."""
-        return self.data - self.points - self.galaxies - self.extended
+        residual = self.data - self.points
+        residual -= self.galaxies
+        residual -= self.extended
+        return residual
 
     def set_parameters(self, parameters: Array) -> None:
         """Change them, and with them the PSFs and the registration."""

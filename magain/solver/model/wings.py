@@ -70,10 +70,16 @@ def moffats(moments: Array, radius: int, step: int, radii: Array) -> tuple[Array
 
 def core_moments(samples: Array, spacing: float) -> Array:
     """Give the matrix of squared FWHM of the ellipse that lies above half of a profile's peak."""
-    slope = np.hypot(*np.gradient(samples)) + 1e-12 * samples.max()
-    inside = np.clip(0.5 + (samples - samples.max() / 2) / slope, 0, 1)
+    peak = samples.max()
+    # Only the surroundings of the core count, and a stamp may be far larger.
+    rows, columns = (np.flatnonzero(samples.max(axis=n) > peak / 2) for n in (1, 0))
+    samples = samples[max(rows[0] - 3, 0) : rows[-1] + 4, max(columns[0] - 3, 0) : columns[-1] + 4]
+    slope = np.hypot(*np.gradient(samples)) + 1e-12 * peak
+    inside = np.clip(0.5 + (samples - peak / 2) / slope, 0, 1)
     y, x = np.nonzero(inside)
-    spread = np.cov([x, y], aweights=inside[y, x], bias=True) if len(x) > 1 else np.eye(2) / 12
+    shares = inside[y, x] / inside.sum(dtype=float)
+    offsets = np.array([x - x @ shares, y - y @ shares])
+    spread = offsets * shares @ offsets.T if len(x) > 1 else np.eye(2) / 12
     return 16 * spacing**2 * (spread + 1e-3 * np.eye(2))
 
 

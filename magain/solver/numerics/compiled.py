@@ -8,6 +8,8 @@ import numpy as np
 
 #: Unsigned indices spare numba its check for negative ones, which would stop it vectorising.
 Index: Any = np.uint64
+#: Numba compiles a kernel once more for a plain 0, which has a type of its own.
+ZERO: Any = np.int64(0)
 #: A number of either precision, which a kernel keeps.
 Real = Any
 

@@ -22,7 +22,7 @@ def _fall(squared: Real) -> Real:
 
 
 @inlined
-def _offsets(n: int, x: Real, y: Real, width: Real, per_row: Real) -> tuple[Real, Real]:
+def offsets(n: int, x: Real, y: Real, width: Real, per_row: Real) -> tuple[Real, Real]:
     """Give the place of the pixel that comes ``n`` after the one at ``(x, y)``."""
     along = np.float32(np.int32(n))
     rows = np.floor((along + _HALF) * per_row)
@@ -60,12 +60,12 @@ def add_gaussian(
         value = planes[0, at:]
         if len(out) == 1:
             for j in range(count):
-                dx, dy = _offsets(j, x0, y0, wrap, per_row)
+                dx, dy = offsets(j, x0, y0, wrap, per_row)
                 value[j] += s[0] * _fall(dx * (a * dx + b * dy) + dy * (b * dx + c * dy))
             continue
         # The compiler vectorises a loop only if it writes to few arrays.
         for j in range(count):
-            dx, dy = _offsets(j, x0, y0, wrap, per_row)
+            dx, dy = offsets(j, x0, y0, wrap, per_row)
             p[j], q[j] = a * dx + b * dy, b * dx + c * dy
             g[j] = _fall(dx * p[j] + dy * q[j])
         by_x, by_y = planes[1, at:], planes[2, at:]

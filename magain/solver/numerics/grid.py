@@ -93,7 +93,7 @@ class Grid:
 
     def image(self, spectrum: Array) -> Array:
         """Invert `spectrum`."""
-        return fft.irfft2(spectrum, self.shape, workers=self._workers(2 * spectrum.size))
+        return fft.irfft2(spectrum, workers=self._workers(2 * spectrum.size))
 
     def _workers(self, size: int) -> int:
         return self.threads if size > _THREADED_SIZE else 1

@@ -6,13 +6,15 @@ every product with it cheap.
 
 import numpy as np
 
-from magain.solver.numerics.compiled import Index, kernel
+from magain.solver.numerics.compiled import ZERO, Index, inlined, kernel
+from magain.solver.numerics.fours import load, multiply_add, store
 from magain.solver.numerics.splines import spline_slopes, spline_weights
 from magain.solver.problem import Array
 
 #: Knots from the centre to the edge. Three more of zeros keep every tap inside the array.
 KNOTS = 7
 SIDE = 2 * (KNOTS + 3) + 1
+_PADDED = (SIDE + 3) // 4 * 4
 _REACH = KNOTS + 1.999
 
 
@@ -66,59 +68,89 @@ def gather_lattice(
     y0, ky, wy = _taps(place[1], place[2], bottom, bottom + images.shape[1])
     if not (len(kx) and len(ky)):
         return
-    if power == 2:
-        wx, wy = wx * wx, wy * wy
-    rows, sums = np.empty((SIDE, len(kx))), np.empty(SIDE)
+    for weights in wx.reshape(-1), wy.reshape(-1):
+        for n in range(len(weights) if power == 2 else 0):
+            weights[n] *= weights[n]
+    scale, rows = place[3] ** power, np.empty((len(ky), _PADDED))
+    sums = np.empty((SIDE, _PADDED))
     for n in range(len(images)):
-        rows[ky[0] : ky[-1] + 4] = 0
+        rows.reshape(-1)[:], sums.reshape(-1)[:] = 0, 0
+        for j in range(len(kx)):
+            taps, knot, column = load(wx, 8 * j), kx[j], Index(x0 - left + j)
+            for i in range(len(ky)):
+                value, at = images[Index(n), Index(y0 - bottom + i), column], i * _PADDED + knot
+                store(rows, at, multiply_add(value, taps, load(rows, at)))
         for i in range(len(ky)):
-            row = images[n, y0 - bottom + i, x0 - left :]
             for tap in range(4):
-                target, weight = rows[ky[i] + tap], wy[i, tap]
-                for j in range(len(kx)):
-                    target[j] += weight * row[j]
+                _add_row(wy[i, tap], rows, i, sums, ky[i] + tap)
         for a in range(ky[0], ky[-1] + 4):
-            sums[:] = 0
-            for j in range(len(kx)):
-                for tap in range(4):
-                    sums[Index(kx[j] + tap)] += wx[j, tap] * rows[a, j]
             for b in range(kx[0], kx[-1] + 4):
-                if index[a, b] >= 0:
-                    totals[n, index[a, b]] += place[3] ** power * sums[b]
+                unknown = index[Index(a), Index(b)]
+                if unknown >= 0:
+                    totals[n, unknown] += scale * sums[Index(a), Index(b)]
+
+
+@inlined
+def _add_row(scale: float, source: Array, row: int, target: Array, to: int) -> None:
+    """Add a row to one of another array. Their length is a multiple of four."""
+    length = source.shape[1]
+    for n in range(0, length, 4):
+        at = to * length + n
+        store(target, at, multiply_add(scale, load(source, row * length + n), load(target, at)))
 
 
 @kernel
-def add_products(root_weight: Array, one: Array, two: Array, products: Array) -> None:
+def _band(these: Array, those: Array) -> tuple[Array, int]:
+    """Give the first knot of another lattice that each knot overlaps, and how many at most."""
+    first, count = np.empty(SIDE, np.int64), 0
+    first[:] = SIDE
+    for n in range(len(these)):
+        for knot in range(these[n], these[n] + 4):
+            first[knot] = min(first[knot], those[n])
+            count = max(count, those[n] + 4 - first[knot])
+    return first, count
+
+
+@kernel
+def add_products(
+    root_weight: Array, one: Array, two: Array, rows: Array, columns: Array, products: Array
+) -> None:
     """Add the weighted product of every spline of one lattice with every one of another.
 
-    ``products`` is indexed by the row in each, and then by both columns together.
+    ``rows`` and ``columns`` give each knot's place in ``products``, or -1.
     """
     height, width = root_weight.shape
-    x0, kx, _ = _taps(two[0], two[2], 0, width)
-    y0, ky, _ = _taps(two[1], two[2], 0, height)
+    x0, kx, _ = _taps(two[0], two[2], ZERO, width)
+    y0, ky, _ = _taps(two[1], two[2], ZERO, height)
     x0, kx, wx = _taps(one[0], one[2], x0, x0 + len(kx))
     y0, ky, wy = _taps(one[1], one[2], y0, y0 + len(ky))
     if not (len(kx) and len(ky)):
         return
     _, lx, vx = _taps(two[0], two[2], x0, x0 + len(kx))
     _, ly, vy = _taps(two[1], two[2], y0, y0 + len(ky))
-    low, high = kx[0] * SIDE, (kx[-1] + 4) * SIDE
-    pairs = np.zeros(SIDE * SIDE)
-    used = pairs[low:high]
-    for i in range(len(ky)):
-        used[:] = 0
-        for j in range(len(kx)):
-            weight = np.float64(root_weight[y0 + i, x0 + j]) ** 2
-            for b in range(4):
-                at, scale = Index((kx[j] + b) * SIDE + lx[j]), weight * wx[j, b]
-                for d in range(4):
-                    pairs[at + Index(d)] += scale * vx[j, d]
-        for a in range(4):
-            for c in range(4):
-                target = products[ky[i] + a, ly[i] + c, low:]
-                scale = one[3] * two[3] * wy[i, a] * vy[i, c]
-                for n in range(len(used)):
-                    target[n] += scale * used[n]
+    (left, across), (low, up) = _band(kx, lx), _band(ky, ly)
+    length = ((kx[-1] + 4 - kx[0]) * across + 3) // 4 * 4
+    pairs, sums = np.zeros((len(ky), length)), np.empty((up, length))
+    for j in range(len(kx)):
+        for b in range(4):
+            first = (kx[j] + b - kx[0]) * across + lx[j] - left[kx[j] + b]
+            taps = multiply_add(wx[j, b], load(vx, 8 * j), (0.0, 0.0, 0.0, 0.0))
+            for i in range(len(ky)):
+                root, at = np.float64(root_weight[Index(y0 + i), Index(x0 + j)]), i * length + first
+                store(pairs, at, multiply_add(root * root, taps, load(pairs, at)))
+    for a in range(ky[0], ky[-1] + 4):
+        sums.reshape(-1)[:] = 0
+        for i in range(len(ky)):
+            for c in range(4 if 0 <= a - ky[i] < 4 else 0):
+                scale = one[3] * two[3] * wy[i, a - ky[i]] * vy[i, c]
+                _add_row(scale, pairs, i, sums, ly[i] + c - low[a])
+        for b in range(kx[0], kx[-1] + 4):
+            row, first, knot = rows[a, b], Index((b - kx[0]) * across), Index(left[b])
+            for c in range(min(up, SIDE - low[a]) if row >= 0 else 0):
+                for d in range(Index(min(across, SIDE - left[b]))):
+                    column = columns[Index(low[a] + c), knot + d]
+                    if column >= 0:
+                        products[Index(row), column] += sums[c, first + d]
 
 
 @kernel

@@ -3,7 +3,20 @@
 import numpy as np
 
 from magain.solver.numerics.compiled import Index, kernel
-from magain.solver.numerics.splines import spline_weights
+from magain.solver.numerics.fours import load, multiply_add, store
+from magain.solver.numerics.splines import (
+    ACROSS,
+    BATCH,
+    LEFT,
+    LOW,
+    WEIGHTS,
+    WORK,
+    add_columns,
+    blend_rows,
+    locate,
+    spline_weights,
+    weigh_rows,
+)  # fmt: skip
 from magain.solver.problem import Array
 
 _ROWS = 12  # so many go together through a pass along x, and share its taps
@@ -75,20 +88,49 @@ def _along_rows(nodes: Array, taps: Array, weights: Array, out: Array, transpose
 
 @kernel
 def _oblique(nodes: Array, place: Array, pixels: Array, transposed: bool) -> None:
+    height, width = np.float32(nodes.shape[0]), np.float32(nodes.shape[1])
+    padded, flat = np.zeros((len(nodes) + 3, nodes.shape[1] + 3), np.float32), pixels.reshape(-1)
+    work, columns = np.empty(WORK, np.float32), np.empty(4 * BATCH, np.float32)
+    starts, side, half = np.empty(BATCH, np.int32), padded.shape[1], np.float32(0.5)
+    if not transposed:
+        _wrap(nodes, padded, transposed)
+    for first in range(0, len(flat), BATCH):
+        batch = flat[first : first + BATCH]
+        locate(place, pixels.shape[1], first, work)
+        weigh_rows(work, np.bool_(False))
+        for n in range(BATCH):
+            x, y = work[LEFT + n] - half, work[LOW + n] - half
+            x, y = x - width * np.floor(x / width), y - height * np.floor(y / height)
+            starts[n] = np.int32(y) * side + np.int32(x)
+        if not transposed:
+            columns[:] = 0
+            blend_rows(padded, 1.0, starts[: len(batch)], work, columns)
+            add_columns(columns, work, transposed, 1.0, batch)
+            continue
+        for n in range(len(batch)):
+            weights, value = spline_weights(work[Index(ACROSS + n)]), batch[n]
+            for tap in range(4):
+                columns[Index(4 * n + tap)] = value * weights[tap]
+        # A processor stalls on values that partly overlap those it has just written.
+        for lane in range(7):
+            for n in range(lane, len(batch), 7):
+                start, row = starts[Index(n)], load(columns, 4 * n)
+                for tap in range(4):
+                    at, weight = start + tap * side, work[Index(WEIGHTS + tap * BATCH + n)]
+                    store(padded, at, multiply_add(weight, row, load(padded, at)))
+    if transposed:
+        _wrap(nodes, padded, transposed)
+
+
+@kernel
+def _wrap(nodes: Array, padded: Array, transposed: bool) -> None:
+    """Add a periodic grid to a larger one, or apply the transpose of that."""
     rows, columns = nodes.shape
-    wrapped_x, wrapped_y = np.arange(columns + 4) % columns, np.arange(rows + 4) % rows
-    for i in range(pixels.shape[0]):
-        for j in range(pixels.shape[1]):
-            x = place[0, 0] * j + place[0, 1] * i + place[0, 2] - 1
-            y = place[1, 0] * j + place[1, 1] * i + place[1, 2] - 1
-            x, y = x - columns * np.floor(x / columns), y - rows * np.floor(y / rows)
-            wx, wy, total = spline_weights(x - int(x)), spline_weights(y - int(y)), 0.0
-            for a in range(4):
-                row = Index(wrapped_y[int(y) + a])
-                for b in range(4):
-                    column = Index(wrapped_x[int(x) + b])
-                    if transposed:
-                        nodes[row, column] += wy[a] * wx[b] * pixels[i, j]
-                    else:
-                        total += wy[a] * wx[b] * nodes[row, column]
-            pixels[i, j] += total
+    for i in range(len(padded)):
+        row = Index(i if i < rows else i - rows)
+        for first, count in (Index(0), columns), (Index(columns), 3):
+            for j in range(Index(count)):
+                if transposed:
+                    nodes[row, j] += padded[i, first + j]
+                else:
+                    padded[i, first + j] = nodes[row, j]

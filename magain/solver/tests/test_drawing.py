@@ -116,9 +116,9 @@ def test_products_with_a_lattice_are_those_of_its_image(one, two, spacing):
     index, totals = np.arange(SIDE**2).reshape(SIDE, SIDE), np.zeros((1, SIDE**2))
     gather_lattice((weight * images[1]).astype(np.float32), 0, 0, places[0], 1, index, totals)
     assert totals[0] @ knots[0].ravel() == expected
-    products = np.zeros((SIDE, SIDE, SIDE**2))
-    add_products(np.sqrt(weight), *places, products)
-    assert np.einsum("acbd,ab,cd", products.reshape((SIDE,) * 4), *knots) == expected
+    products = np.zeros((SIDE**2, SIDE**2))
+    add_products(np.sqrt(weight), *places, index, index, products)
+    assert knots[0].ravel() @ products @ knots[1].ravel() == expected
 
 
 @pytest.mark.parametrize("fwhm", [1.2, 3, 7])
