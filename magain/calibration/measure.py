@@ -87,14 +87,9 @@ def _measure(
     threads: int = 1,
     progress: Progress | None = None,
 ) -> Measurement:
-    from magain.solver.search.schedule import solve  # numba is slow to import
+    from magain.solver.search.bright_stars import fit_bright_stars  # numba is slow to import
 
-    def report(done: float, _: str) -> None:
-        if progress:
-            progress(done, "measuring the PSF")
-
-    start = Start(np.empty((0, 2)), search=True)
-    solution = solve([part], replace(settings, threads=threads), start, report)
+    solution = fit_bright_stars(part, replace(settings, threads=threads), progress)
     (fit,), signal = solution.frames, solution.flux / solution.flux_error
     if not part.psf_is_guess:  # the solver gives no error for a width that it holds
         fit = replace(

@@ -6,12 +6,13 @@ import numpy as np
 
 from magain.solver.problem import Array, Frame
 
-MOST_PATCHES = 30
+from knob import X
+MOST_PATCHES = int(X("MP", 30))
 
 
 def patch_side(fwhm: float) -> int:
     """Give the side of a cut-out, its masked border included."""
-    return 2 * int(np.ceil(4.5 * fwhm + 4)) + 1
+    return 2 * int(np.ceil(X("PS", 4.5) * fwhm + 4)) + 1
 
 
 def spread_out(xy: Array, signal: Array, shape: tuple[int, ...], fwhm: float) -> Array:

@@ -96,9 +96,10 @@ class Fit:
         """
         if not self.settings.is_adaptive:
             return [each.smoothing for each in self.scene.bands]
+        cutoff = max(self.scene.shortest_wave, is_early * _EARLY_CUTOFF)
         return [
             smoothing.by_evidence(each, self.scene.roughness(n), window).clip(
-                is_early * smoothing.for_cutoff(each, _EARLY_CUTOFF * self.scene.grid.fwhm)
+                smoothing.for_cutoff(each, cutoff * self.scene.grid.fwhm) if cutoff else 0
             )
             for n, each in enumerate(self.responses)
         ]

@@ -19,6 +19,7 @@ _FASTEST_FALL, _FASTEST_RISE = 0.35, 1.2  # of those in one round: sources may s
 _USUAL_PHOTON, _PHOTON_SPREAD, _MOST_PHOTON = 0.02, 0.04, 0.5
 _TAILS, _TAILS_BIAS = 8.0, 0.851  # of Student's t, and what it makes of a normal variance
 _PROBES = 3
+_CLEAR_CONFUSION = 1.5  # times the sky's power: less may be chance
 _FEW_COUNTS = 5.0  # below this, the noise is too skewed for its lower half to tell its size
 
 
@@ -46,6 +47,16 @@ def fit_sky_noise(fit: Fit) -> None:
                 noise.sky[f], image = noise.sky[f] * factor, image / np.sqrt(factor)
             if scene.settings.fit_noise_correlation:
                 noise.factor[f] = _noise_factor(image, count, exposures.psfs.fwhm[f])
+
+
+def fit_confusion(scene: Scene) -> None:
+    """Measure the power that unfitted stars add on the scale of a star, in a scene of one frame."""
+    exposures, noise = scene.exposures, scene.noise
+    sigma, used, light = exposures.psfs.fwhm[0] / 2.355, exposures.used[0], exposures.points[0]
+    smooth = ndimage.gaussian_filter(exposures.residual[0] * used, sigma)
+    spread = 1.48 * np.median(np.abs(smooth[used & (light <= np.median(light[used]))]))
+    known = _CLEAR_CONFUSION * noise.sky[0] * noise.factor[0]
+    noise.confusion = max(4 * np.pi * (sigma * spread) ** 2 - known, 0.0)
 
 
 def _pixel_variance(image: Array, count: float, absorbed: float) -> float:

@@ -40,6 +40,8 @@ class Noise:
         #: Each frame's typical variance.
         self.sky = np.array([np.median(each[np.isfinite(each)]) for each in exposures.variance])
         self.first_sky = self.sky.copy()
+        #: The variance that stands in for stars that are left unfitted.
+        self.confusion = 0.0
         self.light, self.in_cores, self.in_wings, self.misfit = np.zeros((4, *exposures.shape))
 
     def follow(self, sources: Sources) -> None:
@@ -89,6 +91,7 @@ class Noise:
         """Give the fit's weights, and those with no allowance for sources that fit badly."""
         used = self._exposures.used
         fair = self.factor[:, None, None] * self.of_counts + self.private(smooth=True)
+        fair += self.confusion
         return used / (fair + self.pixels_per_speckle[:, None, None] * self.misfit), used / fair
 
     def own_light(self, sources: Sources, weight: Array) -> Array:

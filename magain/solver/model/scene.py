@@ -78,6 +78,10 @@ class Scene:
         self.longest_shift = np.inf
         #: Whether sources are added, changed and dropped.
         self.is_searched = False
+        #: Whether what the linear model leaves in doubt is settled by trials.
+        self.has_trials = True
+        #: In FWHM: lambda stays so high that ``h`` follows no shorter wave.
+        self.shortest_wave = 0.0
         #: The places of the trials with no source, of the edits, and of the dropped sources.
         self.tried_in_vain, self.edited, self.dropped = np.empty((3, 0, 2))
         #: The places of stars so dense that what is left between them is likely more stars.

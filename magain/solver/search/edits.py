@@ -52,8 +52,9 @@ def edit_sources(
     )
     is_clear = (peaks.gain > price) & (peaks.visible > 0.5 * ROUGH)
     is_doubtful = ~is_clear & (peaks.gain > 0.6 * price) & (peaks.visible < ROUGH)
-    sites = source_sites(field, shapes, standing, prices, is_early)
-    sites += [] if is_early else blank_sites(fit, field, peaks.xy[is_doubtful])
+    sites = source_sites(field, shapes, standing, prices, is_early) if scene.has_trials else []
+    if scene.has_trials and not is_early:
+        sites += blank_sites(fit, field, peaks.xy[is_doubtful])
     count = needless.sum() + sum(_try(field, site) for site in sites)
 
     is_clear &= _is_new(field, peaks.xy) & (in_crowd(scene, peaks.xy) | (not is_early))

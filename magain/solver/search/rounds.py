@@ -5,14 +5,16 @@ import numpy as np
 from magain.solver.inference import freedom, noise_levels
 from magain.solver.inference.fit import Fit
 from magain.solver.inference.jacobian import Jacobian
-from magain.solver.inference.smoothing import FINAL_WINDOW
+from magain.solver.inference.smoothing import FINAL_WINDOW, SEARCH_WINDOW
 from magain.solver.inference.star_shapes import fit_own_shapes, measure_shapes
 from magain.solver.model import parameters as own
+from magain.solver.model import priors
 from magain.solver.problem import Array
 from magain.solver.search.defects import find_outliers, find_saturated
 from magain.solver.search.edits import edit_sources
 
 MOST_ROUNDS = 20
+_MOST_RESTARTS, _RESTARTED = 4, 0.12  # of a measured PSF; the stretch that calls for another
 _FASTEST_FALL = 10.0  # of lambda in one round
 
 
@@ -93,3 +95,27 @@ def settle(fit: Fit, window: float) -> bool:
         if change < enough and edits <= (2 + 0.1 * count if is_steady else 0.015 * count):
             return True
     return False
+
+
+def find_psf_cores(fit: Fit, rounds: int) -> None:
+    """Stretch each guessed PSF to its stars, start again from that shape, and correct its core."""
+    exposures, guessed = fit.scene.exposures, fit.scene.exposures.psfs.is_guess
+    exposures.widths[np.ix_(guessed, own.STRETCH)] = priors.FIRST_STRETCH
+    exposures.widths[np.ix_(guessed, own.WINGS)] = priors.MEASURED_WINGS
+    for _ in range(_MOST_RESTARTS):
+        fit.descend(3)
+        parameters = exposures.parameters.copy()
+        stretch = parameters[guessed][:, own.STRETCH]
+        for f in np.flatnonzero(guessed):
+            exposures.psfs.restart(int(f), parameters[f])
+        exposures.set_parameters(parameters)
+        fit.weigh(restarted=guessed)
+        if np.abs(stretch).max() < _RESTARTED:
+            break
+    exposures.widths[np.ix_(guessed, own.STRETCH)] = priors.MEASURED_STRETCH
+    fit.scene.is_pinned = False
+    for _ in range(rounds):
+        before = exposures.widths[:, own.WHOLE :].sum()
+        run_round(fit, SEARCH_WINDOW, search=False, is_early=True)
+        if not len(fit.scene.crowd) or exposures.widths[:, own.WHOLE :].sum() < 1.3 * before:
+            break

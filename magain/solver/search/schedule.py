@@ -19,7 +19,7 @@ from magain.solver.numerics.meter import Meter
 from magain.solver.problem import Array, CloseCall, Frame, Progress, Settings, Solution, Start
 from magain.solver.search.edits import try_again
 from magain.solver.search.ridges import with_ridges
-from magain.solver.search.rounds import MOST_ROUNDS, run_round, settle
+from magain.solver.search.rounds import MOST_ROUNDS, find_psf_cores, run_round, settle
 from magain.solver.search.sites import in_crowd, weight_at
 from magain.solver.search.start import first_fit, first_smoothing
 from magain.solver.search.surroundings import Surroundings
@@ -29,7 +29,7 @@ _NARROWER, _NARROWEST = 0.7, 1.3  # the share of a blend's width to try for its 
 _FIRST_ROUNDS = 4
 _DENSE = 1.5 * priors.CROWD
 _ONE_BLEND, _ALONE = 0.6, 0.9  # of what the stars say of the PSF
-_WIDENED, _RESTARTED, _DISTRUSTED = 0.05, 0.12, 0.15  # stretches
+_WIDENED, _DISTRUSTED = 0.05, 0.15  # stretches
 
 
 def solve(
@@ -89,7 +89,7 @@ def _early_rounds(fit: Fit) -> None:
     if is_measured or not len(scene.crowd):
         _loosen_background(fit)
     if is_measured:
-        _find_psf_cores(fit)
+        find_psf_cores(fit, _FIRST_ROUNDS)
     if len(scene.crowd):
         _add_crowd(fit)
     learns = is_measured or not scene.is_crowded  # blends would widen a given PSF
@@ -108,30 +108,6 @@ def _loosen_background(fit: Fit) -> None:
             break
         fit.step(0.01, 1.0)
         fit.weigh()
-
-
-def _find_psf_cores(fit: Fit) -> None:
-    """Stretch each guessed PSF to its stars, start again from that shape, and correct its core."""
-    exposures, guessed = fit.scene.exposures, fit.scene.exposures.psfs.is_guess
-    exposures.widths[np.ix_(guessed, own.STRETCH)] = priors.FIRST_STRETCH
-    exposures.widths[np.ix_(guessed, own.WINGS)] = priors.MEASURED_WINGS
-    for _ in range(_FIRST_ROUNDS):
-        fit.descend(3)
-        parameters = exposures.parameters.copy()
-        stretch = parameters[guessed][:, own.STRETCH]
-        for f in np.flatnonzero(guessed):
-            exposures.psfs.restart(int(f), parameters[f])
-        exposures.set_parameters(parameters)
-        fit.weigh(restarted=guessed)
-        if np.abs(stretch).max() < _RESTARTED:
-            break
-    exposures.widths[np.ix_(guessed, own.STRETCH)] = priors.MEASURED_STRETCH
-    fit.scene.is_pinned = False
-    for _ in range(_FIRST_ROUNDS):
-        before = exposures.widths[:, own.WHOLE :].sum()
-        run_round(fit, SEARCH_WINDOW, search=False, is_early=True)
-        if not len(fit.scene.crowd) or exposures.widths[:, own.WHOLE :].sum() < 1.3 * before:
-            break
 
 
 def _add_crowd(fit: Fit) -> None:
