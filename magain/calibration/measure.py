@@ -158,7 +158,7 @@ def _judge(
             own = near[np.argmax(solution.flux[near])]
             # The sum of its parts is the same, whether or not the search splits a star.
             xy[k], flux[k] = solution.positions[own] - shifts[k], solution.flux[near].sum()
-            error[k] = solution.flux_error[own]
+            error[k] = solution.epoch_errors[own, 0]
             parts = np.sum(solution.flux[near] > 0.1 * solution.flux[own])
             if is_good[k] or (status[k] == kinds.GALAXY and parts == 2):
                 status[k] = {1: kinds.USED, 2: kinds.DOUBLE}.get(parts, kinds.GALAXY)

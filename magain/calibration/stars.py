@@ -19,6 +19,7 @@ _SMOOTHING = 0.8  # pixels
 _CUT, _MOMENT, _POWER = 0.4, 0.281, 0.633
 _SQUARED_FWHM = 5.545  # over the variance
 _SHARPEST = 1.05  # the FWHM of the sharpest star, in pixels
+_LINEAR = 0.6  # of a detector's range
 _ALIKE = 0.08  # in the log of a width
 
 
@@ -218,11 +219,16 @@ def _commonest(moments: Array, votes: Array) -> Array:
 
 
 def _is_clipped(data: Array, valid: Array, xy: Array, fwhm: Array, signal: Array) -> Array:
-    """Find objects with more pixels at the frame's highest level than a star's top can have."""
-    ceiling = data[valid].max()
-    y, x = np.nonzero(valid & (data > ceiling - 0.01 * (ceiling - np.median(data[valid][::7]))))
+    """Find objects with more pixels at the frame's highest level than a star's top can have.
+
+    Where there are any, those that come near that level count too, since a detector bends first.
+    """
+    ceiling, sky = data[valid].max(), np.median(data[valid][::7])
+    y, x = np.nonzero(valid & (data > ceiling - 0.01 * (ceiling - sky)))
     counts = np.sum(np.hypot(x[:2000] - xy[:, :1], y[:2000] - xy[:, 1:]) < fwhm[:, None], axis=1)
-    return (counts > 4 + 0.03 * fwhm**2) & (signal > 50)
+    is_clipped = (counts > 4 + 0.03 * fwhm**2) & (signal > 50)
+    peaks = data[pixel_of(xy, data.shape)] - sky
+    return is_clipped | is_clipped.any() & (peaks > _LINEAR * (ceiling - sky))
 
 
 def pixel_of(xy: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:

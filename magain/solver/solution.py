@@ -76,6 +76,8 @@ def _of_band(
     if not isinstance(settings.smoothing, str):
         smoothing[:] = settings.smoothing
     flux_error, covariance, uncertainty, draws = np.sqrt(errors.flux) * unit, None, None, None
+    _, made_up, of_own_light = scene.noise.own_light(sources, scene.weight)
+    epochs = errors.epochs * (1 - made_up) ** 2 + of_own_light
     if settings.source_errors:
         uncertainty = background_error(posterior, band, errors, modes, ~listed, smoothing)
     if settings.draws:
@@ -87,7 +89,7 @@ def _of_band(
         "flux": flux[listed] * unit,
         "flux_error": flux_error[listed],
         "fluxes": sources.fluxes[listed][:, frames] * unit,
-        "epoch_errors": np.sqrt(errors.epochs[listed][:, frames]) * unit,
+        "epoch_errors": np.sqrt(epochs[listed][:, frames]) * unit,
         "common_error": np.sqrt(errors.common[listed]) * unit,
         "normalization_error": normalization_error(
             scene, frames[0], first, posterior.variance(errors.common_mode)

@@ -69,8 +69,9 @@ def _room(scene: Scene, jacobian: Jacobian) -> tuple[Array, Array]:
     )
     least, most = priors.shape_bounds(sources.is_galaxy, fwhm, last.max())
     limit(layout.of_shape, least - sources.shape, most - sources.shape, LONGEST_RESHAPING * reach)
-    # Or two given sources could merge into a dipole of boundless fluxes.
-    least = np.where(sources.given[:, None], _least_fluxes(scene) - sources.fluxes, -np.inf)
+    # Or two given or variable sources could merge into a dipole of boundless fluxes.
+    may_sink = (sources.given | sources.variable)[:, None]
+    least = np.where(may_sink, _least_fluxes(scene) - sources.fluxes, -np.inf)
     limit(
         layout.of_flux,
         np.where(sources.variable[:, None], least, least.min(axis=1, keepdims=True)),

@@ -16,6 +16,7 @@ from magain.solver.numerics.compiled import kernel
 from magain.solver.problem import Array, NoiseLevels, Settings
 
 _CORE_END, _WINGS_START = 1.0, 2.0  # in FWHM
+_MOST_MADE_UP = 0.9  # the envelope is a little wider than the PSF
 _NEGLIGIBLE = 0.02  # of the sky's variance
 
 
@@ -94,19 +95,23 @@ class Noise:
         fair += self.confusion
         return used / (fair + self.pixels_per_speckle[:, None, None] * self.misfit), used / fair
 
-    def own_light(self, sources: Sources, weight: Array) -> Array:
+    def own_light(self, sources: Sources, weight: Array) -> tuple[Array, Array, Array]:
         """Give the light that each star's private error likely adds to its core, in each frame.
 
-        Such errors mostly move light from pixel to pixel, which a weighted fit takes for flux.
+        Such errors mostly move light from pixel to pixel, which a weighted fit takes for flux. With
+        that light a bright star is measured as in an aperture. Also given are the share of an error
+        in the fitted flux that it makes up for, and its own variance.
         """
-        psfs, sums = self._exposures.psfs, np.zeros(sources.fluxes.shape)
+        psfs, sums = self._exposures.psfs, np.zeros((3, *sources.fluxes.shape))
+        amplitudes = psfs.optics.amplitudes[:, 1]
         if self.core.any():
-            stars, pull = (
-                sources.fluxes * ~sources.is_galaxy[:, None],
-                weight * self._exposures.residual,
-            )
-            _gather_cores(psfs.optics, psfs.squared, psfs.fwhm, sources.xy, stars, pull, sums)
-        return sums * self.core**2 * self.pixels_per_speckle / psfs.optics.amplitudes[:, 1]
+            sizes = sources.fluxes * ~sources.is_galaxy[:, None] * amplitudes
+            sizes *= self.core * np.sqrt(self.pixels_per_speckle)
+            _gather_cores(
+                psfs.optics, psfs.squared, psfs.fwhm, sources.xy, sizes, weight,
+                self._exposures.residual, sums,
+            )  # fmt: skip
+        return sums[0] / amplitudes, np.minimum(sums[1], _MOST_MADE_UP), sums[2] / amplitudes**2
 
     def levels(self, f: int) -> NoiseLevels:
         """Give one frame's levels, in the data's unit."""
@@ -150,20 +155,22 @@ def _add_squares(
 
 @kernel
 def _gather_cores(
-    optics: Optics, squared: Array, fwhm: Array, xy: Array, fluxes: Array, image: Array, sums: Array
-) -> None:
-    """Sum a stack under each star's squared core."""
+    optics: Optics, squared: Array, fwhm: Array, xy: Array, sizes: Array, weight: Array,
+    residual: Array, sums: Array,
+) -> None:  # fmt: skip
+    """Sum the residual, the PSF and the noise, by the private error's share of each variance."""
     for f in range(len(fwhm)):
         step, reach = PER_FWHM / fwhm[f], _WINGS_START * fwhm[f]
         for k in range(len(xy)):
-            (x, y), power = (
-                to_pixels(optics, f, xy[k]),
-                (fluxes[k, f] * optics.amplitudes[f, 1]) ** 2,
-            )
+            x, y = to_pixels(optics, f, xy[k])
             for i in range(max(int(y - reach), 0), min(int(y + reach) + 2, optics.sides[f, 1])):
                 for j in range(max(int(x - reach), 0), min(int(x + reach) + 2, optics.sides[f, 0])):
-                    value, share = _squared_at(squared[f], (j - x) * step, (i - y) * step)
-                    sums[k, f] += power * value * (1 - share) * image[f, i, j]
+                    value, in_wings = _squared_at(squared[f], (j - x) * step, (i - y) * step)
+                    private = sizes[k, f] ** 2 * value * (1 - in_wings)
+                    share = min(private * weight[f, i, j], 1.0)
+                    sums[0, k, f] += share * residual[f, i, j]
+                    sums[1, k, f] += share * np.sqrt(value)
+                    sums[2, k, f] += private * (1 - share)
 
 
 @kernel

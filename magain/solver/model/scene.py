@@ -146,7 +146,7 @@ class Scene:
     def whole_fluxes(self) -> Array:
         """Give the sources' fluxes, with what their private errors add."""
         sources, band = self.sources, self.exposures.band
-        own = self.noise.own_light(sources, self.weight)
+        own = self.noise.own_light(sources, self.weight)[0]
         shares = (band[:, None] == band) * self.sky_precision[:, None]
         own = np.where(sources.variable[:, None], own, own @ shares / shares.sum(axis=0))
         return sources.fluxes + own * sources.present * (sources.flux_precision == 0)[:, None]
