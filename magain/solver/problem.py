@@ -104,6 +104,8 @@ class Frame:
     psf_grid: ProfileGrid | None = None
     #: The PSF is only the rough shape of the stars, and its finest detail has this FWHM.
     psf_detail: float | None = None
+    #: The PSF was measured on this frame's stars, so it is not far off.
+    psf_is_measured: bool = False
     #: The PSF stays as it is, even if other frames' are refined.
     psf_is_fixed: bool = False
     #: If the frame is a patchwork of square cut-outs: their side, and ``(2, ny, nx)``, each pixel's

@@ -92,7 +92,9 @@ def _early_rounds(fit: Fit) -> None:
         find_psf_cores(fit, _FIRST_ROUNDS)
     if len(scene.crowd):
         _add_crowd(fit)
-    learns = is_measured or not scene.is_crowded  # blends would widen a given PSF
+    # Blends would widen a PSF that is known already.
+    is_known = all(each.psf_is_measured for each in exposures.frames)
+    learns = is_measured or not (scene.is_crowded or is_known)
     for n in range(MOST_ROUNDS):
         edits, change = run_round(fit, SEARCH_WINDOW, is_early=True, learns=learns)
         if scene.has_wings and n > 1 and edits <= 0.15 * len(scene.sources) and change < 0.7:
