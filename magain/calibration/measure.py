@@ -115,7 +115,7 @@ def _pixels_to_fit(frame: Frame, found: Stars, only_these: bool) -> tuple[Frame,
         status[~np.isin(status, [kinds.COSMIC_RAY, kinds.FAINT])] = kinds.USED
     good = np.flatnonzero(status == kinds.USED)
     chosen = good[spread_out(found.xy[good], found.signal[good], frame.data.shape, fwhm)]
-    part, moved = cut_out_stars(frame, found.xy[chosen], fwhm)
+    part, moved = cut_out_stars(frame, found, chosen)
     shifts = np.full_like(found.xy, np.nan if part.patch_side else 0.0)
     shifts[chosen] = moved
     if part.patch_side:

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from magain.calibration.stars import Stars
 from magain.solver.problem import Array, Frame
 
 from knob import X
 MOST_PATCHES = int(X("MP", 30))
-
+_GLARE = 3.0, 0.003  # over the noise, and over the peak of the star that is cut out
 
 def patch_side(fwhm: float) -> int:
     """Give the side of a cut-out, its masked border included."""
@@ -30,11 +31,12 @@ def spread_out(xy: Array, signal: Array, shape: tuple[int, ...], fwhm: float) ->
     return np.array(chosen)
 
 
-def cut_out_stars(frame: Frame, xy: Array, fwhm: float) -> tuple[Frame, Array]:
+def cut_out_stars(frame: Frame, found: Stars, chosen: Array) -> tuple[Frame, Array]:
     """Give a patchwork of some stars, and what to add to each one's position to have it there.
 
     Each cut-out loses its own sky. A frame that is no larger than its patchwork is left whole.
     """
+    xy, fwhm = found.xy[chosen], found.stellar_fwhm
     shape, side, across = frame.data.shape, patch_side(fwhm), int(np.ceil(np.sqrt(len(xy))))
     alone = replace(frame, matrix=np.eye(2), offset=np.zeros(2), band=0)
     if frame.data.size <= 1.3 * max(len(xy), 4) * side**2:
@@ -47,6 +49,8 @@ def cut_out_stars(frame: Frame, xy: Array, fwhm: float) -> tuple[Frame, Array]:
     x, y = x - shifts[patch, 0], y - shifts[patch, 1]
     index = np.clip(y, 0, shape[0] - 1), np.clip(x, 0, shape[1] - 1)
     blank = is_spare | (inner < 2) | (index[0] != y) | (index[1] != x)
+    for n, star in enumerate(chosen):
+        blank[patch == n] |= _in_glare(found, star, side, x[patch == n], y[patch == n])
     data, variance = frame.data[index], np.where(blank, np.inf, frame.variance[index])
     # All cut-outs keep one level, so that the highest value is still a ceiling where skies agree.
     skies = np.array(
@@ -61,3 +65,14 @@ def cut_out_stars(frame: Frame, xy: Array, fwhm: float) -> tuple[Frame, Array]:
         places=(2 * xy / (np.array(shape[::-1]) - 1) - 1).T[:, patch],
     )
     return patchwork, shifts
+
+
+def _in_glare(found: Stars, star: int, side: int, x: Array, y: Array) -> Array:
+    """Tell which pixels are lit by objects that a star's cut-out cuts, and so cannot fit."""
+    fwhm, distance = found.stellar_fwhm, np.abs(found.xy - found.xy[star]).max(axis=1)
+    level = max(_GLARE[0], _GLARE[1] * found.signal[star])
+    is_cut = (side / 2 - 1 - fwhm / 2 < distance) & (distance < side) & (found.signal > level)
+    # Where a Moffat profile with a beta of 3 falls to that level.
+    radii = found.fwhm[is_cut] * np.sqrt((found.signal[is_cut] / level) ** (1 / 3) - 1)
+    lit = np.hypot(x - found.xy[is_cut, :1], y - found.xy[is_cut, 1:]) < radii[:, None]
+    return lit.any(axis=0) & (np.hypot(x - found.xy[star, 0], y - found.xy[star, 1]) > fwhm)
