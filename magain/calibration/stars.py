@@ -20,6 +20,7 @@ _SMOOTHING = 0.8  # pixels
 _CUT, _MOMENT, _POWER = 0.4, 0.281, 0.633
 _SQUARED_FWHM = 5.545  # over the variance
 _SHARPEST = 1.05  # the FWHM of the sharpest star, in pixels
+_MOST_SAY = 200.0  # a signal beyond which a shape is no surer, and may be a saturated one
 _LINEAR = 0.6  # of a detector's range
 _ALIKE = 0.08  # in the log of a width
 #: The `neighbours_share` of the widest defect: a hot pixel that resampling has spread over four.
@@ -117,7 +118,7 @@ def _find(data: Array, variance: Array, at: Array | None) -> Stars:
     at_edge = np.any((xy < 0.8 * fwhm[:, None]) | (xy > last - 0.8 * fwhm[:, None]), axis=1)
     faint = (signal < _LEAST_SIGNAL) | (height < 2)
     votes = (
-        np.log(np.maximum(signal * fwhm / _LEAST_SIGNAL, 1.1)) ** 2
+        np.log(np.maximum(np.minimum(signal, _MOST_SAY) * fwhm / _LEAST_SIGNAL, 1.1)) ** 2
         * ~sharp
         * (~faint | ((signal * fwhm > _LEAST_SHAPE) & (height > 2)))
         * np.where(at_edge | is_masked | is_clipped, 0.03, 1)

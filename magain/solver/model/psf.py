@@ -58,6 +58,7 @@ class PSFs:
     def __init__(self, frames: Sequence[Frame], shape: tuple[int, ...]) -> None:
         self._frames, count = frames, len(frames)
         self.is_guess = np.array([each.psf_is_guess for each in frames])
+        self.are_measured = all(each.psf_is_measured for each in frames)
         self.fwhm = np.array([each.psf.fwhm for each in frames])
         self._radii = np.arange(int(1.5 * max(shape)) + 20.0)
         self._moments = [

@@ -93,8 +93,7 @@ def _early_rounds(fit: Fit) -> None:
     if len(scene.crowd):
         _add_crowd(fit)
     # Blends would widen a PSF that is known already.
-    is_known = all(each.psf_is_measured for each in exposures.frames)
-    learns = is_measured or not (scene.is_crowded or is_known)
+    learns = is_measured or not (scene.is_crowded or exposures.psfs.are_measured)
     for n in range(MOST_ROUNDS):
         edits, change = run_round(fit, SEARCH_WINDOW, is_early=True, learns=learns)
         if scene.has_wings and n > 1 and edits <= 0.15 * len(scene.sources) and change < 0.7:
@@ -160,7 +159,7 @@ def _worth_of_psf(fit: Fit) -> float:
     """Give what a PSF's odd shape has cost, if it may as well be the shape of one blend."""
     scene, sources, psfs = fit.scene, fit.scene.sources, fit.scene.exposures.psfs
     power = scene.signal() ** 2 * ~sources.is_galaxy
-    if not power.any() or not freedom.may_refine(scene).all():
+    if psfs.are_measured or not power.any() or not freedom.may_refine(scene).all():
         return 0.0
     near = np.hypot(*(sources.xy - sources.xy[power.argmax()]).T) < 2 * scene.grid.fwhm
     is_sharp = psfs.is_guess.any() and psfs.fwhm.min() < _NARROWEST / _NARROWER
