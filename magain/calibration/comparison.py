@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from magain.calibration import stars as kinds
 from magain.calibration.measure import Measurement
-from magain.calibration.patchwork import MOST_PATCHES, spread_out
+from magain.calibration.patchwork import PATCHES_IN_SERIES, spread_out
 from magain.calibration.stars import Stars
 from magain.solver.problem import Array
 
@@ -37,7 +37,7 @@ def favour(found: Stars, wanted: Array, shape: tuple[int, int]) -> Stars:
     status = np.where(wanted & np.isin(found.status, _BLENDED), kinds.USED, found.status)
     others = np.flatnonzero(~wanted & (status == kinds.USED))
     if len(others):
-        room = max(MOST_PATCHES - np.count_nonzero(wanted & (status == kinds.USED)), 0)
+        room = max(PATCHES_IN_SERIES - np.count_nonzero(wanted & (status == kinds.USED)), 0)
         best = spread_out(found.xy[others], found.signal[others], shape, found.stellar_fwhm)
         status[np.delete(others, best[:room])] = kinds.SPARE
     return replace(found, status=status)

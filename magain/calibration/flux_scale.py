@@ -9,6 +9,7 @@ from magain.solver.problem import Array
 
 _LEAST_ERROR = 1e-4  # of a star's flux, so that no weight is infinite
 _FIRST_EXCESS = 0.03  # of a star's flux: at first, no bright star can outvote the others
+_USUAL_EXCESS = 0.005  # from scintillation and the flat field
 _OUTLIER = 3.0  # standard deviations, beyond which a measurement loses weight
 _VOTE = 2.0  # standard deviations: one spoilt star among a few must not condemn its frame
 _WITNESSES = 5  # the best measured stars, which have an equal say on what is typical
@@ -63,6 +64,9 @@ def _solve(logs: Array, noise: Array) -> tuple[Array, Array, Array, Array]:
     for _ in range(_ROUNDS):
         excesses = np.maximum((of_star + usual_noise) / shortfall - usual_noise, 0)
         typical = np.quantile(excesses, 0.5, weights=say, method="inverted_cdf")
+        # What too few bright stars cannot rule out is likely there.
+        evidence = np.sum(free * (_USUAL_EXCESS**2 / noise) ** 2) / 2
+        typical = max(typical, _USUAL_EXCESS**2 / (1 + evidence))
         # The scale follows a star of much weight, which must not earn it yet more.
         stands_out = _is_poor(squares.T, (noise + typical + of_frame).T, free.T)
         own = np.where(stands_out, np.maximum(of_star, typical), typical)

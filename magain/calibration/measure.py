@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
+from magain.calibration import patchwork
 from magain.calibration import stars as kinds
-from magain.calibration.patchwork import cut_out_stars, patch_side, spread_out
 from magain.calibration.stars import Stars, pixel_of
 from magain.inputs.resolution import gaussian_resolution
 from magain.solver.problem import (
@@ -21,7 +21,6 @@ from magain.solver.problem import (
     Progress,
     Settings,
     Solution,
-    Start,
 )
 
 CLEAR_STAR = 15.0  # signal to noise
@@ -59,7 +58,12 @@ def is_uncertain(fit: FrameSolution, signal: Array) -> bool:
 
 
 def plan_measurement(
-    frame: Frame, found: Stars, *, only_these: bool = False, like: Settings | None = None
+    frame: Frame,
+    found: Stars,
+    *,
+    only_these: bool = False,
+    in_series: bool = False,
+    like: Settings | None = None,
 ) -> Callable[..., Measurement]:
     """Cut out the best of the objects ``found``, and give their fit, to be run on any worker.
 
@@ -76,7 +80,7 @@ def plan_measurement(
         fit_noise_correlation=like.fit_noise_correlation,
         source_errors=False,
     )
-    return partial(_measure, *_pixels_to_fit(frame, found, only_these), settings)
+    return partial(_measure, *_pixels_to_fit(frame, found, only_these, in_series), settings)
 
 
 def _measure(
@@ -108,21 +112,25 @@ def _measure(
     )
 
 
-def _pixels_to_fit(frame: Frame, found: Stars, only_these: bool) -> tuple[Frame, Stars, Array]:
+def _pixels_to_fit(
+    frame: Frame, found: Stars, only_these: bool, in_series: bool
+) -> tuple[Frame, Stars, Array]:
     """Give the pixels, and what to add to each candidate to have it there; NaN if it is not."""
     status, fwhm = found.status.copy(), found.stellar_fwhm
     if kinds.USED not in status:  # flawed stars are better than none
         status[~np.isin(status, [kinds.COSMIC_RAY, kinds.FAINT])] = kinds.USED
     good = np.flatnonzero(status == kinds.USED)
-    chosen = good[spread_out(found.xy[good], found.signal[good], frame.data.shape, fwhm)]
-    part, moved = cut_out_stars(frame, found, chosen)
+    chosen = good[patchwork.spread_out(found.xy[good], found.signal[good], frame.data.shape, fwhm)]
+    chosen = chosen[: patchwork.PATCHES_IN_SERIES if in_series else None]
+    side = patchwork.patch_side(fwhm, patchwork.REACH_IN_SERIES if in_series else patchwork.REACH)
+    part, moved = patchwork.cut_out_stars(frame, found, chosen, side)
     shifts = np.full_like(found.xy, np.nan if part.patch_side else 0.0)
     shifts[chosen] = moved
     if part.patch_side:
         status[np.setdiff1d(good, chosen)] = kinds.SPARE
     elif only_these:
         pixels = np.moveaxis(np.indices(part.data.shape)[::-1], 0, -1)
-        is_far = KDTree(found.xy[good]).query(pixels)[0] > patch_side(fwhm) / 2
+        is_far = KDTree(found.xy[good]).query(pixels)[0] > side / 2
         part = replace(part, variance=np.where(is_far, np.inf, part.variance))
     return part, replace(found, status=status), shifts
 

@@ -7,13 +7,16 @@ import numpy as np
 from magain.calibration.stars import Stars
 from magain.solver.problem import Array, Frame
 
-from knob import X
-MOST_PATCHES = int(X("MP", 30))
+#: How many stars are cut out, and how many FWHM around each. A series repeats the work for each
+#: frame, and its fluxes are relative, so that the far wings drop out.
+MOST_PATCHES, REACH = 30, 4.5
+PATCHES_IN_SERIES, REACH_IN_SERIES = 20, 3.0
 _GLARE = 3.0, 0.003  # over the noise, and over the peak of the star that is cut out
 
-def patch_side(fwhm: float) -> int:
+
+def patch_side(fwhm: float, reach: float) -> int:
     """Give the side of a cut-out, its masked border included."""
-    return 2 * int(np.ceil(X("PS", 4.5) * fwhm + 4)) + 1
+    return 2 * int(np.ceil(reach * fwhm + 4)) + 1
 
 
 def spread_out(xy: Array, signal: Array, shape: tuple[int, ...], fwhm: float) -> Array:
@@ -31,13 +34,12 @@ def spread_out(xy: Array, signal: Array, shape: tuple[int, ...], fwhm: float) ->
     return np.array(chosen)
 
 
-def cut_out_stars(frame: Frame, found: Stars, chosen: Array) -> tuple[Frame, Array]:
+def cut_out_stars(frame: Frame, found: Stars, chosen: Array, side: int) -> tuple[Frame, Array]:
     """Give a patchwork of some stars, and what to add to each one's position to have it there.
 
     Each cut-out loses its own sky. A frame that is no larger than its patchwork is left whole.
     """
-    xy, fwhm = found.xy[chosen], found.stellar_fwhm
-    shape, side, across = frame.data.shape, patch_side(fwhm), int(np.ceil(np.sqrt(len(xy))))
+    xy, shape, across = found.xy[chosen], frame.data.shape, int(np.ceil(np.sqrt(len(chosen))))
     alone = replace(frame, matrix=np.eye(2), offset=np.zeros(2), band=0)
     if frame.data.size <= 1.3 * max(len(xy), 4) * side**2:
         return alone, np.zeros_like(xy)

@@ -108,7 +108,9 @@ class Calibrator:
         if not (self._needs_stars or self._is_better_apart(found, start, image, wide)):
             return start, None
         frame = observe(wide, start, self.options, Affine.shift()).frame
-        measured = yield plan_measurement(frame, found, only_these=self._needs_stars)
+        measured = yield plan_measurement(
+            frame, found, only_these=self._needs_stars, in_series=series.count > 1
+        )
         psf = measured_psf(measured, image, wide)
         if given is not None:
             psf = PSF(psf.profile, given.notes, psf.grid)

@@ -5,7 +5,6 @@ trial asks what those are, and the fainter ones count as noise.
 """
 
 import numpy as np
-from knob import X
 
 from magain.solver.inference.fit import Fit
 from magain.solver.inference.noise_levels import fit_confusion
@@ -15,8 +14,8 @@ from magain.solver.search.rounds import find_psf_cores, run_round
 from magain.solver.search.start import first_fit
 from magain.solver.solution import solution_of
 
-_SHORTEST_WAVE = X("SW", 4.0)  # of the background, in FWHM
-_MOST_ROUNDS = int(X("NS", 3))
+_SHORTEST_WAVE = 3.0  # of the background, in FWHM
+_MOST_ROUNDS = 3
 
 
 def fit_bright_stars(frame: Frame, settings: Settings, progress: Progress | None) -> Solution:
@@ -27,7 +26,7 @@ def fit_bright_stars(frame: Frame, settings: Settings, progress: Progress | None
     scene = fit.scene
     scene.has_trials, scene.shortest_wave, scene.crowd = False, _SHORTEST_WAVE, scene.sources.xy
     # Neighbours come first, or they would widen the PSF.
-    for _ in range(int(X("N0", 2))):
+    for _ in range(2):
         _round(fit, is_early=True, learns=False)
     if frame.psf_is_guess:
         fit_confusion(scene)
