@@ -1,5 +1,7 @@
 """Light curves of a target in larger frames: comparison stars, files and the checkpoint."""
 
+import subprocess
+import sys
 from dataclasses import replace
 from functools import partial
 
@@ -170,7 +172,7 @@ def test_a_checkpoint_knows_frames_in_memory_and_repeats_their_warnings(tmp_path
     frames[1].meta["EXPTIME"] = 30
     with pytest.warns(MagainWarning, match="Frame 1 and the reference"):
         first = fit(frames, checkpoint=tmp_path)
-    monkeypatch.setattr(nights, "find_stars", lambda *_: 1 / 0)
+    monkeypatch.setattr(nights, "find_spikes", lambda *_: 1 / 0)
     with pytest.warns(MagainWarning, match="Frame 0 and the reference"):
         second = fit(frames[::-1], reference=1, checkpoint=tmp_path)
     assert_array_equal(second.light_curves["flux"][::-1], first.light_curves["flux"])
@@ -205,3 +207,19 @@ def test_19_and_20_frames_give_the_same_sources():
     )
     assert len(fewer) == len(more) == len(stars)
     assert_allclose(sorted(fewer["x_fit"]), sorted(more["x_fit"]), atol=0.2)
+
+
+def test_another_process_finds_the_checkpoint(tmp_path):
+    code = (
+        "import pathlib, functools, numpy, regions, magain\n"
+        "import astropy.coordinates as c, photutils.psf as p\n"
+        "from magain.inputs.target import parse_area\n"
+        "from magain.pipeline.cache import FrameCache\n"
+        "read = functools.partial(magain.read_frame, hdu=1)\n"
+        "area = parse_area(None, c.SkyCoord(1, 2, unit='deg'), 9)\n"
+        "ring = regions.CirclePixelRegion(regions.PixCoord(1, 2), 3)\n"
+        f"cache = FrameCache(pathlib.Path({str(tmp_path)!r}), 'frames')\n"
+        "print(cache.entry('a.fits', read, area, ring | ring, p.ImagePSF(numpy.ones((5, 5)))))"
+    )
+    first, second = (subprocess.check_output([sys.executable, "-c", code]) for _ in range(2))
+    assert first == second
