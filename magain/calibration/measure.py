@@ -119,6 +119,8 @@ def _pixels_to_fit(
     status, fwhm = found.status.copy(), found.stellar_fwhm
     if kinds.USED not in status:  # flawed stars are better than none
         status[~np.isin(status, [kinds.COSMIC_RAY, kinds.FAINT])] = kinds.USED
+    if kinds.USED not in status:
+        status[status == kinds.FAINT] = kinds.USED
     good = np.flatnonzero(status == kinds.USED)
     chosen = good[patchwork.spread_out(found.xy[good], found.signal[good], frame.data.shape, fwhm)]
     chosen = chosen[: patchwork.PATCHES_IN_SERIES if in_series else None]

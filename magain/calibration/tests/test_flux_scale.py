@@ -62,9 +62,9 @@ def test_a_poor_reference_has_its_own_error_and_spoils_no_other_frame():
     assert np.std((scales.scale / truth)[1:]) < 1.2 * np.median(scales.error) < NOISE / 2
 
 
-def test_one_star_gives_its_own_error_and_no_scatter():
+def test_one_star_gives_its_own_error_with_the_usual_excess_and_no_scatter():
     _, flux = observe(1)
     scales = solve(flux)
     assert scales.scale == pytest.approx(flux[:, 0] / flux[0, 0])
-    assert scales.error == pytest.approx(NOISE, rel=0.01)
+    assert scales.error == pytest.approx(np.sqrt(NOISE**2 + 2 * 0.005**2), rel=0.01)
     assert np.isnan(scales.scatter).all()

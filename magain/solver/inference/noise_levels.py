@@ -53,7 +53,9 @@ def fit_confusion(scene: Scene) -> None:
     """Measure the power that unfitted stars add on the scale of a star, in a scene of one frame."""
     exposures, noise = scene.exposures, scene.noise
     sigma, used, light = exposures.psfs.fwhm[0] / 2.355, exposures.used[0], exposures.points[0]
+    # Longer waves are the background's to explain. White noise keeps 0.45 of its power.
     smooth = ndimage.gaussian_filter(exposures.residual[0] * used, sigma)
+    smooth = (smooth - ndimage.gaussian_filter(smooth, np.sqrt(3) * sigma)) / np.sqrt(0.45)
     spread = 1.48 * np.median(np.abs(smooth[used & (light <= np.median(light[used]))]))
     known = _CLEAR_CONFUSION * noise.sky[0] * noise.factor[0]
     noise.confusion = max(4 * np.pi * (sigma * spread) ** 2 - known, 0.0)

@@ -15,7 +15,7 @@ from magain.solver.search.start import first_fit
 from magain.solver.solution import solution_of
 
 _SHORTEST_WAVE = 3.0  # of the background, in FWHM
-_MOST_ROUNDS = 3
+_MOST_ROUNDS, _STEADY = 10, 1.5
 
 
 def fit_bright_stars(frame: Frame, settings: Settings, progress: Progress | None) -> Solution:
@@ -33,15 +33,19 @@ def fit_bright_stars(frame: Frame, settings: Settings, progress: Progress | None
         find_psf_cores(fit, rounds=1)
     scene.has_wings = True
     _round(fit, is_early=True)
-    for _ in range(_MOST_ROUNDS):
-        if _round(fit) < 0.6:
+    for n in range(_MOST_ROUNDS):
+        # What passed for faint stars may have been the model's own misfit, which takes a while.
+        if _round(fit, search=n < 2) < _STEADY and n >= 2:
             break
-    _round(fit, search=False)
     fit.converge(rough=True)
     return solution_of(fit, converged=True, lists_all=True)
 
 
 def _round(fit: Fit, **kind: bool) -> float:
+    """Run a round, and give the factor by which the sky's noise had fallen before it."""
+    noise = fit.scene.noise
+    before = noise.confusion
     fit_confusion(fit.scene)
     fit.weigh()
-    return run_round(fit, np.inf, **kind)[1]
+    run_round(fit, np.inf, **kind)
+    return float((before + noise.sky[0]) / (noise.confusion + noise.sky[0]))

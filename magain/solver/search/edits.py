@@ -27,6 +27,7 @@ from magain.solver.search.window import Field, Window
 _STIFFER = 2  # levels of lambda
 #: A source is tried again once its weight has risen by this factor: after a near miss, or else.
 _SOON, _LATE = 1.5, 6.0
+_SAME_PLACE = 0.12  # in FWHM
 _SURE = 100.0  # signal to noise
 _COMEBACK = 1.5  # times its price: what a point must promise for each one dropped there
 
@@ -89,6 +90,13 @@ def _needless(scene: Scene, standing: Standing, prices: Array, is_early: bool) -
     one, two = rows[KDTree(sources.xy[rows]).query_pairs(distance, output_type="ndarray").T]
     better = np.where(worth[one] > worth[two], one, two)
     needless[better] = worth[better] < 1
+    # Twins that have met can share out their light in any way, which passes for variation.
+    pairs = KDTree(sources.xy).query_pairs(_SAME_PLACE * scene.grid.fwhm, output_type="ndarray")
+    one, two = pairs[~sources.is_galaxy[pairs].any(axis=1)].T
+    is_kept = sources.given[one] | (sources.flux[one] > sources.flux[two]) & ~sources.given[two]
+    needless[np.where(is_kept, two, one)] = True
+    needless[np.where(is_kept, one, two)] = False
+    needless &= ~sources.given
     return needless
 
 
