@@ -138,10 +138,12 @@ def _find(data: Array, variance: Array, at: Array | None) -> Stars:
     slack = 1.15 + 2 / np.maximum(signal, 1) + 0.6 / typical**2
     finest = np.sqrt(max(np.average(detail, weights=weights) - blur, 1.0))
     # An edge, or a crowd that raises the sky, narrows a star too, but leaves its top round.
-    is_ray = (sharp | (narrow < slack**-2)) & (share < max(least_share(min(finest, typical)), 0.25))
+    is_narrow = sharp | (narrow < slack**-2)
+    is_ray = is_narrow & (share < max(least_share(min(finest, typical)), 0.25))
+    is_noise = is_narrow & (signal < 2 * _LEAST_SIGNAL)
     status = np.select(
-        [is_ray, at_edge, is_clipped, is_masked, faint, narrow > slack, wide > slack],
-        [COSMIC_RAY, EDGE, SATURATED, MASKED, FAINT, GALAXY, DOUBLE],
+        [is_ray, is_noise, at_edge, is_clipped, is_masked, faint, narrow > slack, wide > slack],
+        [COSMIC_RAY, FAINT, EDGE, SATURATED, MASKED, FAINT, GALAXY, DOUBLE],
         USED,
     )
     return Stars(xy, signal, fwhm, status.astype("U16"), common, float(finest))
