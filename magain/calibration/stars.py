@@ -20,6 +20,8 @@ _SMOOTHING = 0.8  # pixels
 _CUT, _MOMENT, _POWER = 0.4, 0.281, 0.633
 _SQUARED_FWHM = 5.545  # over the variance
 _SHARPEST = 1.05  # the FWHM of the sharpest star, in pixels
+_MOST_SAY = 200.0  # a signal beyond which a shape is no surer, and may be a saturated one
+_LINEAR = 0.6  # of a detector's range
 _ALIKE = 0.08  # in the log of a width
 #: The `neighbours_share` of the widest defect: a hot pixel that resampling has spread over four.
 WIDEST_DEFECT = 0.55
@@ -116,7 +118,7 @@ def _find(data: Array, variance: Array, at: Array | None) -> Stars:
     at_edge = np.any((xy < 0.8 * fwhm[:, None]) | (xy > last - 0.8 * fwhm[:, None]), axis=1)
     faint = (signal < _LEAST_SIGNAL) | (height < 2)
     votes = (
-        np.log(np.maximum(signal * fwhm / _LEAST_SIGNAL, 1.1)) ** 2
+        np.log(np.maximum(np.minimum(signal, _MOST_SAY) * fwhm / _LEAST_SIGNAL, 1.1)) ** 2
         * ~sharp
         * (~faint | ((signal * fwhm > _LEAST_SHAPE) & (height > 2)))
         * np.where(at_edge | is_masked | is_clipped, 0.03, 1)
@@ -138,10 +140,12 @@ def _find(data: Array, variance: Array, at: Array | None) -> Stars:
     slack = 1.15 + 2 / np.maximum(signal, 1) + 0.6 / typical**2
     finest = np.sqrt(max(np.average(detail, weights=weights) - blur, 1.0))
     # An edge, or a crowd that raises the sky, narrows a star too, but leaves its top round.
-    is_ray = (sharp | (narrow < slack**-2)) & (share < max(least_share(min(finest, typical)), 0.25))
+    is_narrow = sharp | (narrow < slack**-2)
+    is_ray = is_narrow & (share < max(least_share(min(finest, typical)), 0.25))
+    is_noise = is_narrow & (signal < 2 * _LEAST_SIGNAL)
     status = np.select(
-        [is_ray, at_edge, is_clipped, is_masked, faint, narrow > slack, wide > slack],
-        [COSMIC_RAY, EDGE, SATURATED, MASKED, FAINT, GALAXY, DOUBLE],
+        [is_ray, is_noise, at_edge, is_clipped, is_masked, faint, narrow > slack, wide > slack],
+        [COSMIC_RAY, FAINT, EDGE, SATURATED, MASKED, FAINT, GALAXY, DOUBLE],
         USED,
     )
     return Stars(xy, signal, fwhm, status.astype("U16"), common, float(finest))
@@ -253,11 +257,16 @@ def _commonest(moments: Array, votes: Array, is_round: Array) -> Array:
 
 
 def _is_clipped(data: Array, valid: Array, xy: Array, fwhm: Array, signal: Array) -> Array:
-    """Find objects with more pixels at the frame's highest level than a star's top can have."""
-    ceiling = data[valid].max()
-    y, x = np.nonzero(valid & (data > ceiling - 0.01 * (ceiling - np.median(data[valid][::7]))))
+    """Find objects with more pixels at the frame's highest level than a star's top can have.
+
+    Where there are any, those that come near that level count too, since a detector bends first.
+    """
+    ceiling, sky = data[valid].max(), np.median(data[valid][::7])
+    y, x = np.nonzero(valid & (data > ceiling - 0.01 * (ceiling - sky)))
     counts = np.sum(np.hypot(x[:2000] - xy[:, :1], y[:2000] - xy[:, 1:]) < fwhm[:, None], axis=1)
-    return (counts > 4 + 0.03 * fwhm**2) & (signal > 50)
+    is_clipped = (counts > 4 + 0.03 * fwhm**2) & (signal > 50)
+    peaks = data[pixel_of(xy, data.shape)] - sky
+    return is_clipped | is_clipped.any() & (peaks > _LINEAR * (ceiling - sky))
 
 
 def pixel_of(xy: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:

@@ -78,6 +78,10 @@ class Scene:
         self.longest_shift = np.inf
         #: Whether sources are added, changed and dropped.
         self.is_searched = False
+        #: Whether what the linear model leaves in doubt is settled by trials.
+        self.has_trials = True
+        #: In FWHM: lambda stays so high that ``h`` follows no shorter wave.
+        self.shortest_wave = 0.0
         #: The places of the trials with no source, of the edits, and of the dropped sources.
         self.tried_in_vain, self.edited, self.dropped = np.empty((3, 0, 2))
         #: The places of stars so dense that what is left between them is likely more stars.
@@ -142,7 +146,7 @@ class Scene:
     def whole_fluxes(self) -> Array:
         """Give the sources' fluxes, with what their private errors add."""
         sources, band = self.sources, self.exposures.band
-        own = self.noise.own_light(sources, self.weight)
+        own = self.noise.own_light(sources, self.weight)[0]
         shares = (band[:, None] == band) * self.sky_precision[:, None]
         own = np.where(sources.variable[:, None], own, own @ shares / shares.sum(axis=0))
         return sources.fluxes + own * sources.present * (sources.flux_precision == 0)[:, None]

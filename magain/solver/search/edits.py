@@ -27,6 +27,7 @@ from magain.solver.search.window import Field, Window
 _STIFFER = 2  # levels of lambda
 #: A source is tried again once its weight has risen by this factor: after a near miss, or else.
 _SOON, _LATE = 1.5, 6.0
+_SAME_PLACE = 0.12  # in FWHM
 _SURE = 100.0  # signal to noise
 _COMEBACK = 1.5  # times its price: what a point must promise for each one dropped there
 
@@ -52,8 +53,9 @@ def edit_sources(
     )
     is_clear = (peaks.gain > price) & (peaks.visible > 0.5 * ROUGH)
     is_doubtful = ~is_clear & (peaks.gain > 0.6 * price) & (peaks.visible < ROUGH)
-    sites = source_sites(field, shapes, standing, prices, is_early)
-    sites += [] if is_early else blank_sites(fit, field, peaks.xy[is_doubtful])
+    sites = source_sites(field, shapes, standing, prices, is_early) if scene.has_trials else []
+    if scene.has_trials and not is_early:
+        sites += blank_sites(fit, field, peaks.xy[is_doubtful])
     count = needless.sum() + sum(_try(field, site) for site in sites)
 
     is_clear &= _is_new(field, peaks.xy) & (in_crowd(scene, peaks.xy) | (not is_early))
@@ -88,6 +90,13 @@ def _needless(scene: Scene, standing: Standing, prices: Array, is_early: bool) -
     one, two = rows[KDTree(sources.xy[rows]).query_pairs(distance, output_type="ndarray").T]
     better = np.where(worth[one] > worth[two], one, two)
     needless[better] = worth[better] < 1
+    # Twins that have met can share out their light in any way, which passes for variation.
+    pairs = KDTree(sources.xy).query_pairs(_SAME_PLACE * scene.grid.fwhm, output_type="ndarray")
+    one, two = pairs[~sources.is_galaxy[pairs].any(axis=1)].T
+    is_kept = sources.given[one] | (sources.flux[one] > sources.flux[two]) & ~sources.given[two]
+    needless[np.where(is_kept, two, one)] = True
+    needless[np.where(is_kept, one, two)] = False
+    needless &= ~sources.given
     return needless
 
 
