@@ -48,7 +48,7 @@ def fitted_windows(scene: Scene) -> Array:
         sources.xy,
         sources.shape,
         sources.is_galaxy,
-        radii,
+        np.ascontiguousarray(radii),
         _GALAXY_FLOOR * scene.floors,
     )
     first = np.maximum(windows[..., :2], scene.windows[..., :2])

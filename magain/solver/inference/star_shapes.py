@@ -108,7 +108,7 @@ def _add_products(
                 continue
             out, rows = np.empty((PLANES, height, width), np.float32), np.empty((8, height * width))
             flux = fluxes[k, f] * draw_source(
-                optics, f, xy[k], own[k], False, 1.0, out, left, bottom
+                optics, f, xy[k], own[k], np.bool_(False), 1.0, out, left, bottom
             )
             for i in range(height):
                 for j in range(width):

@@ -56,7 +56,8 @@ def _room(scene: Scene, jacobian: Jacobian) -> tuple[Array, Array]:
     def limit(
         unknowns: Array, down: Array | float, up: Array | float, longest: Array | float
     ) -> None:
-        low[unknowns], high[unknowns] = np.clip(down, -longest, 0), np.clip(up, 0, longest)
+        low[unknowns] = np.minimum(np.maximum(down, -longest), 0)
+        high[unknowns] = np.maximum(np.minimum(up, longest), 0)
 
     reach = sources.reach.copy()
     if scene.is_pinned:
@@ -115,9 +116,7 @@ def _room(scene: Scene, jacobian: Jacobian) -> tuple[Array, Array]:
 def _least_fluxes(scene: Scene) -> Array:
     """Give how negative each source may be: far beyond the noise only where the data are dark."""
     exposures, xy = scene.exposures, scene.sources.xy
-    light = exposures.at(exposures.data, xy) - exposures.at(
-        exposures.extended + exposures.galaxies, xy
-    )
+    light = exposures.at(exposures.data - exposures.extended - exposures.galaxies, xy)
     noise = np.sqrt(np.minimum(exposures.at(scene.noise.of_counts, xy), 1e30) * scene.noise.factor)
     return (3 * np.minimum(light, 0) - 10 * noise) / exposures.psfs.peak
 

@@ -12,7 +12,7 @@ from magain.solver.model.galaxy import add_galaxy, galaxy_reach, unblurred_share
 from magain.solver.numerics.compiled import ZERO, Real, kernel
 from magain.solver.numerics.fours import add_window
 from magain.solver.numerics.gaussians import add_gaussian, offsets
-from magain.solver.numerics.lattice import add_lattice, add_on_points
+from magain.solver.numerics.lattice import add_lattice
 from magain.solver.numerics.splines import add_table
 from magain.solver.problem import Array
 
@@ -276,14 +276,13 @@ def sample_psf(
     """Evaluate ``t`` for one place in the field, at ``origin + axes @ (column, row)``."""
     out, shrink = np.zeros((1, side, side), np.float32), _shrinking(optics, f, u, v, own)
     _add_base(optics, f, u, v, shrink, origin[0], origin[1], axes, ZERO, out)
-    x, y = np.empty(side**2), np.empty(side**2)
-    for i in range(side):
-        for j in range(side):
-            x[i * side + j] = origin[0] + axes[0, 0] * j + axes[0, 1] * i
-            y[i * side + j] = origin[1] + axes[1, 0] * j + axes[1, 1] * i
-    for level in range(optics.spacings.shape[1]):
-        if optics.spacings[f, level]:
-            add_on_points(
-                optics.lattices[f, level], optics.spacings[f, level], x, y, out.reshape(-1)
+    place, lattices = np.empty((2, 3)), optics.lattices[f].astype(np.float32)
+    for level, spacing in enumerate(optics.spacings[f]):
+        if spacing:
+            for a in range(2):
+                for b, value in enumerate((axes[a, 0], axes[a, 1], origin[a])):
+                    place[a, b] = value / spacing
+            add_table(
+                lattices[level : level + 1], np.ones(1), ZERO + 1, np.zeros(1, "f4"), place, out
             )
     return out[0]

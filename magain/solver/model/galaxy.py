@@ -44,7 +44,7 @@ def psf_gaussians(image: Array, spacing: float, moments: Array) -> Array:
     firm = 3 * image.max()
     design = np.vstack([design.T, np.full(len(spreads), firm)])
     fluxes = optimize.nnls(design, np.r_[image[::2, ::2].ravel(), firm])[0]
-    return np.column_stack([fluxes / fluxes.sum(), spreads.reshape(-1, 4)[:, [0, 3, 1]]])
+    return np.column_stack([fluxes / fluxes.sum(), *spreads.reshape(-1, 4).T[[0, 3, 1]]])
 
 
 @kernel

@@ -108,8 +108,9 @@ class Grid:
         if sigma < 2.5:
             return ndimage.gaussian_filter(image, sigma, mode="wrap", truncate=3)
         # By way of a coarser grid, a wide kernel costs no more than a narrow one.
-        down_y, down_x = (_gaussian_rows(n, round(sigma / np.sqrt(2), 2)) for n in self.shape)
-        return down_y.T @ (down_x.T @ (down_x @ (down_y @ image).T)).T
+        rounded = round(sigma / np.sqrt(2), 2)
+        (down_y, up_y), (down_x, up_x) = (_gaussian_rows(n, rounded) for n in self.shape)
+        return up_y @ (up_x @ (down_x @ (down_y @ image).T)).T
 
     def extend(self, image: Array) -> Array:
         """Continue an image of the frame's nodes into the padding, by its nearest values."""
@@ -171,14 +172,15 @@ def _interpolate(image: Array, y: Array, x: Array) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _gaussian_rows(period: int, sigma: float) -> sparse.csr_array:
-    """Build ``A``, with a Gaussian in each row, such that ``A.T @ A`` smooths a periodic axis."""
+def _gaussian_rows(period: int, sigma: float) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Build ``A``, of Gaussians, and ``A.T``, such that ``A.T @ A`` smooths a periodic axis."""
     count = int(np.ceil(period / (1.2 * sigma)))
     distance = np.arange(period) - period / count * np.arange(count)[:, None]
     distance = ((distance + period / 2) % period - period / 2) / sigma
     rows = np.where(np.abs(distance) < 3.5, np.exp(-(distance**2) / 2), 0)
     rows /= rows.sum(axis=0)
-    return sparse.csr_array(rows / np.sqrt(rows.sum(axis=1, keepdims=True)))
+    rows /= np.sqrt(rows.sum(axis=1, keepdims=True))
+    return sparse.csr_array(rows), sparse.csr_array(rows.T)
 
 
 def _needed_sampling(frame: Frame, least: float, oversampling: int) -> float:

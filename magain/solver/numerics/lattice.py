@@ -151,15 +151,3 @@ def add_products(
                     column = columns[Index(low[a] + c), knot + d]
                     if column >= 0:
                         products[Index(row), column] += sums[c, first + d]
-
-
-@kernel
-def add_on_points(coefficients: Array, spacing: float, x: Array, y: Array, out: Array) -> None:
-    """Add its values at any points, which are flat arrays."""
-    for n in range(len(out)):
-        if max(abs(x[n]), abs(y[n])) < _REACH * spacing:
-            u, v = x[n] / spacing + SIDE // 2, y[n] / spacing + SIDE // 2
-            wx, wy = spline_weights(u - int(u)), spline_weights(v - int(v))
-            for a in range(4):
-                for b in range(4):
-                    out[n] += wy[a] * wx[b] * coefficients[int(v) - 1 + a, int(u) - 1 + b]
