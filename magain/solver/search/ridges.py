@@ -18,7 +18,7 @@ from magain.solver.problem import Array
 _GRADIENT, _STIFFNESS = 0.5, 50.0
 _DIRECTION_SCALE = 0.5  # in FWHM
 _ELONGATED, _FAINT, _BESIDE = 0.5, 0.15, 4.0  # an axis ratio, a flux ratio, and in FWHM
-_ROUNDS = 5
+_ROUNDS, _PATIENCE = 5, 4  # so many times its last fall, a cost may yet fall
 _BRIGHT = 20.0  # the signal to noise from which the prior matters to a flux
 _LEAST_STRUCTURE = 0.1  # the share of a star that the background takes under some source
 
@@ -32,7 +32,8 @@ def with_ridges(fit: Fit) -> Fit:
     is_bright = ~sources.is_galaxy & (signal > _BRIGHT)
     nodes = scene.grid.node_of(sources.xy[is_bright])
     visible = min(each.visible(each.band.smoothing, nodes).min(initial=1) for each in fit.responses)
-    rivals = [_as_ridges(_copied(fit))] if visible < 1 - _LEAST_STRUCTURE else []
+    goal = _cost(fit)
+    rivals = [_as_ridges(_copied(fit), goal)] if visible < 1 - _LEAST_STRUCTURE else []
     if (is_arc := _may_be_arc(scene, is_bright)).any():
         other = _copied(fit)
         other.scene.sources, other.scene.has_arcs = other.scene.sources[~is_arc], True
@@ -42,7 +43,7 @@ def with_ridges(fit: Fit) -> Fit:
         )
         other.descend(2)
         other.weigh()
-        rivals.append(_as_ridges(other))
+        rivals.append(_as_ridges(other, goal))
     return min([fit, *rivals], key=_cost) if rivals else fit
 
 
@@ -68,15 +69,20 @@ def _copied(fit: Fit) -> Fit:
     return Fit(copy.deepcopy(scene, {id(each): each for each in kept}))
 
 
-def _as_ridges(fit: Fit) -> Fit:
-    """Stiffen the background along its isophotes, and find those anew in each round."""
-    scene, grid = fit.scene, fit.scene.grid
-    for _ in range(_ROUNDS):
+def _as_ridges(fit: Fit, goal: float) -> Fit:
+    """Stiffen the background along its isophotes, and find those anew in each round.
+
+    Give up once the cost falls too slowly to reach ``goal``.
+    """
+    scene, grid, cost = fit.scene, fit.scene.grid, np.inf
+    for n in range(_ROUNDS):
         angles = isophote_angles(grid, scene.light.sum(axis=0), _DIRECTION_SCALE * grid.fwhm)
         fit.set_penalty(Penalty(grid, _GRADIENT, angles, _STIFFNESS))
-        fit.step(0.01, 0.5)
+        fit.step(0.02, 2.0)
+        before, cost = cost, _cost(fit)
+        if n == _ROUNDS - 1 or cost - _PATIENCE * max(before - cost, 5) > goal:
+            break
         fit.set_smoothing(fit.new_smoothing(FINAL_WINDOW))
-    fit.descend(2)
     return fit
 
 
