@@ -8,6 +8,7 @@ import numpy as np
 from magain.calibration import aperture
 from magain.calibration.comparison import match_sightings
 from magain.calibration.flux_scale import solve_scales
+from magain.calibration.gradient import fit_gradients
 from magain.exceptions import InputError, warn_user
 from magain.inputs.comparison import GivenStars
 from magain.inputs.job import Comparison
@@ -53,7 +54,12 @@ def calibrate(series: Series, nights: Mapping[int, Night], given: GivenStars | N
         )
     solved = solve_scales(flux / corrections[:, None], error, anchor)
     if series.by_stars:
-        scales, errors = solved.scale, solved.error
+        image = nights[series.reference].image
+        target = image.origin + np.array(image.shape[::-1]) / 2
+        slopes, added = fit_gradients(flux, np.maximum(error, solved.scatter), xy - target)
+        flux = flux / slopes
+        solved = solve_scales(flux / corrections[:, None], error, anchor)
+        scales, errors = solved.scale, np.hypot(solved.error, added)
         note = "Each frame's flux scale was measured on comparison stars"
         if few := [str(n) for n in np.flatnonzero((counts < _FEW_STARS) & np.isfinite(scales))]:
             warn_user(

@@ -138,8 +138,8 @@ def _clipped_moments(image: Array, clip: float, least: float) -> tuple[float, fl
     return power, products[1] / squares[1], products[2] / squares[2], pairs[2]
 
 
-def fit_light_noise(fit: Fit, is_early: bool) -> bool:
-    """Fit the noise that grows with the light; say whether the private errors have stopped falling.
+def fit_light_noise(fit: Fit, is_early: bool) -> Array | bool:
+    """Fit the noise that grows with the light; say where private errors are still falling.
 
     The photon noise is linear in the light, and the stars' private errors go with its square.
     """
@@ -149,7 +149,7 @@ def fit_light_noise(fit: Fit, is_early: bool) -> bool:
         noise.core, noise.wings = (
             np.where(fits_errors & ~noise.is_known, 0, each) for each in (noise.core, noise.wings)
         )
-        return True
+        return False
     if is_early:
         if fits_errors:
             noise.core, noise.wings = (
@@ -160,9 +160,9 @@ def fit_light_noise(fit: Fit, is_early: bool) -> bool:
                     strict=True,
                 )
             )
-        return False
+        return True
     base = exposures.variance + noise.known_photon * noise.light
-    left, is_settled = _unabsorbed(fit), True
+    left, is_falling = _unabsorbed(fit), np.zeros(len(exposures), bool)
     squares = np.where(
         exposures.used & (left > 0.05), exposures.residual**2 / np.maximum(left, 0.05), np.nan
     )
@@ -193,9 +193,9 @@ def fit_light_noise(fit: Fit, is_early: bool) -> bool:
         )
         noise.photon[f] = min(levels[1] / min(levels[0], 1), _MOST_PHOTON * np.sqrt(noise.sky[f]))
         if fits_errors:
-            found = np.minimum(
-                np.sqrt(levels[2:]), _TRUSTED_ERRORS if scene.trusts_psf else _MOST_ERRORS
-            )
+            most = _TRUSTED_ERRORS if scene.trusts_psf else _MOST_ERRORS
+            # A PSF from other stars has their private errors in it too.
+            found = np.minimum(np.sqrt(levels[2:]), most * np.sqrt(1 + exposures.psfs.are_measured))
             if scene.is_crowded:
                 found[0] = min(found[0], max(_FASTEST_RISE * before[0], _CROWD_ERRORS[0]))
             floor = before * np.where(found > 0, _FASTEST_FALL, _FASTEST_FALL**2)
@@ -203,8 +203,8 @@ def fit_light_noise(fit: Fit, is_early: bool) -> bool:
                 floor**2 * np.max(parts[2:, chosen] / parts[0, chosen], axis=1, initial=0) > 0.3
             )
             noise.core[f], noise.wings[f] = np.maximum(found, floor)
-            is_settled &= bool(np.all(found >= floor))
-    return is_settled
+            is_falling[f] = np.any(found < floor)
+    return is_falling
 
 
 def _lacks_photons(scene: Scene, f: int) -> bool:

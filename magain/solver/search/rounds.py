@@ -41,7 +41,7 @@ def run_round(
         find_outliers(scene, is_early)
     weights, widths = scene.weight, exposures.widths
     noise_levels.fit_sky_noise(fit)
-    is_settled = noise_levels.fit_light_noise(fit, is_early)
+    is_falling = noise_levels.fit_light_noise(fit, is_early)
     fit.weigh()
     jacobian = Jacobian(scene, 4.0, freedom.trial_widths(scene) if learns else None)
     unexplained = jacobian.whitened(exposures.residual)
@@ -72,8 +72,8 @@ def run_round(
         return edits, change
     both = (weights > 0) & (scene.weight > 0)
     noisier = 0.5 * np.quantile(np.abs(np.log(scene.weight[both] / weights[both])), 0.998)
-    is_freed = np.any(_kinds(exposures.widths) & ~_kinds(widths))
-    return edits, max(change, noisier, 1.0 * (is_freed or not is_settled))
+    is_freed = np.any(_kinds(exposures.widths) & ~_kinds(widths), axis=1)
+    return edits, max(change, noisier, float(np.mean(is_freed | is_falling)))
 
 
 def _kinds(widths: Array) -> Array:
