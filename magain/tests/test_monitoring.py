@@ -223,3 +223,25 @@ def test_another_process_finds_the_checkpoint(tmp_path):
     )
     first, second = (subprocess.check_output([sys.executable, "-c", code]) for _ in range(2))
     assert first == second
+
+
+def test_a_bright_star_has_the_errors_of_an_aperture():
+    """Its PSF errors move light between pixels, and leave the sum as it is."""
+    random, star = np.random.default_rng(0), draw([[12.3, 11.6, 1e5]], (24, 24), sky=0, seed=None)
+    frames = []
+    for seed in range(16):
+        image = star * random.normal(1, 0.04, star.shape)
+        frames.append(as_frame(image * 1e5 / image.sum() + draw([], (24, 24), seed=seed)))
+    curves = MultiFrameMCSDeconvolver(PSF, variable=True, refine_psf=False)(
+        frames, sources=Table({"x": [12], "y": [12]})
+    ).light_curves
+    assert np.std(curves["flux"]) < 300
+    assert np.median(curves["flux_err"]) < 400  # a weighted fit would have 900
+
+
+def test_a_variable_pair_is_not_taken_for_the_shape_of_a_measured_psf():
+    frames, second = [night(seed) for seed in range(4)], np.array([6e3, 1.6e4, 1e4, 1.3e4])
+    for frame, flux in zip(frames, second, strict=True):
+        frame.data += draw([[51.2, 32.5, flux]], SHAPE, sky=0, seed=None)
+    curves = fit(frames, sources=None, flux_scale="stars").light_curves["flux"].value
+    assert_allclose(np.sort(curves.reshape(2, 4), axis=0), [second, [2e4] * 4], rtol=0.02)

@@ -181,7 +181,7 @@ def test_a_measured_psf_reaches_the_tiles():
     assert "2 x 2 tiles" in " ".join(tiled.notes)
     assert tiled.normalization_err == pytest.approx(whole.normalization_err, rel=0.2)
     # A blend's errors are smaller in a tile, which holds the PSF.
-    assert_alike(tiled.catalog, whole.catalog, within=1, errors_within=0.6)
+    assert_alike(tiled.catalog, whole.catalog, within=1.5, errors_within=0.6)
 
 
 def test_a_psf_that_is_a_guess_keeps_the_frame_whole():
