@@ -14,19 +14,23 @@ from magain.solver.problem import Array
 
 _LEVEL_SPACING = 5.0  # in log(lambda / w)
 # Between levels the blend falls up to five times short, and the solves stop by its measure.
-_MIDWAY = 3.0
-_STIFFEST = 0.35  # the power of a ridge's stiffness by which the filters are stiffer than typical
+_MIDWAY = 3.5
+_STIFFEST = 0.65  # the power of a ridge's stiffness by which the filters are stiffer than typical
 _LEAK = 1.5  # nodes: a filter reaches so far, and must not move a stiff place as if it were loose
-_WEIGHT_FLOOR = 0.03  # masked pixels and the padding still feel the data, through the PSF's wings
+_WEIGHT_FLOOR = 0.1  # masked pixels and the padding still feel the data, through the PSF's wings
+_SPRING = (
+    0.3  # the share of a floor's weight that counts as lambda, where the background touches it
+)
 
 
 class Preconditioner:
     """Maps the spectrum of a residual to that of a correction."""
 
-    def __init__(self, response: Response, free_modes: Array) -> None:
-        self._grid = response.grid
+    def __init__(self, response: Response, free_modes: Array, floor: Array | float = 0.0) -> None:
+        self._grid, self._response, self._free_modes = response.grid, response, free_modes
         weight = np.maximum(response.weight, _WEIGHT_FLOOR * response.typical_weight)
-        smoothing = ndimage.gaussian_filter(response.band.smoothing, _LEAK, mode="wrap")
+        smoothing = response.band.smoothing + _SPRING * floor
+        smoothing = ndimage.gaussian_filter(smoothing, _LEAK, mode="wrap")
         ratio = np.log(smoothing / weight).astype(np.float32)
         count = 2 + int(np.ptp(ratio) / _LEVEL_SPACING)
         levels = np.linspace(ratio.min(), ratio.max() + 1e-3, count, dtype=np.float32)
@@ -36,6 +40,10 @@ class Preconditioner:
         penalty = stiffer * response.penalty.even_symbol
         symbols = response.power + np.exp(levels, dtype=float)[:, None, None] * penalty
         self._roots = (free_modes / np.sqrt(symbols)).astype(np.float32)
+
+    def with_floor(self, weight: Array) -> "Preconditioner":
+        """Give one for a background that is also held up by this weight at each node."""
+        return Preconditioner(self._response, self._free_modes, weight)
 
     def __call__(self, spectrum: Array) -> Array:
         """Apply the approximate inverse."""

@@ -27,6 +27,7 @@ class BackgroundSystem:
         self._floor = None
         if scene.floor is not None:
             self._floor = np.float32(scene.floor_weight) * (scene.depth() > 0)
+            self._preconditioners = [*map(Preconditioner.with_floor, preconditioners, self._floor)]
         #: False once a solve has stopped short of its tolerance.
         self.has_converged = True
 
