@@ -14,10 +14,10 @@ from magain.solver.problem import Array
 
 _LEVEL_SPACING = 5.0  # in log(lambda / w)
 # Between levels the blend falls up to five times short, and the solves stop by its measure.
-_MIDWAY = 3.5
+_MIDWAY = 4.0
 _STIFFEST = 0.65  # the power of a ridge's stiffness by which the filters are stiffer than typical
 _LEAK = 1.5  # nodes: a filter reaches so far, and must not move a stiff place as if it were loose
-_WEIGHT_FLOOR = 0.1  # masked pixels and the padding still feel the data, through the PSF's wings
+_WEIGHT_FLOOR = 0.08  # masked pixels and the padding still feel the data, through the PSF's wings
 _SPRING = (
     0.3  # the share of a floor's weight that counts as lambda, where the background touches it
 )
