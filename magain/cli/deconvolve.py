@@ -26,28 +26,12 @@ from magain.cli.summary import with_files
 from magain.visualization.summary import summarise
 
 _PSF_SURROUNDINGS = 512  # the side, in pixels, in which a region's PSF is measured
-_DEFAULT_SIZE = "64"
 _PRODUCTS = ("result.fits", "catalog.ecsv", "catalog.vot", "sources.reg", *EXTENDED)
 _SERIES_FILES = (*LIGHT_CURVES, BINNED, LIGHT_CURVES_PICTURE, SERIES_PICTURE)
-_CALL_FLAGS = (
-    {
-        name: f"--{name.replace('_', '-')}"
-        for name in (
-            "psf",
-            "sources",
-            "search",
-            "region",
-            "target",
-            "size",
-            "reference",
-            "flux_scale",
-            "comparison",
-            "bin",
-        )
-    }
-    | scene.FLAGS
-    | workers.FLAGS
-)
+_SERIES_OPTIONS = "flux_scale", "reference", "comparison", "bin"
+_CALL_OPTIONS = "psf", "sources", "search", "region", "target", "size", *_SERIES_OPTIONS
+_CALL_FLAGS = {name: f"--{name.replace('_', '-')}" for name in _CALL_OPTIONS}
+_CALL_FLAGS |= scene.FLAGS | workers.FLAGS
 _DESCRIPTION = f"""\
 Split an image into point sources and a background, at a finer resolution.
 Writes into FOLDER {OVERVIEW} and
@@ -121,7 +105,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
     parser.add_argument(
         "--size",
         metavar="SIDE",
-        help=f"of that square, in pixels or such as 12arcsec (default: {_DEFAULT_SIZE})",
+        help="of that square, in pixels or such as 12arcsec (default: 64)",
     )
     add_output_arguments(parser)
     scene.add_arguments(parser)
@@ -191,7 +175,8 @@ def run(args: argparse.Namespace) -> None:
             call |= scene.arguments(args, args.images[call.get("reference") or 0])
             if args.target is not None:
                 call["target"] = values.position(args.target)
-                call["size"] = values.size(args.size or _DEFAULT_SIZE)
+            if args.size is not None:
+                call["size"] = values.quantity(args.size.removesuffix("pix"), "--size")
             frames = args.images if is_series else _read_single(args)
             bar(0, "starting (a first run also compiles)")
             fit = partial(
@@ -235,7 +220,7 @@ def _check_combinations(args: argparse.Namespace) -> None:
         raise magain.InputError("--no-offset needs --sources.")
     if args.size is not None and args.target is None:
         raise magain.InputError("--size needs --target.")
-    for name in "flux_scale", "reference", "comparison", "bin":
+    for name in _SERIES_OPTIONS:
         if getattr(args, name) is not None and count == 1 and not args.variable:
             raise magain.InputError(f"{_CALL_FLAGS[name]} needs several images.")
 

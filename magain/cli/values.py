@@ -77,18 +77,6 @@ def position(text: str) -> Any:
     )
 
 
-def size(text: str) -> Any:
-    """Parse ``--size`` into pixels, or an angle."""
-    side = quantity(text.removesuffix("pix"), "--size")
-    is_number = isinstance(side, float)
-    is_side = is_number or (side.isscalar and side.unit.is_equivalent("deg"))
-    if is_side and 0 < (side if is_number else side.value) < math.inf:
-        return side
-    raise magain.InputError(
-        f"--size must be a number of pixels, or an angle such as 10arcsec, not '{text}'."
-    )
-
-
 def includes_a_part(path: str | None) -> bool:
     """Tell whether a ``--region`` file does more than exclude. The fit reports what is wrong."""
     if path is None:

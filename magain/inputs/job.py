@@ -25,8 +25,9 @@ class Observation:
     #: The same, in the solver's terms: its values are the image's times ``factor``.
     frame: Frame
     factor: float = 1.0
-    #: The flux scale by which that factor has been divided.
+    #: The flux scale by which that factor has been divided, and its relative error.
     scale: float = 1.0
+    scale_error: float = 0.0
     #: Its place among the user's frames.
     index: int = 0
     notes: tuple[str, ...] = ()
@@ -108,8 +109,6 @@ class Campaign:
     #: By the frame's index.
     skipped: dict[int, str]
     notes: tuple[str, ...]
-    comparison: Comparison | None = None
-    #: The relative error of each frame's flux scale, in the user's order.
-    scale_errors: Array | None = None
-    #: The name of each frame's file, if the frames were given as paths.
-    files: tuple[str, ...] | None = None
+    #: For each of the user's frames, as `magain.inputs.meta.time_and_site` gives them.
+    times_and_sites: Array
+    comparison: Comparison | None

@@ -11,6 +11,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import Angle, EarthLocation
+from astropy.nddata import NDData
 from astropy.utils import iers
 
 from magain.exceptions import InputError
@@ -71,6 +72,12 @@ def parse_meta(meta: Mapping[str, Any]) -> FrameMeta:
         filter=_filter(meta),
         subarray=Subarray((x, y), (width, height)) if x or y else None,
     )
+
+
+def time_and_site(frame: Any) -> Array:
+    """Return the MJD of a frame's middle, and then the observatory's x, y and z."""
+    meta = frame.meta if isinstance(frame, NDData) else {}
+    return np.r_[mid_exposure(meta), observatory(meta)]
 
 
 def mid_exposure(meta: Mapping[str, Any]) -> float:

@@ -67,6 +67,11 @@ class Series:
         return len(self.frames)
 
     @property
+    def needs_stars(self) -> bool:
+        """Whether comparison stars are measured all over each frame."""
+        return self.by_stars or self.comparison is not None
+
+    @property
     def has_known_scales(self) -> bool:
         """Whether the user gave each frame's transparency."""
         is_open = self.by_stars or self.variation.fit_flux_scale

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,15 +18,17 @@ from magain.inputs.comparison import GivenStars
 from magain.inputs.footprints import distance_outside
 from magain.inputs.frame import Image
 from magain.inputs.psf import PSF, parse_psf
+from magain.inputs.psf_grid import middle_and_variation
 from magain.inputs.series import Series
 from magain.inputs.settings import Options
 from magain.inputs.tiles import choose_tile_size
 from magain.parallel.frame_work import Steps
 from magain.pipeline.field import Field
 from magain.pipeline.job import observe
-from magain.solver.problem import Array
+from magain.solver.problem import Array, ProfileGrid
 
 _ENOUGH_STARS = 5  # whose agreeing widths show that they are single
+_CELLS = 4  # along each side of a measured PSF's grid
 
 
 class UnusableFrameError(InputError):
@@ -74,30 +76,26 @@ class Calibrator:
         self, index: int, placed: Placement, factor: float, likely_fwhm: float
     ) -> Steps[Night]:
         """Do one frame's work; ``factor`` converts its unit."""
-        image, wide, model = placed.image, placed.surroundings, self.series.psfs[index]
-        psf, stars = None, None
+        image, wide, series = placed.image, placed.surroundings, self.series
+        model, psf, stars = series.psfs[index], None, None
         if model is not None:
-            on = wide if self._needs_stars else image
+            on = wide if series.needs_stars else image
             psf = parse_psf(model, on.shape, on.origin, on.meta.subarray)
-        if psf is None or self._needs_stars:
+        if psf is None or series.needs_stars:
             found = placed.stars or find_stars(wide.data, wide.variance)
-            if self._needs_stars:
+            if series.needs_stars:
                 found = self._with_comparison(found, placed)
-            if self.series.count > 1 and psf is None and np.isnan(found.detail):
+            if series.count > 1 and psf is None and np.isnan(found.detail):
                 psf = usual_psf(min(likely_fwhm, min(image.shape) / 2))
             elif psf is not None and USED not in found.status:
                 psf = parse_psf(model, image.shape, image.origin, image.meta.subarray)
             else:
                 psf, stars = yield from self._measure(found, psf, placed, factor)
             check_width(psf, image)
-        if self.series.by_stars and (stars is None or np.isnan(stars.flux).all()):
+        if series.by_stars and (stars is None or np.isnan(stars.flux).all()):
             raise self._no_stars()
         spikes = find_spikes(wide, placed.stars, psf.fwhm) if placed.stars else None
         return Night(image, psf, placed.affine, factor, placed.notes, stars, spikes)
-
-    @property
-    def _needs_stars(self) -> bool:
-        return self.series.by_stars or self.given is not None
 
     def _measure(
         self, found: Stars, given: PSF | None, placed: Placement, factor: float
@@ -105,16 +103,18 @@ class Calibrator:
         """Measure the PSF, or refine one. Where the scene tells as much, leave it a rough shape."""
         image, wide, series = placed.image, placed.surroundings, self.series
         start = given or guessed_psf(found)
-        if not (self._needs_stars or self._is_better_apart(found, start, image, wide)):
+        if not (series.needs_stars or self._is_better_apart(found, start, image, wide)):
             return start, None
         frame = observe(wide, start, self.options, Affine.shift()).frame
         measured = yield plan_measurement(
-            frame, found, only_these=self._needs_stars, in_series=series.count > 1
+            frame, found, only_these=series.needs_stars, in_series=series.count > 1
         )
         psf = measured_psf(measured, image, wide)
+        if series.count > 1 and not (given and given.grid):
+            psf = _lightened(psf, image, wide)
         if given is not None:
             psf = PSF(psf.profile, given.notes, psf.grid)
-        if not (self._needs_stars or series.has_known_scales):
+        if not (series.needs_stars or series.has_known_scales):
             return psf, None
         xy, rows = self._comparison(measured.stars, placed)
         if self.given is None:
@@ -154,3 +154,17 @@ class Calibrator:
         return UnusableFrameError(
             "It shows no comparison star outside the fitted area, which `flux_scale=stars` needs."
         )
+
+
+def _lightened(psf: PSF, image: Image, wide: Image) -> PSF:
+    """Keep a varying PSF in the solver's precision, and at nodes no closer than it was sampled."""
+    if (grid := psf.grid) is None:
+        return psf
+    rows, columns = (
+        [0, -1] if _CELLS * side <= whole else slice(None)
+        for side, whole in zip(image.shape, wide.shape, strict=True)
+    )
+    grid = ProfileGrid(grid.samples[rows][:, columns], grid.u[columns], grid.v[rows])
+    profile, grid = middle_and_variation(grid, psf.profile.oversampling)
+    grid = grid and replace(grid, samples=grid.samples.astype(np.float32))
+    return replace(psf, profile=profile, grid=grid)

@@ -1,15 +1,12 @@
 """One frame's way to its calibration: from the checkpoint, or else read, parsed and placed."""
 
-import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from numbers import Real
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from astropy.nddata import NDData
 
 from magain.calibration.placement import Placement, Reference, place_frame
 from magain.calibration.stars import find_stars
@@ -19,6 +16,7 @@ from magain.inputs.comparison import GivenStars, parse_comparison
 from magain.inputs.conversion import conversion_factor
 from magain.inputs.frame import parse_frame, whole_sky_mapping
 from magain.inputs.job import Scene
+from magain.inputs.meta import time_and_site
 from magain.inputs.psf import PSFTooWideError
 from magain.inputs.series import Series, is_path
 from magain.inputs.settings import Options
@@ -35,37 +33,35 @@ _FAR_SCALE = 2.0  # from which the fit of a flux scale needs a better start than
 _UNMISSABLE = 50.0  # standard deviations
 
 
+@dataclass(repr=False)
 class Observer:
     """Takes the reference frame, and then the others."""
 
-    given: GivenStars | None
-    _field: Field
-    _reference: Reference
+    series: Series
+    options: Options
+    scene: Scene
+    area: Any
+    tile_size: int | None
+    cache: FrameCache
+    given: GivenStars | None = None
+    _field: Field = field(init=False)
+    _reference: Reference = field(init=False)
 
-    def __init__(
-        self,
-        series: Series,
-        options: Options,
-        scene: Scene,
-        area: Any,
-        tile_size: int | None,
-        cache: FrameCache,
-    ) -> None:
-        self.series, self._options, self._scene = series, options, scene
-        self._area, self._tile_size, self._cache = area, tile_size, cache
-        #: The frames, with a header in place of each file that has been read.
-        self.headers = list(series.frames)
-        self._is_whole = series.by_stars or series.comparison is not None
+    def __post_init__(self) -> None:
+        series, options = self.series, self.options
+        #: That of a file is known once it has been read.
+        self.times_and_sites = np.array([time_and_site(each) for each in series.frames])
         #: What a calibration depends on, beside its own frame.
         self._settings: Any = (
-            (area, tile_size, series.read, series.comparison, options.gain, options.refine_psf),
+            (self.area, self.tile_size, options.gain, options.refine_psf),
+            (series.read, series.comparison),
             (series.by_stars, series.is_scaled, series.variation.fit_flux_scale),
         )
 
     @property
     def pixels(self) -> int:
         """How many pixels of a frame are held while it is calibrated."""
-        wide, is_held = self._reference.surroundings, self._is_whole or self.series.files
+        wide, is_held = self._reference.surroundings, self.series.needs_stars or self.series.files
         return int(np.prod(wide.frame_shape if is_held else wide.shape))
 
     def reference(self, index: int) -> Steps[Night]:
@@ -77,7 +73,7 @@ class Observer:
             self._check_arguments()
         else:
             night, said = yield from noting_warnings(self._as_reference(index))
-            if self.series.count > 1:
+            if self.cache.folder is not None:
                 self._keep(index, entry, said, night, self._field, self._reference)
         self._settings = entry[1]
         return night
@@ -103,19 +99,19 @@ class Observer:
         return night
 
     def _as_reference(self, index: int) -> Steps[Night]:
-        series, area = self.series, self._area
+        series, area = self.series, self.area
         with _as_bad_night(series.is_list):
             frame = self._read(index) if series.is_list else series.frames[index]
             region = area.region_on(frame) if isinstance(area, Target) else area
-            wide = image = parse_frame(frame, region, self._options.oversampling)
+            wide = image = parse_frame(frame, region, self.options.oversampling)
             if series.count > 1 and np.ptp(image.data) == 0:
                 raise InputError("It is empty: all its pixels have the same value.")
         sky = whole_sky_mapping(frame) if series.is_list and image.sky else None
         is_part = image.shape != image.frame_shape or isinstance(area, Target)
         self._field, self.given = Field(image, sky, is_part), None
-        if series.count > 1 or series.psfs[0] is None or self._is_whole:
+        if series.count > 1 or series.psfs[0] is None or series.needs_stars:
             self._check_arguments()
-            wide = parse_surroundings(frame, region, image, whole=self._is_whole)
+            wide = parse_surroundings(frame, region, image, whole=series.needs_stars)
         del frame
         stars = find_stars(wide.data, wide.variance) if series.count > 1 else None
         placed = Placement(image, wide, Affine.shift(), (), stars=stars)
@@ -130,7 +126,7 @@ class Observer:
         series, reference, label = self.series, self._reference, f"Frame {index}"
         with _as_bad_night():
             frame = self._read(index)
-            if self._is_whole:
+            if series.needs_stars:
                 frame = parse_frame(frame, oversampling=None)
             placed = place_frame(frame, reference, label)
             del frame
@@ -146,9 +142,7 @@ class Observer:
         return replace(night, rough_scale=rough) if is_far else night
 
     def _calibrate(self, index: int, placed: Placement, factor: float, fwhm: float) -> Steps[Night]:
-        calibrator = Calibrator(
-            self.series, self._options, self._tile_size, self._field, self.given
-        )
+        calibrator = Calibrator(self.series, self.options, self.tile_size, self._field, self.given)
         with naming(self.series, index):
             return (yield from calibrator.calibrate(index, placed, factor, fwhm))
 
@@ -156,7 +150,7 @@ class Observer:
         """Refuse them before time is spent on the frames. Another may have the WCS they need."""
         image = self._field.image
         with _as_bad_night(image.sky is None and self.series.reference_is_free):
-            check_scene(image, self._options, self._scene)
+            check_scene(image, self.options, self.scene)
             self.given = parse_comparison(self.series.comparison, image, self._field.sky)
 
     def _read(self, index: int) -> Any:
@@ -170,11 +164,7 @@ class Observer:
                 raise InputError(f"It could not be read ({error}).") from error
             for each in caught:
                 warnings.warn(f"Frame {index}: {each.message}", each.category, stacklevel=2)
-            meta = frame.meta if isinstance(frame, NDData) else {}
-            cards = {
-                str(key): value for key, value in meta.items() if isinstance(value, str | Real)
-            }
-            self.headers[index] = NDData(np.empty((0, 0)), meta=cards)
+            self.times_and_sites[index] = time_and_site(frame)
         if frame is None:
             raise InputError("It could not be read.")
         if np.isnan(self.series.flux_scales[index]):
@@ -185,21 +175,17 @@ class Observer:
         series = self.series
         is_left_out = bool(np.isnan(series.flux_scales[index]))
         own = series.psfs[index], role, is_left_out
-        return self._cache.entry(series.frames[index], own, self._settings)
+        return self.cache.entry(series.frames[index], own, self._settings)
 
     def _keep(self, index: int, entry: tuple[str, str], said: list[str], *records: Any) -> None:
-        if self._cache.folder is not None:
-            meta = self.headers[index].meta if is_path(self.series.frames[index]) else None
-            cards = json.dumps(meta, default=float)
-            self._cache.keep(entry, (index, cards, said, *records), records[0].image.wcs)
+        kept = index, self.times_and_sites[index], said, *records
+        self.cache.keep(entry, kept, records[0].image.wcs)
 
     def _recall(self, index: int, entry: tuple[str, str]) -> list[Any] | None:
         """Return the records that were kept, and repeat their warnings."""
-        if (kept := self._cache.take(*entry)) is None:
+        if (kept := self.cache.take(*entry)) is None:
             return None
-        former, cards, said, *records = kept
-        if is_path(self.series.frames[index]):
-            self.headers[index] = NDData(np.empty((0, 0)), meta=json.loads(cards))
+        former, self.times_and_sites[index], said, *records = kept
         for text in said:
             warn_user(text.replace(f"Frame {former}", f"Frame {index}", 1))
         return records

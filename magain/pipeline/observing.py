@@ -84,19 +84,13 @@ def observe_series(
         if np.isnan(scale):
             skip(index, "No comparison star ties it to the reference frame.")
             continue
-        psf = corrected(night.psf, found.corrections[index])
+        psf = corrected(night.psf, float(found.corrections[index]))
         with naming(series, index):
             seen = observe(night.image, psf, options, night.affine, night.factor / scale)
-        observations.append(replace(seen, index=index, scale=scale, notes=night.notes))
-    return Campaign(
-        replace(series, frames=observer.headers),
-        observations,
-        skipped,
-        (*notes, *_filter_notes(observations), *found.notes),
-        comparison=found.comparison,
-        scale_errors=found.errors,
-        files=series.files,
-    )
+        seen = replace(seen, scale=scale, scale_error=float(found.errors[index]))
+        observations.append(replace(seen, index=index, notes=night.notes))
+    told = (*notes, *_filter_notes(observations), *found.notes)
+    return Campaign(series, observations, skipped, told, observer.times_and_sites, found.comparison)
 
 
 def _mask_hot_pixels(nights: dict[int, Night]) -> None:

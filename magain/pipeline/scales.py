@@ -25,27 +25,26 @@ class Calibration:
 
     scales: Array
     corrections: Array
-    errors: Array | None = None
+    errors: Array
     comparison: Comparison | None = None
     notes: tuple[str, ...] = ()
 
 
 def calibrate(series: Series, nights: Mapping[int, Night], given: GivenStars | None) -> Calibration:
     """Split the stars' changes into the two. The reference frame comes first."""
-    corrections = np.ones(series.count)
+    corrections, errors = np.ones(series.count), np.zeros(series.count)
     corrections[list(nights)] = aperture.from_wings([each.psf for each in nights.values()])
     sightings = {index: each.stars for index, each in nights.items() if each.stars is not None}
     if not sightings:
         notes = ("No flux scale was measured, so clouds would look like variability.",)
         is_sure = series.is_scaled or series.count == 1
-        return Calibration(series.flux_scales, corrections, notes=() if is_sure else notes)
+        return Calibration(series.flux_scales, corrections, errors, notes=() if is_sure else notes)
 
-    places, mag, names = (given.xy, given.mag, given.names) if given else (None, None, None)
-    xy, flux, error, status = match_sightings(sightings, series.count, places)
+    xy, flux, error, status = match_sightings(sightings, series.count, given.xy if given else None)
     counts = np.isfinite(flux).sum(axis=1)
     anchor = series.reference if series.by_stars else int(counts.argmax())
     if not series.by_stars and given is None and counts[anchor] < _FEW_STARS:
-        return Calibration(series.flux_scales, corrections)
+        return Calibration(series.flux_scales, corrections, errors)
     if not counts[anchor]:
         raise InputError(
             "The reference frame shares no comparison star with another frame. Choose another "
@@ -65,9 +64,9 @@ def calibrate(series: Series, nights: Mapping[int, Night], given: GivenStars | N
         corrections *= np.nan_to_num(left, nan=1)
         errors = np.where(left > 0, solved.error, 0)
         note = "Each measured PSF was normalised to keep the comparison stars steady"
-    stars = Comparison(
-        xy, flux / corrections[:, None], error, status, solved.weight, solved.scatter, mag, names
-    )
+    labels = (given.mag, given.names) if given else ()
+    flux /= corrections[:, None]
+    stars = Comparison(xy, flux, error, status, solved.weight, solved.scatter, *labels)
     note += ", and that error is part of a variable source's flux_err."
     return Calibration(scales, corrections, errors, stars, (note,) if errors.any() else ())
 

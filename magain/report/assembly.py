@@ -11,12 +11,7 @@ from astropy.nddata import NDData, StdDevUncertainty
 from magain.inputs.job import Campaign, Job
 from magain.inputs.psf_models import as_photutils_model
 from magain.report.catalog import build_catalog
-from magain.report.comparison import (
-    add_check_star,
-    build_comparison,
-    measure_zero_point,
-    scale_errors,
-)
+from magain.report.comparison import add_check_star, build_comparison, measure_zero_point
 from magain.report.components import build_component_table, component_notes, fitted_models
 from magain.report.extended import build_extended
 from magain.report.fine_wcs import fine_wcs
@@ -58,8 +53,7 @@ def assemble_series_result(solution: Solution, job: Job, campaign: Campaign) -> 
     if zero_point is None:
         zero_point, remarks = measure_zero_point(comparison)
         notes += remarks
-    shared_error = scale_errors(campaign)[campaign.series.reference]
-    fields = _scene_fields(solution, job, frames, notes, zero_point, shared_error)
+    fields = _scene_fields(solution, job, frames, notes, zero_point)
     table, catalog = build_frame_table(frames, campaign, own_notes), fields["catalog"]
     if comparison is not None:
         add_check_star(table, campaign, comparison, np.nanmax(catalog["flux_fit"].value, initial=0))
@@ -91,7 +85,6 @@ def _scene_fields(
     frames: Sequence[FittedFrame],
     notes: tuple[str, ...],
     zero_point: float | None,
-    scale_error: float = 0.0,
 ) -> dict[str, Any]:
     """Return the fields of the result that all frames share."""
     image = frames[0].observation.image
@@ -111,7 +104,7 @@ def _scene_fields(
 
     notes = (*notes, *scene_notes(solution, job), *component_notes(solution, job))
     catalog = build_catalog(solution, job, frames, zero_point)
-    normalization = _normalization(solution, frames[0], scale_error)
+    normalization = _normalization(solution, frames[0])
     catalog.meta.update(normalization, notes=list(notes))
     pixels = np.array([np.count_nonzero(~each.unused) for each in frames])
     background, deconvolved = scaled(solution.background, share), scaled(solution.points, share)
@@ -137,11 +130,9 @@ def _scene_fields(
     }
 
 
-def _normalization(
-    solution: Solution, reference: FittedFrame, scale_error: float
-) -> dict[str, float]:
+def _normalization(solution: Solution, reference: FittedFrame) -> dict[str, float]:
     """Join the fit's error to those of the reference's PSF and scale, which it took as given."""
-    psf = reference.observation.psf
+    psf, scale_error = reference.observation.psf, reference.observation.scale_error
     return {
         "normalization_err": math.hypot(
             solution.normalization_error, psf.normalization_error, scale_error

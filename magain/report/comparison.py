@@ -7,7 +7,6 @@ from astropy.table import QTable
 
 from magain.calibration.flux_scale import solve_scales
 from magain.inputs.job import Campaign
-from magain.solver.problem import Array
 
 _DESCRIPTIONS = {
     "id": "Row number, from 1",
@@ -28,7 +27,7 @@ def build_comparison(campaign: Campaign) -> QTable | None:
         return None
     image, used = campaign.observations[0].image, [each.index for each in campaign.observations]
     flux = stars.flux[used] / [[each.scale] for each in campaign.observations]
-    variance = stars.relative_error[used] ** 2 + scale_errors(campaign)[used, None] ** 2
+    variance = stars.relative_error[used] ** 2 + [[o.scale_error**2] for o in campaign.observations]
     mean = np.ma.average(np.ma.masked_invalid(flux), 0, 1 / np.ma.masked_invalid(variance))
     columns = {
         "id": np.arange(1, len(stars.xy) + 1),
@@ -46,12 +45,6 @@ def build_comparison(campaign: Campaign) -> QTable | None:
     for name in table.colnames:
         table[name].info.description = _DESCRIPTIONS[name]
     return table
-
-
-def scale_errors(campaign: Campaign) -> Array:
-    """Return the relative error of the flux scale that each of the user's frames came with."""
-    errors = campaign.scale_errors
-    return np.zeros(campaign.series.count) if errors is None else errors
 
 
 def measure_zero_point(comparison: QTable | None) -> tuple[float | None, tuple[str, ...]]:

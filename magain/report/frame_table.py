@@ -1,16 +1,13 @@
 """The table that tells how each frame fared."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
-from astropy.nddata import NDData
 from astropy.table import Column, QTable
 from astropy.time import Time
 
 from magain.inputs.frame import Image
 from magain.inputs.job import Campaign
-from magain.inputs.meta import mid_exposure
 from magain.report.fitted_frame import FittedFrame
 
 FRAME_AND_TIME = {"frame": "Index of the frame, from 0", "time": "Middle of the exposure"}
@@ -50,8 +47,8 @@ def build_frame_table(
         }
     )
     table["sky"] = table["sky"].data << reference.units.image
-    if campaign.files is not None:
-        table.add_column(Column(campaign.files, "file", description="The file, as it was named"), 1)
+    if series.files is not None:
+        table.add_column(Column(series.files, "file", description="The file, as it was named"), 1)
     for name, description in _DESCRIPTIONS.items():
         table[name].info.description = description
     return table
@@ -71,14 +68,9 @@ def _measure(frame: FittedFrame, reference: Image) -> tuple[float, ...]:
     )
 
 
-def headers(campaign: Campaign) -> list[Mapping[str, Any]]:
-    """Return the ``meta`` of each of the user's frames."""
-    return [each.meta if isinstance(each, NDData) else {} for each in campaign.series.frames]
-
-
 def mid_times(campaign: Campaign) -> Time:
     """Return the middle of each of the user's exposures, masked where it is unknown."""
-    mjd = np.array([mid_exposure(each) for each in headers(campaign)])
+    mjd = campaign.times_and_sites[:, 0]
     unknown = np.isnan(mjd)
     # What lies under the mask must be a date for which UTC is defined.
     return Time(np.ma.array(np.where(unknown, 51544.5, mjd), mask=unknown), format="mjd")

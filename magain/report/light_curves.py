@@ -8,14 +8,12 @@ from astropy.table import QTable
 from magain.flags import SourceFlag
 from magain.inputs.footprints import distance_outside
 from magain.inputs.job import Campaign, Job
-from magain.inputs.meta import observatory
 from magain.inputs.sources import screen
 from magain.photometry.fluxes import flux_flags, magnitudes
 from magain.report.barycentre import barycentric_dates
 from magain.report.catalog import unfitted_flags
-from magain.report.comparison import scale_errors
 from magain.report.fitted_frame import FittedFrame, as_bits, is_poor_fit
-from magain.report.frame_table import FRAME_AND_TIME, headers, mid_times
+from magain.report.frame_table import FRAME_AND_TIME, mid_times
 from magain.solver.problem import Array, Solution
 
 _DESCRIPTIONS = {
@@ -49,7 +47,7 @@ def build_light_curves(
     reasons, used = unfitted_flags(solution, job.sources), [f.observation.index for f in frames]
     rows = np.flatnonzero(reasons == 0)[:, None]
     values, flags = np.full((3, *shape), np.nan), np.zeros(shape, dtype=reasons.dtype)
-    measured, flags[rows, used] = _measure(solution, job, frames, scale_errors(campaign)[used])
+    measured, flags[rows, used] = _measure(solution, job, frames)
     values[:, rows, used] = measured * image.flux_per_value(solution.positions)[:, None]
     flags |= (reasons | np.asarray(catalog["flags"]) & _INHERITED)[:, None]
     flags[:, np.setdiff1d(range(len(times)), used)] |= int(SourceFlag.FRAME_SKIPPED)
@@ -60,7 +58,7 @@ def build_light_curves(
     )
     table["frame"], table["time"] = frame, times[frame]
     if "ra" in catalog.columns and not np.all(times.mask):
-        sites = np.array([observatory(each) for each in headers(campaign)])
+        sites = campaign.times_and_sites[:, 1:]
         table["bjd_tdb"] = barycentric_dates(times, sites, catalog["ra"], catalog["dec"]).ravel()
     for name, column in zip(("flux", "flux_err", "flux_err_common"), values, strict=True):
         table[name] = column.ravel() << image.units.flux
@@ -71,15 +69,13 @@ def build_light_curves(
     return table
 
 
-def _measure(
-    solution: Solution, job: Job, frames: Sequence[FittedFrame], given_errors: Array
-) -> tuple[Array, Array]:
+def _measure(solution: Solution, job: Job, frames: Sequence[FittedFrame]) -> tuple[Array, Array]:
     """Return the fluxes stacked with their two errors, and the flags, as the solver orders them."""
     flux, given = solution.fluxes, len(job.start.given)
     variable, present = np.full(len(flux), job.settings.variable), np.ones(flux.shape, bool)
     variable[:given], present[:given] = job.start.variable, job.start.present
 
-    of_scale = np.hypot(given_errors, [each.fit.scale_error for each in frames])
+    of_scale = [np.hypot(each.observation.scale_error, each.fit.scale_error) for each in frames]
     own = np.hypot(solution.epoch_errors, flux * of_scale)
     own[~variable] = solution.flux_error[~variable, None]
     common = np.where(variable, solution.common_error, solution.flux_error)

@@ -25,6 +25,8 @@ from magain import (
 from magain.calibration.aperture import corrected, from_wings
 from magain.inputs.psf import parse_psf
 from magain.pipeline import night as nights
+from magain.pipeline.observer import Observer
+from magain.solver.problem import ProfileGrid
 from magain.tests.scenes import PSF, STARS, as_frame, draw, tangent_wcs
 
 SHAPE = 64, 96
@@ -134,16 +136,15 @@ def test_given_comparison_stars_decide_alone():
     assert_allclose(result.frames["flux_scale"], [1, 0.8], rtol=0.004)
 
 
-def test_a_checkpoint_reads_only_what_is_new_or_changed(tmp_path):
+def test_a_checkpoint_reads_only_what_is_new_or_changed(tmp_path, monkeypatch):
     paths, seen = [tmp_path / f"{n}.fits" for n in range(3)], []
     for n, path in enumerate(paths):
         night(n, 1 - n / 10).write(path)
 
-    def read(path, **options):
-        seen.append(paths.index(path))
-        return read_frame(path, **options)
+    original = Observer._read
+    monkeypatch.setattr(Observer, "_read", lambda self, n: seen.append(n) or original(self, n))
 
-    def run(paths, psf=PSF, checkpoint=tmp_path / "kept", read=read):
+    def run(paths, psf=PSF, checkpoint=tmp_path / "kept", read=read_frame):
         seen.clear()
         return fit(paths, psf, read=read, flux_scale="stars", checkpoint=checkpoint)
 
@@ -162,9 +163,33 @@ def test_a_checkpoint_reads_only_what_is_new_or_changed(tmp_path):
     assert seen == [1]
     run(paths, [PSF, PSF, CircularGaussianPRF(fwhm=3.01)])
     assert seen == [2]
-    run(paths[:2], read=partial(read, saturation=1e9))
+    run(paths[:2], read=partial(read_frame, saturation=1e9))
     assert seen == [0, 1]
     assert len(list((tmp_path / "kept").iterdir())) == 3
+
+
+def test_a_checkpoint_knows_what_a_reader_uses(tmp_path):
+    paths = [tmp_path / f"{n}.fits" for n in range(2)]
+    for n, path in enumerate(paths):
+        night(n).write(path)
+
+    def flatten(frame):
+        frame.data = frame.data / flat
+        return frame
+
+    for flat in 1.0, 2.0:
+        result = fit(paths, PSF, read=lambda path: flatten(read_frame(path)), checkpoint=tmp_path)
+        assert_allclose(result.light_curves["flux"].value, TARGET[2] / flat, rtol=0.01)
+
+
+def test_a_small_cut_out_keeps_only_the_corners_of_a_varying_psf():
+    psf, places = parse_psf(PSF, SHAPE), np.array([-1, 0.2, 1])
+    samples = (1 + 0.01 * places[:, None] + 0.02 * places)[..., None, None] * psf.profile.samples
+    psf = replace(psf, grid=ProfileGrid(samples, places, places))
+    light = nights._lightened(psf, np.empty((16, 50)), np.empty(SHAPE))
+    assert light.grid.samples.nbytes == samples.nbytes / 3
+    assert_allclose(light.grid.samples, samples[::2], atol=1e-8)
+    assert_allclose(light.profile.samples, psf.profile.samples, atol=1e-8)
 
 
 def test_a_checkpoint_knows_frames_in_memory_and_repeats_their_warnings(tmp_path, monkeypatch):

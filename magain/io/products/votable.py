@@ -46,7 +46,8 @@ def _write(rows: QTable, title: str, result: ResultRecord, path: str, overwrite:
         # VOUnits allows units that it does not know (electron) or deprecates (erg).
         warnings.simplefilter("ignore", W50)
         warnings.simplefilter("ignore", u.UnitsWarning)
-        # Astropy's C writer overruns its buffer by a byte if a row fills it exactly.
+        # Astropy's C writer overruns its buffer by a byte if a row fills it exactly
+        # (astropy/astropy#20419). The Python one takes a quarter longer.
         _document(rows, title, result).to_xml(text, _debug_python_based_parser=True)
     with atomic_file(path, overwrite=overwrite) as file:
         file.write(text.getvalue())
