@@ -8,7 +8,7 @@ from magain.solver.model import priors
 from magain.solver.model.drawing import PLANES, Optics, draw_source, windows_of
 from magain.solver.model.parameters import WHOLE
 from magain.solver.model.scene import Scene
-from magain.solver.numerics.compiled import kernel
+from magain.solver.numerics.compiled import FALSE, kernel
 from magain.solver.problem import Array
 
 _RADIUS = 1.5  # in FWHM
@@ -108,7 +108,7 @@ def _add_products(
                 continue
             out, rows = np.empty((PLANES, height, width), np.float32), np.empty((8, height * width))
             flux = fluxes[k, f] * draw_source(
-                optics, f, xy[k], own[k], np.bool_(False), 1.0, out, left, bottom
+                optics, f, xy[k], own[k], FALSE, 1.0, out, left, bottom
             )
             for i in range(height):
                 for j in range(width):

@@ -8,8 +8,9 @@ import numpy as np
 
 #: Unsigned indices spare numba its check for negative ones, which would stop it vectorising.
 Index: Any = np.uint64
-#: Numba compiles a kernel once more for a plain 0, which has a type of its own.
+#: Numba compiles a kernel once more for a plain 0 or False, which have types of their own.
 ZERO: Any = np.int64(0)
+FALSE: Any = np.bool_(False)
 #: A number of either precision, which a kernel keeps.
 Real = Any
 

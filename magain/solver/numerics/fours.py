@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from magain.solver.numerics.compiled import Index, kernel
+from magain.solver.numerics.compiled import Index, Real, kernel
 from magain.solver.problem import Array
 
 
@@ -70,7 +70,7 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @kernel
-def add_window(scale: float, window: Array, image: Array, left: int, bottom: int) -> None:
+def add_window(scale: Real, window: Array, image: Array, left: int, bottom: int) -> None:
     """Add a multiple of a small image to the part of another that begins at a pixel."""
     height, width = window.shape
     for i in range(height):

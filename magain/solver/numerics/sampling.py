@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from magain.solver.numerics.compiled import Index, kernel
+from magain.solver.numerics.compiled import FALSE, Index, kernel
 from magain.solver.numerics.fours import load, multiply_add, store
 from magain.solver.numerics.splines import (
     ACROSS,
@@ -97,7 +97,7 @@ def _oblique(nodes: Array, place: Array, pixels: Array, transposed: bool) -> Non
     for first in range(0, len(flat), BATCH):
         batch = flat[first : first + BATCH]
         locate(place, pixels.shape[1], first, work)
-        weigh_rows(work, np.bool_(False))
+        weigh_rows(work, FALSE)
         for n in range(BATCH):
             x, y = work[LEFT + n] - half, work[LOW + n] - half
             x, y = x - width * np.floor(x / width), y - height * np.floor(y / height)
