@@ -270,3 +270,16 @@ def test_a_variable_pair_is_not_taken_for_the_shape_of_a_measured_psf():
         frame.data += draw([[51.2, 32.5, flux]], SHAPE, sky=0, seed=None)
     curves = fit(frames, sources=None, flux_scale="stars").light_curves["flux"].value
     assert_allclose(np.sort(curves.reshape(2, 4), axis=0), [second, [2e4] * 4], rtol=0.02)
+
+
+def test_a_source_that_moves_keeps_its_light_curve():
+    flux, steps = 2e4 + 4e3 * np.sin(np.arange(10)), np.linspace(-0.8, 0.8, 10)
+    frames = [
+        as_frame(draw([[14 + steps[n], 15.2, flux[n]], [34, 8, 2e5], [33, 25, 2e5]], seed=n))
+        for n in range(10)
+    ]
+    for frame in frames:
+        frame.wcs = tangent_wcs()
+    result = MultiFrameMCSDeconvolver(PSF, variable=True)(frames)
+    (row,) = np.flatnonzero(np.abs(result.catalog["x_fit"] - 14) < 5)
+    assert_allclose(result.light_curves["flux"].reshape(-1, 10)[row], flux, rtol=0.02)

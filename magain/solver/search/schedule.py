@@ -23,6 +23,7 @@ from magain.solver.search.rounds import MOST_ROUNDS, find_psf_cores, run_round, 
 from magain.solver.search.sites import in_crowd, weight_at
 from magain.solver.search.start import first_fit, first_smoothing
 from magain.solver.search.surroundings import Surroundings
+from magain.solver.search.wandering import join_wanderers
 from magain.solver.solution import solution_of
 
 _NARROWER, _NARROWEST = 0.7, 1.3  # the share of a blend's width to try for its stars; pixels
@@ -70,6 +71,7 @@ def solve(
     elif settings.chooses_prior:
         keep_from_ringing(fit)
     _doubt_lone_source(scene)
+    join_wanderers(fit)
     meter.begin("computing errors", until=1.0)
     solution = solution_of(fit, converged, start.search)
     meter.begin("done", until=1.0)
