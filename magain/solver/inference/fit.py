@@ -8,7 +8,7 @@ from magain.solver.inference import smoothing
 from magain.solver.inference.jacobian import Jacobian
 from magain.solver.inference.preconditioner import Preconditioner
 from magain.solver.inference.step import take_step
-from magain.solver.inference.system import BackgroundSystem
+from magain.solver.inference.system import MOST_ITERATIONS, BackgroundSystem
 from magain.solver.model.parameters import SCALE, STRETCH
 from magain.solver.model.penalty import Penalty
 from magain.solver.model.response import Response
@@ -104,14 +104,16 @@ class Fit:
             for n, each in enumerate(self.responses)
         ]
 
-    def step(self, relative: float, absolute: float) -> tuple[float, bool]:
+    def step(
+        self, relative: float, absolute: float, most: int = MOST_ITERATIONS
+    ) -> tuple[float, bool]:
         """Take one step; give the objective's fall, and whether the solve met its tolerances."""
         self.scene.meter.tick()
         # What components share with the background is what conjugate gradients find last.
         if any(each.free.any() for each in self.scene.components):
             relative, absolute = relative / 20, absolute / 20
         system = self.system(self.scene.sources.reach)
-        self.jacobian = system.jacobian
+        self.jacobian, system.most_iterations = system.jacobian, most
         return take_step(self.scene, system, relative, absolute), system.has_converged
 
     def descend(self, steps: int) -> None:

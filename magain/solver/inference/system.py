@@ -9,7 +9,7 @@ from magain.solver.inference.preconditioner import Preconditioner
 from magain.solver.model.scene import Scene
 from magain.solver.problem import Array
 
-_MOST_ITERATIONS = 300
+MOST_ITERATIONS = 300
 
 
 class BackgroundSystem:
@@ -30,6 +30,7 @@ class BackgroundSystem:
             self._preconditioners = [*map(Preconditioner.with_floor, preconditioners, self._floor)]
         #: False once a solve has stopped short of its tolerance.
         self.has_converged = True
+        self.most_iterations = MOST_ITERATIONS
 
     def whitened(self, spectra: Array) -> Array:
         """Apply ``sqrt(W) S``."""
@@ -74,7 +75,7 @@ class BackgroundSystem:
         solution, direction = np.zeros_like(residual), self._precondition(residual)
         left = self.dot(residual, direction)
         enough = max(absolute, relative * left)
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(self.most_iterations):
             if left <= enough:
                 break
             product = self(direction)

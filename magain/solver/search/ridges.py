@@ -19,6 +19,7 @@ _GRADIENT, _STIFFNESS = 0.5, 50.0
 _DIRECTION_SCALE = 0.5  # in FWHM
 _ELONGATED, _FAINT, _BESIDE = 0.5, 0.15, 4.0  # an axis ratio, a flux ratio, and in FWHM
 _ROUNDS, _PATIENCE = 5, 4  # so many times its last fall, a cost may yet fall
+_ITERATIONS = 30  # for one step: the next has other directions anyway
 _BRIGHT = 20.0  # the signal to noise from which the prior matters to a flux
 _LEAST_STRUCTURE = 0.1  # the share of a star that the background takes under some source
 
@@ -50,15 +51,13 @@ def with_ridges(fit: Fit) -> Fit:
 def _may_be_arc(scene: Scene, is_bright: Array) -> Array:
     """Pieces of an arc pass for long galaxies or faint points, and leave gaps under its quasars."""
     sources, signal = scene.sources, scene.signal()
-    distances = np.linalg.norm(sources.xy[:, None] - sources.xy[is_bright], axis=2)
-    beside = np.max(signal[is_bright] * (distances < _BESIDE * scene.grid.fwhm), axis=1, initial=0)
+    # That of the brightest point nearby.
+    near = KDTree(sources.xy[is_bright]).query_ball_point(sources.xy, _BESIDE * scene.grid.fwhm)
+    beside = np.array([signal[is_bright][rows].max(initial=0) for rows in near])
     is_long = sources.is_galaxy & (describe(sources.shape)[:, 1] < _ELONGATED) & (beside > 0)
     is_faint = ~sources.is_galaxy & ~sources.given & (signal < _FAINT * beside)
-    # One faint point alone is a companion.
-    is_faint &= (
-        KDTree(sources.xy[is_long | is_faint]).query(sources.xy, [2])[0][:, 0]
-        < 2 * _BESIDE * scene.grid.fwhm
-    )
+    # With no long piece, faint points are companions.
+    is_faint &= KDTree(sources.xy[is_long]).query(sources.xy)[0] < 2 * _BESIDE * scene.grid.fwhm
     return is_long | is_faint
 
 
@@ -78,7 +77,7 @@ def _as_ridges(fit: Fit, goal: float) -> Fit:
     for n in range(_ROUNDS):
         angles = isophote_angles(grid, scene.light.sum(axis=0), _DIRECTION_SCALE * grid.fwhm)
         fit.set_penalty(Penalty(grid, _GRADIENT, angles, _STIFFNESS))
-        fit.step(0.02, 2.0)
+        fit.step(0.02, 2.0, _ITERATIONS)
         before, cost = cost, _cost(fit)
         if n == _ROUNDS - 1 or cost - _PATIENCE * max(before - cost, 5) > goal:
             break

@@ -57,7 +57,8 @@ def solve(
     scene = fit.scene
     meter.begin("fitting the background", until=0.85)
     scene.longest_shift = np.inf
-    run_round(fit, FINAL_WINDOW, search=False)
+    fit.descend(1)
+    fit.set_smoothing(fit.new_smoothing(FINAL_WINDOW))
     try_again(scene)
     converged = settle(fit, FINAL_WINDOW)
     if settings.chooses_prior and (rival := with_ridges(fit)) is not fit:
