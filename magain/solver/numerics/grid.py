@@ -12,6 +12,7 @@ from magain.solver.problem import Array, Frame, Profile, Settings
 
 _NEGLIGIBLE_TRANSFER = 0.05
 _COARSE = 1 / 8, 1 / 6, 1 / 4, 1 / 3, 2 / 5, 1 / 2, 2 / 3
+_BETWEEN = 4 / 5, 5 / 4, 3 / 2
 _FEWEST_NODES = 5
 _THREADED_SIZE = 100_000  # below this, starting threads costs an FFT more than they save
 
@@ -189,7 +190,9 @@ def _needed_sampling(frame: Frame, least: float, oversampling: int) -> float:
     offsets = (np.arange(len(psf.samples)) - len(psf.samples) // 2) / psf.oversampling / frame.zoom
     marginals = np.array([psf.samples.sum(axis=0), psf.samples.sum(axis=1)]) / psf.samples.sum()
     least = max(least, _FEWEST_NODES / min(frame.data.shape))
-    for sampling in [*_COARSE, *range(1, oversampling)]:
+    # A background that is asked to be sharp has its nodes on whole parts of a pixel.
+    between = [each for each in _BETWEEN if least < 1 and each < oversampling]
+    for sampling in sorted([*_COARSE, *between, *range(1, oversampling)]):
         waves = np.exp(-1j * np.pi * sampling * np.outer(offsets, [1, 1.1, 1.25]))
         if sampling >= least and np.abs(marginals @ waves).max() < _NEGLIGIBLE_TRANSFER:
             return sampling
