@@ -49,7 +49,7 @@ class Posterior:
         """Give the variance of one sum."""
         if not weights.any():
             return 0.0
-        tolerance = 0.01 * float(weights @ self.jacobian.normal.solve(weights))
+        tolerance = 0.05 * float(weights @ self.jacobian.normal.solve(weights))
         held, added = self.followed(weights, tolerance)
         return float(weights @ (held + added.unknowns))
 

@@ -16,7 +16,7 @@ from magain.solver.problem import Array
 
 PRECISION = 0.05  # of an error, relative to itself
 MOST_EXACT = 12  # so few sources are all solved for, and their covariance is given for every pair
-_TOLERANCE = 0.03  # of a variance: what conjugate gradients may leave
+_TOLERANCE = 0.05  # of a variance: what conjugate gradients may leave
 _APART, _GALAXY_RADII = 3.5, 4.0  # between sources that are solved for together: in FWHM, and more
 _LEADING = 0.08  # of what all stars say of the PSF
 _TRUSTED = 0.6  # the share of a local estimate that is surely right
