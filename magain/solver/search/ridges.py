@@ -13,6 +13,7 @@ from magain.solver.model.galaxy import describe
 from magain.solver.model.penalty import Penalty, isophote_angles
 from magain.solver.model.scene import Scene
 from magain.solver.problem import Array
+from magain.solver.search.surroundings import Surroundings
 
 #: Ridges have flatter spectra than the paper's penalty expects. This power of it is a gradient.
 _GRADIENT, _STIFFNESS = 0.5, 50.0
@@ -27,10 +28,11 @@ _LEAST_STRUCTURE = 0.1  # the share of a star that the background takes under so
 def with_ridges(fit: Fit) -> Fit:
     """Give a fit with that prior if it has the higher evidence, or else this one."""
     scene, sources = fit.scene, fit.scene.sources
-    if scene.is_crowded:  # what lies beneath a crowd is more stars
+    is_bright = ~sources.is_galaxy & (scene.signal() > _BRIGHT)
+    # What lies beneath a crowd is more stars, which ridges would join into worms.
+    around = Surroundings(scene).stars(sources.xy[is_bright])
+    if not is_bright.any() or scene.is_crowded or np.median(around) > priors.CROWD:
         return fit
-    signal = scene.signal()
-    is_bright = ~sources.is_galaxy & (signal > _BRIGHT)
     nodes = scene.grid.node_of(sources.xy[is_bright])
     visible = min(each.visible(each.band.smoothing, nodes).min(initial=1) for each in fit.responses)
     goal = _cost(fit)

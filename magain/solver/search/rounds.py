@@ -1,5 +1,7 @@
 """One round: a few steps, then the noise, the priors, lambda and the sources are updated."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from magain.solver.inference import freedom, noise_levels
@@ -79,6 +81,16 @@ def run_round(
 def _kinds(widths: Array) -> Array:
     """Tell which of each frame's parameters are free, counting the correction as one."""
     return np.c_[widths[:, : own.WHOLE] > 0, widths[:, own.WHOLE :].any(axis=1)]
+
+
+def early_rounds(fit: Fit, window: float, learns: bool) -> Iterator[tuple[bool, float]]:
+    """Run early rounds. After each, say whether the sources are quiet, and give its change."""
+    counts = [-1, -1]
+    for _ in range(MOST_ROUNDS):
+        edits, change = run_round(fit, window, is_early=True, learns=learns)
+        counts.append(count := len(fit.scene.sources))
+        # Points at the threshold are added and dropped by turns.
+        yield edits <= 0.15 * count or abs(count - counts[-3]) <= 0.04 * count, change
 
 
 def settle(fit: Fit, window: float) -> bool:

@@ -19,7 +19,7 @@ from magain.solver.numerics.meter import Meter
 from magain.solver.problem import Array, CloseCall, Frame, Progress, Settings, Solution, Start
 from magain.solver.search.edits import try_again
 from magain.solver.search.ridges import with_ridges
-from magain.solver.search.rounds import MOST_ROUNDS, find_psf_cores, run_round, settle
+from magain.solver.search.rounds import MOST_ROUNDS, early_rounds, find_psf_cores, run_round, settle
 from magain.solver.search.sites import in_crowd, weight_at
 from magain.solver.search.start import first_fit, first_smoothing
 from magain.solver.search.surroundings import Surroundings
@@ -97,9 +97,8 @@ def _early_rounds(fit: Fit) -> None:
         _add_crowd(fit)
     # Blends would widen a PSF that is known already.
     learns = is_measured or not (scene.is_crowded or exposures.psfs.are_measured)
-    for n in range(MOST_ROUNDS):
-        edits, change = run_round(fit, SEARCH_WINDOW, is_early=True, learns=learns)
-        if scene.has_wings and n > 1 and edits <= 0.15 * len(scene.sources) and change < 0.7:
+    for n, (is_quiet, change) in enumerate(early_rounds(fit, SEARCH_WINDOW, learns)):
+        if scene.has_wings and n > 1 and is_quiet and change < 0.7:
             break
         scene.has_wings |= change < 1.2 or n > 1
     scene.sources.retry_weight[:] = 0  # the early trials asked only whether it is a galaxy
@@ -123,9 +122,8 @@ def _add_crowd(fit: Fit) -> None:
     if fit.settings.is_adaptive:
         fit.set_smoothing(first_smoothing(fit))
     with fit.scene.exposures.holding_psfs():
-        for _ in range(MOST_ROUNDS):
-            edits, change = run_round(fit, np.inf, is_early=True, learns=False)
-            if edits <= 0.15 * len(fit.scene.sources) and change < 1.5:
+        for is_quiet, change in early_rounds(fit, np.inf, learns=False):
+            if is_quiet and change < 1.5:
                 break
 
 
