@@ -40,7 +40,7 @@ def cut_out_stars(frame: Frame, found: Stars, chosen: Array, side: int) -> tuple
     Each cut-out loses its own sky. A frame that is no larger than its patchwork is left whole.
     """
     xy, shape, across = found.xy[chosen], frame.data.shape, int(np.ceil(np.sqrt(len(chosen))))
-    alone = replace(frame, matrix=np.eye(2), offset=np.zeros(2), band=0)
+    alone = replace(frame, matrix=np.eye(2), offset=np.zeros(2), band=0, psf_is_measured=False)
     if frame.data.size <= 1.3 * max(len(xy), 4) * side**2:
         return alone, np.zeros_like(xy)
     slots = np.column_stack(divmod(np.arange(len(xy)), across))[:, ::-1]
