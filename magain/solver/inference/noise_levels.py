@@ -112,30 +112,35 @@ def _clipped_moments(image: Array, clip: float, least: float) -> tuple[float, fl
 
     NaN is left out, and so is what lies beyond ``clip`` sigma, unless it is only a few counts.
     """
-    total = number = 0.0
-    for value in image.reshape(-1):
-        if value == value:
-            total, number = total + np.sqrt(abs(value)), number + 1
+    values, total, number = image.reshape(-1), 0.0, 0
+    for n in range(len(values)):
+        is_kept = values[n] == values[n]
+        total, number = total + np.sqrt(abs(values[n]) if is_kept else 0.0), number + is_kept
     # For normal noise the mean root of the size is 0.822 sigma, and outliers hardly move it.
     power = (total / max(number, 1) / 0.822) ** 4
     for _ in range(2):
-        limit, total, number = clip * np.sqrt(power) + least, 0.0, 0.0
-        for value in image.reshape(-1):
-            if abs(value) <= limit:
-                total, number = total + value * value, number + 1
+        limit = clip * np.sqrt(power) + least
+        total, _, number = _sum_pairs(values, values, limit)
         power = total / max(number, 1) / (0.994 if clip < 4 else 1)
     products, squares, pairs = np.zeros(3), np.full(3, 1e-300), np.zeros(3)
-    for row in image:
-        for lag in 1, 2:
-            for j in range(lag, len(row)):
-                a, b = row[j - lag], row[j]
-                if abs(a) <= limit and abs(b) <= limit:
-                    products[lag], squares[lag] = (
-                        products[lag] + 2 * a * b,
-                        squares[lag] + a * a + b * b,
-                    )
-                    pairs[lag] += 1
+    for i in range(len(image)):
+        for lag in range(1, 3):
+            product, square, number = _sum_pairs(image[i, lag:], image[i], limit)
+            products[lag] += 2 * product
+            squares[lag] += square
+            pairs[lag] += number
     return power, products[1] / squares[1], products[2] / squares[2], pairs[2]
+
+
+@kernel
+def _sum_pairs(one: Array, two: Array, limit: float) -> tuple[float, float, int]:
+    """Sum the products and the squares of the pairs within a limit, and count them."""
+    products, squares, pairs = 0.0, 0.0, 0
+    for n in range(len(one)):  # with no branch, so that it vectorises
+        is_kept = (abs(one[n]) <= limit) & (abs(two[n]) <= limit)
+        a, b = one[n] if is_kept else 0.0, two[n] if is_kept else 0.0
+        products, squares, pairs = products + a * b, squares + (a * a + b * b), pairs + is_kept
+    return products, squares, pairs
 
 
 def fit_light_noise(fit: Fit, is_early: bool) -> Array | bool:
@@ -161,36 +166,28 @@ def fit_light_noise(fit: Fit, is_early: bool) -> Array | bool:
                 )
             )
         return True
-    base = exposures.variance + noise.known_photon * noise.light
-    left, is_falling = _unabsorbed(fit), np.zeros(len(exposures), bool)
-    squares = np.where(
-        exposures.used & (left > 0.05), exposures.residual**2 / np.maximum(left, 0.05), np.nan
-    )
+    base, residual = exposures.variance + noise.known_photon * noise.light, exposures.residual
+    left, is_falling, counts = _unabsorbed(fit), np.zeros(len(exposures), bool), noise.of_counts
     # Sources that are missing leave residuals above zero, and errors of the PSF leave both kinds.
-    squares[exposures.residual > 0] = np.nan
-    squares[noise.of_counts < _FEW_COUNTS * noise.known_photon**2] = np.nan
+    usable = exposures.used & (left > 0.05) & (residual <= 0)
+    usable &= counts >= _FEW_COUNTS * noise.known_photon**2
     # A source that fits badly says nothing of the others.
-    squares[noise.misfit > noise.of_counts + noise.private(smooth=False)] = np.nan
+    usable &= noise.misfit <= counts + noise.private(smooth=False)
     for f in np.flatnonzero(~noise.is_known):
+        is_telling = noise.light[f].ravel() ** 2 > 4 * noise.sky[f]
+        is_telling[::4] = True
+        chosen = np.flatnonzero(is_telling & usable[f].ravel())
         parts = np.array(
-            [each[f].ravel() for each in (base, noise.light, noise.in_cores, noise.in_wings)]
+            [each[f].take(chosen) for each in (base, noise.light, noise.in_cores, noise.in_wings)]
         )
-        chosen = (parts[1] ** 2 > 4 * noise.sky[f]) | (np.arange(parts.shape[1]) % 4 == 0)
-        chosen &= np.isfinite(squares[f].ravel())
+        squares = residual[f].take(chosen) ** 2 / left[f].take(chosen)
         before = np.array([noise.core[f], noise.wings[f]])
         levels = np.r_[1.0, noise.photon[f], before**2]
         fits_photons = not noise.has_gain[f] and _lacks_photons(scene, int(f))
         free = np.array([True, fits_photons, fits_errors, fits_errors])
         usual = np.sqrt(noise.sky[f]) * np.array([_USUAL_PHOTON, _PHOTON_SPREAD])
         prior = np.array([usual[0], usual[1] ** -2]) * (noise.is_guess[f] and free[1])
-        _fit_levels(
-            parts[:, chosen].T.copy(),
-            squares[f].ravel()[chosen],
-            levels,
-            free,
-            prior,
-            priors.FREEDOM,
-        )
+        _fit_levels(parts, squares, levels, free, prior, priors.FREEDOM)
         noise.photon[f] = min(levels[1] / min(levels[0], 1), _MOST_PHOTON * np.sqrt(noise.sky[f]))
         if fits_errors:
             most = _TRUSTED_ERRORS if scene.trusts_psf else _MOST_ERRORS
@@ -199,9 +196,7 @@ def fit_light_noise(fit: Fit, is_early: bool) -> Array | bool:
             if scene.is_crowded:
                 found[0] = min(found[0], max(_FASTEST_RISE * before[0], _CROWD_ERRORS[0]))
             floor = before * np.where(found > 0, _FASTEST_FALL, _FASTEST_FALL**2)
-            floor *= (
-                floor**2 * np.max(parts[2:, chosen] / parts[0, chosen], axis=1, initial=0) > 0.3
-            )
+            floor *= floor**2 * np.max(parts[2:] / parts[0], axis=1, initial=0) > 0.3
             noise.core[f], noise.wings[f] = np.maximum(found, floor)
             is_falling[f] = np.any(found < floor)
     return is_falling
@@ -224,65 +219,77 @@ def _lacks_photons(scene: Scene, f: int) -> bool:
 def _unabsorbed(fit: Fit) -> Array:
     """Map the share of the noise's variance that the fit leaves, by fitting noise alone."""
     jacobian, random = fit.jacobian, np.random.default_rng(0)
-    kept, drawn = np.zeros((2, *jacobian.root_weight.shape), np.float32)
+    kept = np.zeros(jacobian.root_weight.shape, np.float32)
     for _ in range(_PROBES):
-        images = np.where(
-            random.random(kept.shape, np.float32) < 0.5, np.float32(-1), np.float32(1)
-        )
-        probe = images.copy()
+        probe = np.copysign(1, random.random(kept.shape, np.float32) - 0.5)
+        images = probe.copy()
         jacobian.project_out(images)
-        kept, drawn = kept + probe * images, drawn + 1
-    return ndimage.uniform_filter(kept / drawn, (1, 3, 3))
+        kept += probe * images
+    return ndimage.uniform_filter(kept / _PROBES, (1, 3, 3))
 
 
 @kernel
 def _fit_levels(
     parts: Array, squares: Array, levels: Array, free: Array, prior: Array, price: float
 ) -> None:
-    """Fit ``squares = parts @ levels`` by Student's t, and clear each level that is not worth it.
+    """Fit ``squares = levels @ parts`` by Student's t, and clear each level that is not worth it.
 
     The first level takes up what is not the light's fault, such as stars not yet found. The second
     has a ``prior``: a mean and a precision.
     """
+    normal, right, ones = np.empty((4, 4)), np.empty(4), np.ones(4)
+    weights, seen = np.empty(len(squares)), np.empty(len(squares))
     for sweep in range(12):
-        normal, right = np.diag(np.array([3.0, prior[1], 0.0, 0.0]) + 1e-30), np.zeros(4)
-        right[0], right[1] = 3.0, prior[0] * prior[1]
         for n in range(len(squares)):
-            row = parts[n]
-            variance = (
-                row[0] * levels[0] + row[1] * levels[1] + row[2] * levels[2] + row[3] * levels[3]
-            )
-            seen = squares[n] * (_TAILS + 1) / (_TAILS + squares[n] / variance) / _TAILS_BIAS
-            for a in range(4):
-                share = row[a] / (2 * variance**2)
-                right[a] += share * seen
-                for b in range(4):
-                    normal[a, b] += share * row[b]
-        old = levels.copy()
+            variance = parts[0, n] * levels[0] + parts[1, n] * levels[1]
+            variance += parts[2, n] * levels[2] + parts[3, n] * levels[3]
+            seen[n] = squares[n] * (_TAILS + 1) / (_TAILS + squares[n] / variance) / _TAILS_BIAS
+            weights[n] = 0.5 / variance**2
+        for a in range(4):
+            for b in range(a + 1):
+                normal[a, b] = normal[b, a] = _weighted_dot(weights, parts[a], parts[b])
+            mean, precision = ((1.0, 3.0), (prior[0], prior[1]), (0.0, 0.0), (0.0, 0.0))[a]
+            right[a] = _weighted_dot(weights, parts[a], seen) + mean * precision
+            normal[a, a] += precision + 1e-30
+        old, is_settled = levels.copy(), True
         for _ in range(50):
-            for i in np.flatnonzero(free):
-                rest = right[i] - np.sum(normal[i] * levels)
-                levels[i] = max(levels[i] + rest / normal[i, i], 0.2 * old[i])
+            for a in range(4):
+                rest = right[a] - _weighted_dot(ones, normal[a], levels)
+                if free[a]:
+                    levels[a] = max(levels[a] + rest / normal[a, a], 0.2 * old[a])
         if sweep < 5:
             continue
         # Judged against the noise that there would be without it, and with the others refitted.
         weakest, least = 0, price
-        for a in range(1 + (prior[1] > 0), 4):
-            others = np.flatnonzero(free & (np.arange(4) != a))
-            scale = np.sqrt(np.diag(normal)[others])
-            block = normal[others][:, others] / np.outer(scale, scale) + 1e-9 * np.eye(len(others))
-            shared = normal[a][others] / scale
-            worth = (
-                2
-                * levels[a] ** 2
-                * (normal[a, a] - np.sum(shared * np.linalg.solve(block, shared)))
-            )
-            if free[a] and worth < least:
+        for a in range(4):
+            is_settled &= abs(levels[a] - old[a]) <= 0.1 * old[a]
+            worth = 2 * levels[a] ** 2 * _own_precision(normal, free, a)
+            if a > (prior[1] > 0) and free[a] and worth < least:
                 weakest, least = a, worth
         if weakest:
             free[weakest], levels[weakest] = False, 0.0
-        elif np.all(np.abs(levels - old) <= 0.1 * old):
+        elif is_settled:
             break
+
+
+@kernel
+def _weighted_dot(weights: Array, one: Array, two: Array) -> float:
+    total = 0.0
+    for n in range(len(one)):
+        total += weights[n] * one[n] * two[n]
+    return total
+
+
+@kernel
+def _own_precision(normal: Array, free: Array, own: int) -> float:
+    """Give what is left of one level's precision once the other free ones are eliminated."""
+    left = normal.copy()
+    for k in range(4):
+        for a in range(4 if free[k] and k != own else 0):
+            share = left[a, k] / (left[k, k] + 1e-9 * normal[k, k]) * (a != k)
+            for b in range(4):
+                left[a, b] -= share * left[k, b]
+    return float(left[own, own])
 
 
 def start_cautiously(scene: Scene) -> None:

@@ -17,7 +17,7 @@ _STEP = 0.25
 _LEVELS = np.arange(-20, 60 + _STEP, _STEP)  # of log(lambda / w) and of log(|s|**2 / |1 - r|**2)
 _TAKEN = expit(_LEVELS - _LEVELS[:, None])
 _LEFT = _TAKEN.T
-_OCCAM = -np.log(_LEFT)
+_OCCAM, _TAKEN_TWICE = -np.log(_LEFT), _TAKEN**2
 
 
 class Response:
@@ -27,8 +27,9 @@ class Response:
         self.grid = grid = scene.grid
         self._scene, self.band, self.penalty = scene, band, band.penalty
         shares = scene.weight[band.frames].sum(axis=(1, 2))
+        self._on_nodes = scene.on_nodes(scene.weight, band.frames)
         #: Weight of the data per node, seen through the sharpest PSF squared.
-        self.weight = self._felt(scene.weight) + 1e-12
+        self.weight = self._felt(self._on_nodes) + 1e-12
         #: ``|s|**2``, averaged over the frames by their weight.
         self.power = np.tensordot(
             shares / shares.sum(), np.abs(scene.blur.transfer[band.frames]) ** 2, 1
@@ -36,10 +37,11 @@ class Response:
         self.typical_weight = shares.sum() / self.weight[grid.inside].size
         #: ``log(|s|**2 / |1 - r|**2)``: the ``log(lambda / w)`` at which each mode is half free.
         self.level = np.log((self.power + 1e-30) / (self.penalty.symbol + 1e-30))
-        self._bins = _bin_of(self.level).round().astype(int).ravel()
+        bins = np.clip((self.level - _LEVELS[0]) / _STEP, 0, len(_LEVELS) - 1)
+        self._bins = bins.round().astype(int).ravel()
 
     def _felt(self, weight: Array) -> Array:
-        return self.grid.blur(self._scene.on_nodes(weight, self.band.frames), 0.3 * self.grid.fwhm)
+        return self.grid.blur(weight, 0.3 * self.grid.fwhm)
 
     def _modes(self, weights: Array | float) -> Array:
         each = np.broadcast_to(self.grid.multiplicity * weights, self.level.shape)
@@ -55,13 +57,14 @@ class Response:
         scene, inside = self._scene, self.grid.inside
         noise = scene.noise.factor[:, None, None] * np.where(scene.weight, scene.noise.of_counts, 0)
         trusted = np.full(self.grid.shape, 1e-12)
-        trusted[inside] += (self._felt(scene.weight**2 * noise) / self.weight)[inside]
+        felt = self._felt(scene.on_nodes(scene.weight**2 * noise, self.band.frames))
+        trusted[inside] += felt[inside] / self.weight[inside]
         return trusted
 
     def freedom(self, smoothing: Array) -> tuple[Array, Array]:
         """Map ``sum tau``, the degrees of freedom per node, and ``sum tau**2``."""
-        modes, where = self._modes(1.0), _bin_of(np.log(smoothing / self.weight))
-        return _look_up(_TAKEN @ modes, where), _look_up(_TAKEN**2 @ modes, where)
+        modes, where = self._modes(1.0), np.log(smoothing / self.weight)
+        return _look_up(_TAKEN @ modes, where), _look_up(_TAKEN_TWICE @ modes, where)
 
     def smoothing_for(self, freedom: Array) -> Array:
         """Invert `freedom`."""
@@ -70,37 +73,30 @@ class Response:
 
     def occam(self, smoothing: Array) -> Array:
         """Map ``-sum log(1 - tau)``, what the background's freedom costs in the evidence."""
-        return _look_up(
-            _OCCAM @ self._modes(self.grid.frequency > 0), _bin_of(np.log(smoothing / self.weight))
-        )
+        modes = self._modes(self.grid.frequency > 0)
+        return _look_up(_OCCAM @ modes, np.log(smoothing / self.weight))
 
     def star_precision(self, smoothing: Array | None = None) -> Array:
         """Map the inverse variance of a lone star's flux; without lambda, with ``h`` held."""
         modes = self._modes(self._star_power)
         if smoothing is None:
             return self.weight * modes.sum()
-        return self.weight * _look_up(_LEFT @ modes, _bin_of(np.log(smoothing / self.weight)))
+        return self.weight * _look_up(_LEFT @ modes, np.log(smoothing / self.weight))
 
     @cached_property
     def precision_with_wings(self) -> Array:
         """The same with ``h`` held, where a core may have far less weight than its wings."""
         grid = self.grid
         square = grid.image(np.sqrt(self._star_power)) ** 2
-        nodes = self._scene.on_nodes(self._scene.weight, self.band.frames)
-        seen = grid.image(grid.spectrum(square) * grid.spectrum(nodes))
+        seen = grid.image(grid.spectrum(square) * grid.spectrum(self._on_nodes))
         return np.maximum(seen, 1e-6 * seen.max())
 
     def visible(self, smoothing: Array, nodes: tuple[Array, Array], moment: int = 0) -> Array:
         """Give the share of a star's power, times frequency**moment, that the background leaves."""
         modes = self._modes(self._star_power * self.grid.frequency**moment)
-        where = _bin_of(np.log(smoothing[nodes] / self.weight[nodes]))
+        where = np.log(smoothing[nodes] / self.weight[nodes])
         return _look_up(_LEFT @ modes / modes.sum(), where)
 
 
-def _bin_of(level: Array) -> Array:
-    return np.clip((level - _LEVELS[0]) / _STEP, 0, len(_LEVELS) - 1.001)
-
-
-def _look_up(table: Array, where: Array) -> Array:
-    below = where.astype(int)
-    return table[below] + (where - below) * np.diff(table)[below]
+def _look_up(table: Array, levels: Array) -> Array:
+    return np.asarray(np.interp(levels, _LEVELS, table))

@@ -25,12 +25,12 @@ def find_outliers(scene: Scene, is_early: bool) -> None:
     error = _STARLIGHT[is_early] + 3 * noise.core[:, None, None]
     variance += noise.private(smooth=False) + error**2 * light
     squares = residual**2 / variance
-    f, y, x = np.nonzero(squares > priors.DEFECT)
+    f, y, x = np.unravel_index(np.flatnonzero(squares > priors.DEFECT), squares.shape)
     padded = np.pad(residual, ((0, 0), (3, 3), (3, 3)), mode="reflect")
-    sign = np.sign(residual[f, y, x])
+    sign, at = np.sign(residual[f, y, x]), np.ravel_multi_index((f, y + 3, x + 3), padded.shape)
 
     def around(steps: Array) -> Array:
-        return sign * padded[f, 3 + y + steps[:, :1], 3 + x + steps[:, 1:]]
+        return sign * padded.take(at + steps[:, :1] * padded.shape[2] + steps[:, 1:])
 
     floor = np.sort(around(_RING), axis=0)[len(_RING) // 3]
     height, sigma = sign * residual[f, y, x] - floor, np.sqrt(variance[f, y, x])
@@ -43,9 +43,8 @@ def find_outliers(scene: Scene, is_early: bool) -> None:
         height**2 > priors.DEFECT * sigma**2
     )
     # Where the model is too bright, the data are no lower than their surroundings.
-    data = np.pad(exposures.data, ((0, 0), (3, 3), (3, 3)), mode="reflect")
-    lowest = np.min([data[f, 3 + y + i, 3 + x + j] for i, j in ((0, 1), (0, -1))], axis=0)
-    lowest = np.maximum(lowest, np.min([data[f, 3 + y + i, 3 + x] for i in (1, -1)], axis=0))
+    data, width = np.pad(exposures.data, ((0, 0), (3, 3), (3, 3)), mode="reflect"), padded.shape[2]
+    lowest = np.maximum(*(np.minimum(data.take(at - n), data.take(at + n)) for n in (1, width)))
     sharp &= (sign > 0) | (
         exposures.data[f, y, x] < np.minimum(lowest, exposures.extended[f, y, x]) - 4 * sigma
     )
@@ -80,7 +79,8 @@ def find_saturated(scene: Scene, has_model: bool) -> None:
         (exposures.zero / exposures.unit + exposures.sky())[:, ::8, ::8], axis=(1, 2), keepdims=True
     )
     high = height > _LEAST_CEILING * np.sqrt(noise.sky)[:, None, None]
-    f, y, x = np.nonzero(high & (level >= top - _SOFT_CEILING * height))
+    is_near = high & (level >= top - _SOFT_CEILING * height)
+    f, y, x = np.unravel_index(np.flatnonzero(is_near), level.shape)
     below = (top[f, 0, 0] - level[f, y, x]) / height[f, 0, 0]
     height = height[f, 0, 0]
     count = len(exposures)

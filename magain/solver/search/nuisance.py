@@ -271,4 +271,5 @@ def marginalise(
     mixture[count:, :count] = -vectors.T @ (shared @ inverse)
     shrink = np.ones((len(levels), len(mixture)))
     shrink[:, count:] = levels[:, None] / gains
-    return mixture @ columns, mixture[:, :count] @ pull, shrink, np.log(gains).sum(axis=1)
+    basis = mixture.astype(np.float32) @ columns.astype(np.float32)
+    return basis, mixture[:, :count] @ pull, shrink, np.log(gains).sum(axis=1)

@@ -11,6 +11,7 @@ from magain.solver.problem import Array
 
 _MOST_STEPS, _SETTLED = 30, 0.05
 _STRAIGHT = 0.1  # in sigma: the error up to which a source follows its derivatives, undrawn
+_ROUNDING = 3e-7  # of the slopes' products: what a curvature needs to stay positive
 
 
 class Pixels(NamedTuple):
@@ -24,6 +25,7 @@ class Pixels(NamedTuple):
     boxes: Array
     root_weight: Array
     data: Array
+    #: In single precision, as are the slopes. Costs are summed in double precision.
     basis: Array
     offsets: Array
     shrink: Array
@@ -52,7 +54,7 @@ def draw_in_window(
         planes, weights = out.reshape(len(out), area), pixels.root_weight[start:stop]
         floor = min(0.01 / (abs(flux) * weights.max() + 1e-30), 1e-5) if is_galaxy else 0.0
         amplitude = draw_source(optics, view, xy, shape, is_galaxy, floor, out, left, bottom)
-        flux, target = flux * amplitude, model[start:]
+        flux, target, single = flux * amplitude, model[start:], weights.astype(np.float32)
         for n in range(area):
             target[n] = flux * weights[n] * planes[0, n]
         for row in range(len(free)):
@@ -62,7 +64,7 @@ def draw_in_window(
             if plane == 1 or plane == 2:
                 a, b, one = flux * m[0, plane - 1], flux * m[1, plane - 1], planes[1]
             for n in range(area):
-                target[n] = weights[n] * (a * one[n] + b * two[n])
+                target[n] = single[n] * (np.float32(a) * one[n] + np.float32(b) * two[n])
 
 
 @kernel
@@ -145,7 +147,7 @@ def relax(
             count += rules[k, 4, n] > 0
         ends[k + 1] = count
     trial = now = trial[:count]
-    models, jacobian = np.empty((len(values), size)), np.empty((count, size))
+    models, jacobian = np.empty((len(values), size)), np.empty((count, size), np.float32)
     products, seen = np.zeros((count, count)), np.empty((count, len(pixels.basis)))
     drawn, moved, slope = trial.copy(), np.zeros(count), np.zeros(count)
     best, damping, fall, level = np.inf, 1.0, np.inf, 0
@@ -179,7 +181,7 @@ def relax(
         for n in range(count):
             cost += own[n, 1] * (trial[n] - own[n, 0]) ** 2
             downhill[n] -= own[n, 1] * (trial[n] - own[n, 0])
-            curvature[n, n] += own[n, 1] + 1e-9 * curvature[n, n] + 1e-20
+            curvature[n, n] += own[n, 1] + _ROUNDING * products[n, n] + 1e-20
         # Fluxes are linear, so a step is judged by what it gives once they have followed.
         step, gain, _ = _step(curvature, downhill, trial, own, free, bands, np.inf)
         if cost - gain < best:
@@ -207,15 +209,16 @@ def relax(
 
 @kernel
 def _multiply(rows: Array, others: Array, out: Array) -> None:
-    """Set ``out`` to ``rows @ others.T``. For so few rows, three at a time beats BLAS."""
+    """Set ``out`` to ``rows @ others.T``. For so few rows, three by two at a time beats BLAS."""
     for i in range(0, len(rows), 3):
         j, k = min(i + 1, len(rows) - 1), min(i + 2, len(rows) - 1)
-        for m in range(len(others)):
-            a = b = c = 0.0
+        for m in range(0, len(others), 2):
+            p = min(m + 1, len(others) - 1)
+            a = b = c = d = e = f = np.float32(0)
             for n in range(rows.shape[1]):
-                value = others[m, n]
-                a, b, c = a + rows[i, n] * value, b + rows[j, n] * value, c + rows[k, n] * value
-            out[i, m], out[j, m], out[k, m] = a, b, c
+                x, y, z, u, v = rows[i, n], rows[j, n], rows[k, n], others[m, n], others[p, n]
+                a, b, c, d, e, f = a + x * u, b + y * u, c + z * u, d + x * v, e + y * v, f + z * v
+            out[i, m], out[j, m], out[k, m], out[i, p], out[j, p], out[k, p] = a, b, c, d, e, f
 
 
 @kernel

@@ -20,7 +20,7 @@ from magain.solver.search.views import Views
 
 _MARGIN = 1.7  # in FWHM, from the farthest place that an edit may touch to the window's edge
 _MOST_FREE = 9
-_NO_VALUES, _NO_ROWS = np.empty(0, int), np.empty((0, 0))
+_NO_VALUES, _NO_ROWS = np.empty(0, int), np.empty((0, 0), np.float32)
 
 
 class Explanation(NamedTuple):
@@ -158,11 +158,7 @@ class Window:
 
     def varies(self, explanation: Explanation) -> Array:
         """Tell which of its sources clearly vary, and so are points whatever their shape."""
-        return (
-            np.isin(explanation.rows, self.field.varying)
-            if len(self.field.varying)
-            else explanation.rows < -1
-        )
+        return (explanation.rows[:, None] == self.field.varying).any(axis=1)
 
     def price(self, explanation: Explanation) -> Array:
         """Give the price of each of its sources."""
@@ -178,7 +174,7 @@ class Window:
         """Give the part of that which is for being a small galaxy, or a galaxy's nucleus."""
         prices = priors.compact_price(explanation.values[:, -4], self.fwhm) * explanation.is_galaxy
         is_host = explanation.is_galaxy & (prices == 0)
-        distances = np.linalg.norm(explanation.xy[:, None] - explanation.xy[is_host], axis=2)
+        distances = cdist(explanation.xy, explanation.xy[is_host])
         is_central = distances.min(axis=1, initial=np.inf) < 0.3 * self.fwhm
         # In the middle of a larger galaxy, a cusp is less of a surprise than a point.
         return np.where(is_central, priors.NUCLEUS * ~explanation.is_galaxy, prices)
