@@ -92,21 +92,18 @@ def _sizes_of_groups(fit: Fit, jacobian: Jacobian, step: Array) -> Array:
     )[..., 0]
 
     def gain(widths: Array) -> Array:
-        ratio = widths / scale
-        matrix, pull = (
-            identity + ratio[:, :, None] * curvature * ratio[:, None],
-            (ratio * slope)[..., None],
-        )
-        return (
-            np.sum(pull * np.linalg.solve(matrix, pull), axis=(1, 2)) - np.linalg.slogdet(matrix)[1]
-        )
+        on = widths.any(axis=0)  # what is held in every frame adds nothing
+        ratio = (widths / scale)[:, on, None]
+        matrix = np.eye(on.sum()) + ratio * curvature[:, on][..., on] * ratio.mT
+        pull = ratio * slope[:, on, None]
+        return (pull.mT @ np.linalg.solve(matrix, pull))[:, 0, 0] - np.linalg.slogdet(matrix)[1]
 
     widths, best = np.zeros(now.shape), np.zeros(len(now))
     exposures = fit.scene.exposures
     was_free, is_whole = exposures.widths[:, _TESTED] > 0, exposures.psfs.optics.sides[:, 2] == 0
     small_field = is_whole * priors.EVEN_FIELD * exposures.psfs.fwhm / exposures.shapes.max(axis=1)
     for group, sizes in _GROUPS:
-        member, start = np.isin(_TESTED, group) & free, widths
+        member, start = (_TESTED[:, None] == group).any(axis=1) & free, widths
         # What is free stays so for less, or it would come and go.
         price = np.where(np.any(member & was_free, axis=1), 0.5, 1) * priors.FREEDOM
         least = best + price * (1 + small_field * (group[0] >= own.LINEAR[0]))

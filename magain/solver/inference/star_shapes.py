@@ -44,16 +44,9 @@ def measure_shapes(scene: Scene) -> Shapes:
     windows = windows_of(psfs.optics, sources.xy, sources.shape, points, radii, radii)
     own = sources.shape * ~sources.is_galaxy[:, None]
     normal, sums = np.zeros((len(sources), 8, 8)), np.full((len(sources), 3), 1e-30)
+    weight, residual = scene.fair_weight, scene.exposures.residual
     _add_products(
-        psfs.optics,
-        sources.xy,
-        own,
-        sources.fluxes,
-        windows,
-        scene.fair_weight,
-        scene.exposures.residual,
-        normal,
-        sums,
+        psfs.optics, sources.xy, own, sources.fluxes, windows, weight, residual, normal, sums
     )
     others, rest = [0, 1, 2, 6], [3, 4, 5, 7]
     held = normal[:, others][..., others] * (1 + 1e-9 * np.eye(4)) + 1e-20 * np.eye(4)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from magain.solver.model.scene import Band, Scene
+from magain.solver.numerics.compiled import kernel
 from magain.solver.problem import Array
 
 _STEP = 0.25
@@ -98,5 +99,13 @@ class Response:
         return _look_up(_LEFT @ modes / modes.sum(), where)
 
 
+@kernel
 def _look_up(table: Array, levels: Array) -> Array:
-    return np.asarray(np.interp(levels, _LEVELS, table))
+    """Interpolate a table over `_LEVELS`."""
+    out = levels.copy()
+    flat = out.reshape(-1)
+    for n in range(len(flat)):
+        where = min(len(table) - 1.001, max(0.0, (flat[n] - _LEVELS[0]) / _STEP))
+        below = int(where)
+        flat[n] = table[below] + (where - below) * (table[below + 1] - table[below])
+    return out

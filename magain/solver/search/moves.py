@@ -90,12 +90,10 @@ def _cheapest(*explanations: Explanation) -> Explanation:
 def _with_more_points(window: Window, best: Explanation, rival: Explanation) -> Explanation:
     """Add points at the residual's peaks, while each pays and the whole may yet beat a rival."""
     least, start = window.field.scene.settings.threshold**2, best
-    is_clean = np.isfinite(rival.cost) and window.best_peak(rival)[1] < least
     for _ in range(_MOST_ADDED):
         values, gain = window.best_peak(best)
-        if gain < _PROMISING * least or (
-            is_clean and best.price + least > rival.price + 3 * priors.CLOSE_CALL
-        ):
+        is_dearer = rival.cost < np.inf and best.price + least > rival.price + 3 * priors.CLOSE_CALL
+        if gain < _PROMISING * least or (is_dearer and window.best_peak(rival)[1] < least):
             break
         more = window.fit(best.edited([], (values, False)), best.cost)
         if more.cost >= best.cost:
@@ -159,7 +157,8 @@ def _profile(window: Window, flux: Array, xy: Array, moments: Array) -> tuple[Ar
     values, axes = np.linalg.eigh(moments)
     values = np.maximum(values, max((0.2 * window.fwhm) ** 2, values[1] / 9))
     (xx, cross), (_, yy) = (axes * values) @ axes.T / np.sqrt(values.prod())
-    return np.r_[flux, xy, 0.25 * np.log(values.prod()) + 0.2, (xx - yy) / 2, cross, 0.0], True
+    shape = 0.25 * np.log(values.prod()) + 0.2, (xx - yy) / 2, cross, 0.0
+    return np.concatenate([flux, xy, shape]), True
 
 
 def _as_galaxy(window: Window, start: Explanation, target: int, site: Site) -> Explanation:
@@ -179,10 +178,9 @@ def _as_galaxy(window: Window, start: Explanation, target: int, site: Site) -> E
             movable & (distances <= max(reach, distances[target] if target >= 0 else 0))
         )
         if len(group) > 1 or (len(group) and not (reach and target >= 0)):
-            xy = np.average(start.xy[group], axis=0, weights=start.flux[group])
-            offsets = (start.xy[group] - xy) * np.sqrt(start.flux[group] / start.flux[group].sum())[
-                :, None
-            ]
+            shares = start.flux[group] / start.flux[group].sum()
+            xy = shares @ start.xy[group]
+            offsets = (start.xy[group] - xy) * np.sqrt(shares)[:, None]
             moments = offsets.T @ offsets + (
                 _excess_moments(window, site.stretch) if target >= 0 else size
             )

@@ -3,7 +3,7 @@
 Both are linear with Gaussian priors, so a trial marginalises them exactly.
 """
 
-from functools import cache
+from functools import cache, cached_property
 from itertools import accumulate
 
 import numpy as np
@@ -37,8 +37,8 @@ class LocalBackground:
         self._is_free = scene.settings.background_is_free
         self._levels = _LEVELS if scene.settings.is_adaptive else np.zeros(1)
         logs = [np.log(band.smoothing) for band in scene.bands]
-        self._near = [grid.blur(each, 0.7 * grid.fwhm) for each in logs]
-        self._around = [grid.blur(each, 3 * grid.fwhm) for each in logs]
+        self._near = np.array([grid.blur(each, 0.7 * grid.fwhm) for each in logs])
+        self._around = grid.blur(logs[0], 3 * grid.fwhm)
         self._usual = [np.percentile(each[grid.inside][::3, ::3], 80) for each in logs]
         #: The log of the least lambda that the edits so far ask for.
         self.least = np.full((len(logs), *grid.shape), -np.inf)
@@ -75,16 +75,8 @@ class LocalBackground:
         (row,), (column,) = self._grid.node_of(centre[None])
         orders, log_lengths = _waves()
         log_frequency = log_lengths - np.log(2 * side)
-        rms = (
-            np.exp(
-                [
-                    np.interp(log_frequency, self._log_frequency, each, right=-50)
-                    - self._near[band][row, column] / 2
-                    for each, band in zip(self._log_rms, views.band, strict=True)
-                ]
-            )
-            / side
-        )
+        logs = [np.interp(log_frequency, self._log_frequency, v, right=-50) for v in self._log_rms]
+        rms = np.exp(logs - self._near[views.band, row, column, None] / 2) / side
         ends = [0, *accumulate(w * h for _, _, w, h in boxes.tolist())]
         parts, seen = list(map(slice, ends, ends[1:])), np.zeros((len(self._near), len(orders)))
         for band, each, part in zip(views.band, rms, parts, strict=True):
@@ -99,7 +91,7 @@ class LocalBackground:
                 height, planes[band], orders, rms[n], waves[firsts[band] : firsts[band + 1]],
             )  # fmt: skip
         # A patch that is rougher than its surroundings has to be paid for.
-        contrast = self._around[0][row, column] - self._near[0][row, column]
+        contrast = self._around[row, column] - self._near[0, row, column]
         prices = priors.ROUGHER * np.maximum(contrast - self._levels, 0)
         return planes.reshape(3 * len(seen), size), waves, np.exp(-self._levels), prices
 
@@ -147,7 +139,6 @@ class LocalPSF:
     def __init__(self, fit: Fit, views: Views, jacobian: Jacobian) -> None:
         self._scene, self._views, self._jacobian = fit.scene, views, jacobian
         self._residual = jacobian.whitened(fit.scene.exposures.residual)
-        self._slope = jacobian.transposed(self._residual)
         self._diagonal = jacobian.normal.diagonal - sum(
             np.bincount(unknowns, np.sum(rows**2, axis=0), jacobian.size)
             for unknowns, rows in jacobian.ties
@@ -169,6 +160,10 @@ class LocalPSF:
             merit / (merit.sum(axis=0) + 1e-300) * self.free.any(axis=1), axis=1, initial=0
         )
 
+    @cached_property
+    def _slope(self) -> Array:
+        return self._jacobian.transposed(self._residual)
+
     def _of_frame(self, f: int) -> tuple[Array, Array, Array]:
         """Give the free parameters, their unknowns, and the data's precision for unit priors."""
         if f not in self._known:
@@ -178,14 +173,9 @@ class LocalPSF:
                 self._jacobian.widths[f, free],
             )
             covariance = self._jacobian.held_covariance(unknowns) / np.outer(widths, widths)
-            precision = linalg.inv(
-                covariance + 1e-12 * np.eye(len(free)), assume_a="sym", check_finite=False
-            )
-            self._known[f] = (
-                free,
-                unknowns,
-                (precision - np.eye(len(free))) / np.outer(widths, widths),
-            )
+            identity = np.eye(len(free))
+            precision = np.linalg.inv(covariance + 1e-12 * identity) - identity
+            self._known[f] = free, unknowns, precision / np.outer(widths, widths)
         return self._known[f]
 
     def columns(self, view: int, box: Array, stars: Sources) -> tuple[Array, Array, Array] | None:

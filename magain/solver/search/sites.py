@@ -1,5 +1,6 @@
 """Where a trial is worth its time, as far as the linear model can tell."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +85,8 @@ def source_sites(
 ) -> list[Site]:
     """List the sources that may be something else, the brightest first."""
     scene, sources, fwhm = field.scene, field.sources, field.fwhm
-    doubts = _doubts(field, shapes, standing, standing.worth / prices)
+    is_outshone = _is_outshone(scene)
+    doubts = _doubts(field, shapes, standing, standing.worth / prices, is_outshone)
     fits_badly = sources.misfit > 0
     if is_early:
         # A galaxy that passes for a star would spoil the PSF. In a crowd it is likelier a blend.
@@ -94,7 +96,7 @@ def source_sites(
         field.alive & (doubts > 0) & (weight_at(scene, sources.xy) > sources.retry_weight)
     )
     of_galaxies = np.clip(1.3 * np.exp(sources.shape[:, 0]) / fwhm, 1, _MOST_EXTENT)
-    of_stars = np.where((standing.apart < CLUMP) & ~_is_outshone(scene) | fits_badly, 1.3, 0.8)
+    of_stars = np.where((standing.apart < CLUMP) & ~is_outshone | fits_badly, 1.3, 0.8)
     extent = np.where(sources.is_galaxy, of_galaxies, of_stars) * fwhm
     return [
         Site(sources.xy[k].copy(), extent[k], Doubt(int(doubts[k])), int(k), shapes.stretch[k])
@@ -102,17 +104,15 @@ def source_sites(
     ]
 
 
-def _doubts(field: Field, shapes: Shapes, standing: Standing, margin: Array) -> Array:
+def _doubts(
+    field: Field, shapes: Shapes, standing: Standing, margin: Array, is_outshone: Array
+) -> Array:
     scene, sources, exposures = field.scene, field.sources, field.scene.exposures
     (chi2, wider), signal = shapes.significance(scene.noise.width), scene.signal()
-    fits_badly, is_outshone = sources.misfit > 0, _is_outshone(scene)
+    fits_badly = sources.misfit > 0
     # The PSF may have taken up the odd shape of a star that it rests on.
-    is_odd = (
-        (chi2 > _ODD_SHAPE) & (wider > -1)
-        | (wider > _WIDE)
-        | fits_badly
-        | (field.psf.shares > 0.15)
-    )
+    is_odd = (chi2 > _ODD_SHAPE) & (wider > -1) | (wider > _WIDE) | fits_badly
+    is_odd |= field.psf.shares > 0.15
     on_galaxy = exposures.at(exposures.galaxies, sources.xy).max(axis=1) > 0.1 * signal
     is_close, is_weak = standing.apart <= CLOSE, margin < _WEAK
     is_mimicked = (standing.visible < ROUGH) & (margin < _WEAK / 2) | on_galaxy & is_weak
@@ -145,7 +145,7 @@ def _is_outshone(scene: Scene) -> Array:
     one, two = (
         KDTree(scene.sources.xy).query_pairs(CLUMP * scene.grid.fwhm, output_type="ndarray").T
     )
-    return np.isin(np.arange(len(signal)), np.where(signal[one] < signal[two], one, two))
+    return np.bincount(np.where(signal[one] < signal[two], one, two), minlength=len(signal)) > 0
 
 
 def weight_at(scene: Scene, xy: Array) -> Array:
@@ -166,8 +166,8 @@ def blank_sites(fit: Fit, field: Field, doubtful: Array) -> list[Site]:
             Site(*each, Doubt.MORE | Doubt.BENEATH) for each in zip(xy[is_new], extent, strict=True)
         ]
     # What was tried in vain is left until the picture there has changed.
-    tried = KDTree(scene.tried_in_vain)
-    return [site for site in sites if tried.query(site.xy)[0] > 0.5 * fwhm]
+    distances = KDTree(scene.tried_in_vain).query(np.reshape([each.xy for each in sites], (-1, 2)))
+    return list(compress(sites, distances[0] > 0.5 * fwhm))
 
 
 def in_crowd(scene: Scene, xy: Array) -> Array:

@@ -52,22 +52,10 @@ class Views:
     def add(self, sources: Sources, sign: float) -> None:
         """Add sources to `rest`, or subtract them."""
         fluxes = sign * sources.fluxes @ self.shares
-        floors, radii = (each[:, self.frames] for each in self._scene.extents(sources))
-        floors = np.ascontiguousarray(floors)
-        windows = windows_of(
-            self.optics, sources.xy, sources.shape, sources.is_galaxy, radii.copy(), floors
-        )
-        draw_sources(
-            self.optics,
-            sources.xy,
-            sources.shape,
-            sources.is_galaxy,
-            fluxes,
-            floors,
-            windows,
-            self.rest,
-            self.rest,
-        )
+        floors, radii = (each.take(self.frames, 1) for each in self._scene.extents(sources))
+        drawn = self.optics, sources.xy, sources.shape, sources.is_galaxy
+        windows = windows_of(*drawn, radii, floors)
+        draw_sources(*drawn, fluxes, floors, windows, self.rest, self.rest)
 
 
 def _groups(scene: Scene) -> list[Array]:
@@ -97,19 +85,17 @@ def _mean(scene: Scene, residual: Array, group: Array, deputy: int) -> tuple[Arr
     if len(group) == 1:
         return residual[deputy], scene.fair_weight[deputy]
     exposures, optics = scene.exposures, scene.exposures.psfs.optics
-    own, (y, x) = optics.registration[deputy], np.indices(exposures.shape[1:])
-    xy = (np.column_stack([x.ravel(), y.ravel()]) - own[:, 2]) @ np.linalg.inv(own[:, :2]).T
-    total, weight = np.zeros((2, len(xy)))
+    own, pixels = optics.registration[deputy], np.indices(exposures.shape[1:])[::-1]
+    xy = np.linalg.inv(own[:, :2]) @ (pixels.reshape(2, -1) - own[:, 2:])
+    brightness = optics.amplitudes[:, 1] / exposures.zoom**2
+    total, weight = np.zeros((2, *pixels.shape[1:]))
     for f in group:
-        pixels = np.rint(
-            xy @ optics.registration[f, :, :2].T + optics.registration[f, :, 2]
-        ).astype(int)
-        inside = np.all((pixels >= 0) & (pixels < exposures.shapes[f, ::-1]), axis=1)
-        (column, row), ratio = (
-            pixels[inside].T,
-            optics.amplitudes[f, 1] / optics.amplitudes[deputy, 1],
-        )
-        ratio *= (exposures.zoom[deputy] / exposures.zoom[f]) ** 2
-        total[inside] += ratio * scene.fair_weight[f, row, column] * residual[f, row, column]
-        weight[inside] += ratio**2 * scene.fair_weight[f, row, column]
-    return (total / (weight + 1e-300)).reshape(x.shape), weight.reshape(x.shape)
+        m, ratio = optics.registration[f], brightness[f] / brightness[deputy]
+        x, y = np.rint(m[:, :2] @ xy + m[:, 2:]).astype(int).reshape(pixels.shape)
+        height, width = exposures.shapes[f]
+        inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
+        at = (y * x.shape[1] + x) * inside
+        seen = ratio * inside * scene.fair_weight[f].take(at)
+        total += seen * residual[f].take(at)
+        weight += seen * ratio
+    return total / (weight + 1e-300), weight
