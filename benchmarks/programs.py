@@ -10,7 +10,7 @@ from photutils.psf import CircularGaussianPRF, ImagePSF
 from scipy.optimize import nnls
 
 
-def run_magain():
+def run_magain(workers=None):
     from magain import MCSDeconvolver, MultiFrameMCSDeconvolver
 
     # One tiny fit triggers the lazy imports, which are not timed for the peers either.
@@ -24,11 +24,11 @@ def run_magain():
         models = psfs and [ImagePSF(psf, oversampling=4) for psf in psfs]
         if len(frames) == 1:
             result = MCSDeconvolver(models and models[0], oversampling=2)(
-                frames[0], sources=guesses
+                frames[0], sources=guesses, workers=workers
             )
         else:
             result = MultiFrameMCSDeconvolver(models, oversampling=2, variable=len(frames) > 10)(
-                frames, sources=guesses
+                frames, sources=guesses, workers=workers
             )
         table = result.catalog
         flux, error = table["flux_fit"].value, table["flux_err"].value
@@ -195,11 +195,9 @@ def run_crowdsource():
     def fit(frames, psfs, guesses, fwhm):
         stamp = psfs[0][::4, ::4]
         psf = SimplePSF(np.pad(stamp, max(0, (59 - len(stamp)) // 2)), normalize=-1)
-        stars, _, sky, _ = fit_im(
-            np.array(frames[0].data, "f4"),
-            psf,
-            weight=np.array(1 / frames[0].uncertainty.array, "f4"),
-        )
+        data = np.array(frames[0].data, "f4")
+        weight = (data < frames[0].meta.get("SATURATE", np.inf)) / frames[0].uncertainty.array
+        stars, _, sky, _ = fit_im(data, psf, weight=weight.astype("f4"))
         return (
             stars["y"],
             stars["x"],

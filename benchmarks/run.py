@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import json
+import os
 import resource
 import sys
 import threading
@@ -22,12 +23,18 @@ from score import score
 MAXRSS_BYTES = 1 if sys.platform == "darwin" else 1024
 
 
-def read_scene(folder: Path, blind: bool) -> tuple:
+def read_scene(folder: Path, blind: bool, is_peer: bool) -> tuple:
     """Give the frames, PSFs, rough positions and FWHM that every program starts from."""
     frames = [CCDData.read(path) for path in sorted(folder.glob("frame_*.fits"))]
     psfs = [fits.getdata(path).astype(float) for path in sorted(folder.glob("psf_*.fits"))]
     guesses = None if blind else Table.read(folder / "guesses.ecsv")
-    return frames, psfs, guesses, Table.read(folder / "truth.ecsv").meta["fwhm"]
+    about = Table.read(folder / "truth.ecsv").meta
+    return frames, psfs if is_peer or about.get("tells_psf", True) else None, guesses, about["fwhm"]
+
+
+def cpu_seconds() -> float:
+    """Count the time of this process, and of its workers that have ended."""
+    return sum(os.times()[:4])
 
 
 def watch_memory(peak: list[int]) -> None:
@@ -40,17 +47,16 @@ def watch_memory(peak: list[int]) -> None:
         time.sleep(0.25)
 
 
-def measure(fit: Callable, folder: Path, blind: bool) -> dict[str, float]:
+def measure(fit: Callable, folder: Path, inputs: tuple) -> dict[str, float]:
     """Time the fit alone: imports and reading the files are left out."""
-    inputs = read_scene(folder, blind)
     peak = [0]
     threading.Thread(target=watch_memory, args=(peak,), daemon=True).start()
     with contextlib.redirect_stdout(sys.stderr):
-        start = time.perf_counter()
+        start, cpu_start = time.perf_counter(), cpu_seconds()
         answer = fit(*inputs)
-        seconds = time.perf_counter() - start
+        times = {"seconds": time.perf_counter() - start, "cpu": cpu_seconds() - cpu_start}
     own_peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * MAXRSS_BYTES
-    return {"seconds": seconds, "MB": max(peak[0], own_peak) // 2**20, **score(folder, *answer)}
+    return {**times, "MB": max(peak[0], own_peak) // 2**20, **score(folder, *answer)}
 
 
 def main() -> None:
@@ -58,10 +64,12 @@ def main() -> None:
     parser.add_argument("program", choices=PROGRAMS)
     parser.add_argument("folder", type=Path, help="as written by scenes.py")
     parser.add_argument("--blind", action="store_true", help="withhold the rough positions")
+    parser.add_argument("--workers", type=int, help="for magain (default: all cores)")
     args = parser.parse_args()
-    if args.program != "magain":
+    if is_peer := args.program != "magain":
         warnings.simplefilter("ignore")
-    print(json.dumps(measure(PROGRAMS[args.program](), args.folder, args.blind)))
+    fit = PROGRAMS[args.program](*([] if is_peer else [args.workers]))
+    print(json.dumps(measure(fit, args.folder, read_scene(args.folder, args.blind, is_peer))))
 
 
 if __name__ == "__main__":

@@ -2,9 +2,11 @@
 
     python scenes.py NAME FOLDER [SEED]
 
-README.rst describes the scenes and the files that this writes.
+README.rst describes the scenes and the files that this writes. A number after ``ccd`` is the side of
+a square part of it, as in ``ccd1024``.
 """
 
+import re
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -39,10 +41,16 @@ class Exposure:
     wcs_error: tuple = (0.0, 0.0)
     extra_noise: float = 0.0
     psf_gradient: float = 0.0  # change in the stars' width from the left edge to the right
+    aspect: int = 1  # rows for each column
+
+    @property
+    def shape(self):
+        return self.aspect * self.size, self.size
 
     def to_pixels(self, xy):
         c, s = np.cos(self.angle), np.sin(self.angle)
-        return (xy - self.centre) @ np.array([[c, -s], [s, c]]) / self.pixel + (self.size - 1) / 2
+        middle = (np.array(self.shape[::-1]) - 1) / 2
+        return (xy - self.centre) @ np.array([[c, -s], [s, c]]) / self.pixel + middle
 
     def in_pixels(self, profile):
         return profile.rotate(-self.angle * galsim.radians).dilate(1 / self.pixel)
@@ -57,6 +65,9 @@ class Scene:
     flux: np.ndarray  # (sources,), or (frames, sources) where the sources vary
     extended: list = field(default_factory=list)  # (profile, x, y)
     arcsec: float = 0.2
+    cosmic_rays: int = 0
+    full_well: float = np.inf
+    tells_psf: bool = True  # to magain; the peers always get it
 
 
 def seeing(fwhm, rng):
@@ -214,6 +225,27 @@ def wide(rng, size=1024, psf_gradient=0.0):
     )
 
 
+def survey_field(rng, size, fwhm, stars, galaxies, cosmic_rays, **exposure):
+    """Counts that rise to below the limit of detection; one star in a hundred is saturated."""
+    exposure = Exposure(seeing(fwhm, rng), fwhm, size, **exposure)
+    half, faintest = np.array(exposure.shape[::-1]) / 2 - 3, 200 * fwhm
+    flux = np.minimum(faintest * rng.uniform(0, 1, stars) ** -1.5, 4e5 * fwhm**2)
+    flux[: 1 + stars // 100] = log_uniform(rng, 1.5e5, 4e5, 1 + stars // 100) * fwhm**2
+    extended = []
+    for light in np.minimum(2 * faintest * rng.uniform(0, 1, galaxies) ** -1.1, 2e6):
+        radius = 0.3 * fwhm * (light / faintest) ** 0.3 * rng.lognormal(0, 0.3)
+        galaxy = galsim.Sersic(rng.choice([1, 1, 2.5]), half_light_radius=radius, flux=light)
+        galaxy = galaxy.shear(q=rng.uniform(0.3, 1), beta=rng.uniform(0, np.pi) * galsim.radians)
+        extended.append((galaxy, *rng.uniform(-half, half)))
+    xy = rng.uniform(-half, half, (stars, 2))
+    return Scene([exposure], xy, flux, extended, 0.26, cosmic_rays, 6e4, tells_psf=False)
+
+
+def ccd(rng, size=2048, aspect=2):
+    counts = (round(each * aspect * (size / 1024) ** 2) for each in (300, 300, 60))
+    return survey_field(rng, size, 3.5, *counts, psf_gradient=0.15 * size / 2048, aspect=aspect)
+
+
 SCENES = {
     make.__name__: make
     for make in (
@@ -227,12 +259,22 @@ SCENES = {
         space_ground,
         adaptive_optics,
         wide,
+        ccd,
     )
 }
 SCENES["wide256"] = lambda rng: wide(rng, 256)
 SCENES["varying"] = lambda rng: wide(rng, 256, psf_gradient=0.2)
 SCENES["wide3200"] = lambda rng: wide(rng, 3200)
 SCENES["monitoring500"] = lambda rng: monitoring(rng, 500)
+SCENES["untidy_sharp"] = lambda rng: survey_field(rng, 128, 2.2, 50, 15, 8, sky=200)
+SCENES["untidy"] = lambda rng: survey_field(rng, 192, 3.5, 60, 30, 10)
+SCENES["untidy_soft"] = lambda rng: survey_field(rng, 256, 5.5, 50, 25, 12)
+
+
+def recipe(name):
+    if side := re.fullmatch(r"ccd([1-9]\d\d+)", name):
+        return lambda rng: ccd(rng, int(side[1]), aspect=1)
+    return SCENES.get(name)
 
 
 def add(image, profile, x, y, method="auto"):
@@ -258,21 +300,33 @@ def effective_psf(exposure):
 
 
 def expected_counts(scene, exposure, flux):
-    image = galsim.ImageD(exposure.size, exposure.size, xmin=0, ymin=0, init_value=exposure.sky)
+    image = galsim.ImageD(*exposure.shape[::-1], xmin=0, ymin=0, init_value=exposure.sky)
     psf = precise(exposure.in_pixels(exposure.psf))
+
+    def psf_at(x):
+        return psf.dilate(1 + exposure.psf_gradient * (x / exposure.size - 0.5))
+
     for (x, y), f in zip(exposure.to_pixels(scene.xy), flux, strict=True):
-        width = 1 + exposure.psf_gradient * (x / exposure.size - 0.5)
-        add(image, psf.dilate(width) * f, x, y)
+        add(image, psf_at(x) * f, x, y)
     for profile, *xy in scene.extended:
-        blurred = galsim.Convolve(precise(exposure.in_pixels(profile)), psf)
-        add(image, blurred, *exposure.to_pixels(np.array(xy)))
+        x, y = exposure.to_pixels(np.array(xy))
+        add(image, galsim.Convolve(precise(exposure.in_pixels(profile)), psf_at(x)), x, y)
     return image.array
+
+
+def add_cosmic_rays(data, count, rng):
+    """Straight tracks of one to a dozen pixels, which the optics have not blurred."""
+    for _ in range(count):
+        angle, steps = rng.uniform(0, np.pi), np.arange(int(log_uniform(rng, 1, 13, 1)[0]))
+        track = rng.uniform(0, data.shape) + np.outer(steps, [np.sin(angle), np.cos(angle)])
+        rows, columns = np.clip(track, 0, np.array(data.shape) - 1).astype(int).T
+        data[rows, columns] += log_uniform(rng, 500, 8000, 1) * rng.uniform(0.5, 1.5, len(steps))
 
 
 def true_background(scene):
     first = scene.exposures[0]
-    n = first.size * FINE
-    image = galsim.ImageD(n, n, xmin=0, ymin=0, init_value=first.sky / FINE**2)
+    n = np.array(first.shape[::-1]) * FINE
+    image = galsim.ImageD(*n, xmin=0, ymin=0, init_value=first.sky / FINE**2)
     for profile, *xy in scene.extended:
         seen = galsim.Convolve(profile.dilate(FINE), galsim.Gaussian(fwhm=RESOLUTION))
         add(image, precise(seen), *(np.array(xy) * FINE + (n - 1) / 2), method="no_pixel")
@@ -289,8 +343,8 @@ def jacobian(scene, exposure, psf, sigma, flux):
     rows, values = [], []
     for (x, y), f in zip(exposure.to_pixels(scene.xy), flux, strict=True):
         i, j = (
-            np.arange(max(round(v) - reach, 0), min(round(v) + reach + 1, exposure.size))
-            for v in (y, x)
+            np.arange(max(round(v) - reach, 0), min(round(v) + reach + 1, side))
+            for v, side in zip((y, x), exposure.shape, strict=True)
         )
         t, dy, dx = (spline(i - y, j - x, dx=a, dy=b) for a, b in ((0, 0), (1, 0), (0, 1)))
         rows.append((i[:, None] * exposure.size + j).ravel())
@@ -346,16 +400,18 @@ def write(scene, folder, rng):
     folder.mkdir(parents=True, exist_ok=True)
     fluxes = np.broadcast_to(scene.flux, (len(scene.exposures), len(scene.xy)))
     jacobians = []
+    saturation = {"SATURATE": scene.full_well} if np.isfinite(scene.full_well) else {}
     for index, (exposure, flux) in enumerate(zip(scene.exposures, fluxes, strict=True)):
         mean = expected_counts(scene, exposure, flux)
         sigma = np.sqrt(mean + exposure.extra_noise**2)
         data = rng.poisson(mean) + rng.normal(0, exposure.extra_noise, mean.shape)
+        add_cosmic_rays(data, scene.cosmic_rays, rng)
         CCDData(
-            data.astype("f4"),
+            np.minimum(data, scene.full_well).astype("f4"),
             unit="electron",
             uncertainty=StdDevUncertainty(sigma.astype("f4")),
             wcs=frame_wcs(scene, exposure),
-            meta={"MJD-OBS": 60000.0 + 3 * index},
+            meta={"MJD-OBS": 60000.0 + 3 * index} | saturation,
         ).write(folder / f"frame_{index:03}.fits", overwrite=True)
         psf = effective_psf(exposure)
         fits.writeto(
@@ -368,6 +424,7 @@ def write(scene, folder, rng):
     first = scene.exposures[0]
     x, y = first.to_pixels(scene.xy).T
     flux_limit, x_limit, y_limit = limits(scene, jacobians)
+    flux_limit[np.atleast_2d(scene.flux).T * psf.max() > scene.full_well] = np.inf  # not scored
     Table(
         {
             "x": x,
@@ -377,7 +434,7 @@ def write(scene, folder, rng):
             "x_limit": x_limit,
             "y_limit": y_limit,
         },
-        meta={"fwhm": first.fwhm, "arcsec": scene.arcsec},
+        meta={"fwhm": first.fwhm, "arcsec": scene.arcsec, "tells_psf": scene.tells_psf},
     ).write(folder / "truth.ecsv", overwrite=True)
     guess = np.array([x, y]) + rng.normal(0, 0.08 * first.fwhm, (2, len(x)))
     Table(guess.T, names=("x", "y")).write(folder / "guesses.ecsv", overwrite=True)
@@ -386,10 +443,10 @@ def write(scene, folder, rng):
 
 def make(name, folder, seed=1):
     rng = np.random.default_rng(int(seed))
-    write(SCENES[name](rng), folder, rng)
+    write(recipe(name)(rng), folder, rng)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) not in (3, 4) or sys.argv[1] not in SCENES:
+    if len(sys.argv) not in (3, 4) or not recipe(sys.argv[1]):
         sys.exit(f"{__doc__}\nNAME is one of: {', '.join(SCENES)}")
     make(*sys.argv[1:])
