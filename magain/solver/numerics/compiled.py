@@ -8,14 +8,16 @@ import numpy as np
 
 #: Unsigned indices spare numba its check for negative ones, which would stop it vectorising.
 Index: Any = np.uint64
-#: Numba compiles a kernel once more for a plain 0, which has a type of its own.
+#: Numba compiles a kernel once more for a plain 0 or False, which have types of their own.
 ZERO: Any = np.int64(0)
+FALSE: Any = np.bool_(False)
 #: A number of either precision, which a kernel keeps.
 Real = Any
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
+    "no_cfunc_wrapper": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
 }
