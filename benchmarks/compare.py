@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 import tempfile
 from importlib.util import find_spec
@@ -20,6 +21,9 @@ PEERS = {
 # STARRED needs positions, crowdsource takes none, and only STARRED fits frames together.
 SMALL_FRAME = {"given": ("starred", "photutils"), "blind": ("photutils", "crowdsource")}
 STAR_FIELD = {"blind": ("photutils", "crowdsource")}
+UNTIDY = ("untidy_sharp", "untidy", "untidy_soft")
+#: These are fitted in tiles, so magain also runs with one worker, and with two unless that is all.
+TILED = ("wide", "ccd1024", "ccd")
 #: For each scene, the peers that are run with rough positions given, and with none.
 CASES = {
     "cloverleaf": SMALL_FRAME,
@@ -31,10 +35,11 @@ CASES = {
     "wide256": STAR_FIELD,
     "wide": {"blind": ("crowdsource",)},
     "wide3200": {"blind": ("crowdsource",)},
+    **{name: {"blind": ("crowdsource",)} for name in (*UNTIDY, "ccd1024", "ccd")},
     "monitoring": {"given": ("starred",)},
     "monitoring500": {"given": ("starred",)},
 }
-USUAL_SCENES = ("cloverleaf", "nebula", "crowded", "wide256", "wide", "monitoring")
+USUAL_SCENES = ("cloverleaf", "nebula", "crowded", "wide256", "wide", "monitoring", *UNTIDY, "ccd")
 QUICK_SCENES, QUICK_PEERS = ("cloverleaf", "nebula"), ("photutils", "crowdsource")
 ACCURACY = ("found", "spurious", "flux/limit", "xy/limit", "curve/limit", "background/noise")
 
@@ -46,13 +51,17 @@ def is_installed(program: str) -> bool:
     return find_spec(program) is not None
 
 
-def run_once(program: str, scene: Path, positions: str, timeout: float, compiled: Path) -> Outcome:
+def run_once(
+    program: str, scene: Path, positions: str, timeout: float, compiled: Path, *options: str
+) -> Outcome:
     if not is_installed(program):
         return "not installed"
     print(f"{scene.name}, {positions}: {program}", file=sys.stderr)
     arguments = [HERE / "run.py", program, scene, *(["--blind"] if positions == "blind" else [])]
     try:
-        output, seconds = run_python(*arguments, timeout=timeout, NUMBA_CACHE_DIR=str(compiled))
+        output, seconds = run_python(
+            *arguments, *options, timeout=timeout, NUMBA_CACHE_DIR=str(compiled)
+        )
     except NoResultError as reason:
         return str(reason)
     return json.loads(output.splitlines()[-1]) | {"process": seconds}
@@ -79,7 +88,7 @@ def cells(outcome: Outcome, reference: Outcome) -> list[str]:
         number(outcome[name])
         if outcome is reference or isinstance(reference, str)
         else f"{number(outcome[name])} ({number(outcome[name] / reference[name])}×)"
-        for name in ("seconds", "process", "MB")
+        for name in ("seconds", "cpu", "process", "MB")
     ]
     return costs + [number(outcome.get(name)) for name in ACCURACY]
 
@@ -94,12 +103,17 @@ def comparison(args: argparse.Namespace, compiled: Path) -> str:
             if not rows and not args.quick:
                 outcomes["magain, first run"] = run_once("magain", *case)
             outcomes["magain"] = run_compiled(*case)
+            if name in TILED:
+                outcomes["magain, one worker"] = run_once("magain", *case, "--workers=1")
+            if name in TILED and os.cpu_count() != 2:
+                outcomes["magain, two workers"] = run_once("magain", *case, "--workers=2")
             outcomes |= {peer: run_once(peer, *case) for peer in peers if peer in args.peers}
             rows += [
                 [name, positions, program, *cells(outcome, outcomes["magain"])]
                 for program, outcome in outcomes.items()
             ]
-    return table(("Scene", "Positions", "Program", "Fit, s", "Process, s", "MB", *ACCURACY), rows)
+    costs = "Fit, s", "CPU, s", "Process, s", "MB"
+    return table(("Scene", "Positions", "Program", *costs, *ACCURACY), rows)
 
 
 def start_up(args: argparse.Namespace) -> str:

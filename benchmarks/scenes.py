@@ -2,8 +2,8 @@
 
     python scenes.py NAME FOLDER [SEED]
 
-README.rst describes the scenes and the files that this writes. A number after ``ccd`` is the side of
-a square part of it, as in ``ccd1024``.
+README.rst describes the scenes and the files that this writes. A number after ``ccd`` is the side
+of a square part of it, as in ``ccd1024``.
 """
 
 import re

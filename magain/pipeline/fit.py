@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.nddata import NDData
 
 from magain.flags import SourceFlag
 from magain.inputs.job import Campaign, Job, Scene
@@ -16,11 +15,8 @@ from magain.machine.cores import available_cores
 from magain.parallel.workers import Workers, parse_workers
 from magain.pipeline.job import plan_job
 from magain.pipeline.observing import observe_series
+from magain.pipeline.progress import Parts
 from magain.solver.problem import Progress, Solution
-
-_MEASURING_SHARE = 0.6  # of the progress, when a PSF has to be measured
-_READING_SHARE = 0.1
-_MEASURED_PIXELS = 150_000
 
 
 def fit_series(
@@ -34,17 +30,12 @@ def fit_series(
     tile_size: Any,
 ) -> tuple[Solution, Job, Campaign]:
     """Calibrate the frames, and fit one scene to them."""
-    report = parse_progress(progress)
+    bar = Parts(parse_progress(progress))
     workers = parse_workers(workers)
     checkpoint, tile_size = parse_checkpoint(checkpoint), parse_tile_size(tile_size)
-    share = _measuring_share(series, area)
-    observing = _part_of(report, 0, share) if share else None
-    campaign = observe_series(
-        series, options, scene, area, observing, workers, tile_size, checkpoint
-    )
+    campaign = observe_series(series, options, scene, area, bar, workers, tile_size, checkpoint)
     job = plan_job(campaign.observations, options, scene, series.variation, tile_size)
-    took_time = series.count > 1 or not campaign.observations[0].frame.psf_is_guess
-    report = _part_of(report, share * took_time, 1)
+    report = bar.rest()
     if job.tile_size:
         return *_fit_tiles(job, campaign, workers, checkpoint, report), campaign
 
@@ -58,23 +49,6 @@ def fit_series(
         job,
         campaign,
     )
-
-
-def _part_of(progress: Progress | None, start: float, stop: float) -> Progress | None:
-    """Return the reporter for a step that takes the whole work from ``start`` to ``stop``."""
-    if progress is None:
-        return None
-    return lambda done, stage: progress(start + done * (stop - start), stage)
-
-
-def _measuring_share(series: Series, area: Any) -> float:
-    """Guess the PSFs' share of the work. Their cost stops growing with the area; the fit's not."""
-    if all(psf is not None for psf in series.psfs) and not series.by_stars:
-        return _READING_SHARE if series.files else 0.0
-    frame = series.frames[series.reference]
-    pixels = getattr(frame.data if isinstance(frame, NDData) else frame, "size", 0)
-    is_large = area is None and pixels > _MEASURED_PIXELS
-    return _MEASURING_SHARE * (_MEASURED_PIXELS / pixels if is_large else 1)
 
 
 def _fit_tiles(

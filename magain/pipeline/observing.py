@@ -21,8 +21,8 @@ from magain.pipeline.cache import FrameCache
 from magain.pipeline.job import observe
 from magain.pipeline.night import Night, UnusableFrameError, naming
 from magain.pipeline.observer import Observer
+from magain.pipeline.progress import Parts
 from magain.pipeline.scales import calibrate
-from magain.solver.problem import Progress
 
 
 def observe_series(
@@ -30,7 +30,7 @@ def observe_series(
     options: Options,
     scene: Scene,
     area: Any,
-    progress: Progress | None,
+    progress: Parts,
     workers: Workers,
     tile_size: int | None,
     checkpoint: Path | None,
@@ -41,10 +41,10 @@ def observe_series(
     def report(done: float, stage: str = "") -> None:
         nonlocal reached
         reached = max(reached, done)
-        if progress:
-            which = f"frame {min(int(reached) + 1, count)} of {count}"
-            progress(reached / count, stage if count == 1 else which)
+        which = f"frame {min(int(reached) + 1, count)} of {count}"
+        progress.calibrating(reached / count, stage if count == 1 else which)
 
+    progress.guess(series, area, workers.count)
     cache = FrameCache(checkpoint if count > 1 else None, "frames")
     observer = Observer(series, options, scene, area, tile_size, cache)
     uses_pixels = scene.uses_pixels or has_pixels(series.comparison)
@@ -54,7 +54,7 @@ def observe_series(
         if count > 1:
             report(0)
         try:
-            nights = {index: run_one(observer.reference(index), workers, progress and report)}
+            nights = {index: run_one(observer.reference(index), workers, report)}
             break
         except UnusableFrameError as error:
             failures.append(f"{series.label(index)}, the reference, cannot be used. {error}")
@@ -69,6 +69,8 @@ def observe_series(
         warn_user(f"{series.label(index)} is skipped. {reason}")
 
     if others := [index for index in range(count) if index != series.reference]:
+        fitted = nights[series.reference].image.data.size
+        progress.expect(series, observer.pixels, fitted, workers.count)
         work = map(observer.other, others)
         outcomes = run_in_order(work, workers, observer.pixels, lambda done: report(1 + done))
         for index, outcome in zip(others, outcomes, strict=True):

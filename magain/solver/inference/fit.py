@@ -85,8 +85,10 @@ class Fit:
         for band in self.scene.bands:
             band.penalty = penalty
         del self.responses
+        # The padding has no data, so its freedom says nothing of lambda.
+        grid, pairs = self.scene.grid, zip(self.responses, freedom, strict=True)
         self.set_smoothing(
-            [each.smoothing_for(own) for each, own in zip(self.responses, freedom, strict=True)]
+            [grid.extend(each.smoothing_for(own)[grid.inside]) for each, own in pairs]
         )
 
     def new_smoothing(self, window: float, is_early: bool = False) -> list[Array]:
