@@ -218,7 +218,7 @@ class MCSDeconvolver(_Deconvolver):
             Called now and then as ``progress(fraction, stage)``, with a fraction that rises from
             0 to 1 and a few words on the present stage. It may raise to cancel the fit.
         workers : int, `~concurrent.futures.Executor` or Dask client, optional
-            Where the tiles of a large frame are fitted: on so many local threads, on an executor,
+            Where the tiles of a large frame are fitted: on so many local cores, on an executor,
             or on a cluster. The default is all local cores. The result does not depend on it.
         checkpoint : path, optional
             A folder in which finished tiles are kept, and from which an interrupted run resumes.

@@ -14,7 +14,7 @@ from concurrent.futures import (
 from concurrent.futures import ThreadPoolExecutor as ThreadPool
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from numbers import Integral
 from typing import Any, TypeVar
@@ -23,6 +23,7 @@ from photutils.utils import NoDetectionsWarning
 
 from magain.exceptions import InputError, MagainError
 from magain.machine.cores import available_cores, one_blas_thread
+from magain.parallel.processes import Processes
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -33,7 +34,7 @@ _this_thread = threading.local()
 
 @dataclass(frozen=True)
 class Workers:
-    """A number of local threads, or the user's executor, which is never shut down."""
+    """A number of local cores, or the user's executor, which is never shut down."""
 
     #: How many tasks can run at once.
     count: int = 1
@@ -65,13 +66,16 @@ class Workers:
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore", NoDetectionsWarning)
             stack.enter_context(one_blas_thread())
-            executor = self.executor or _local_threads(self.count, stack)
+            executor = self.executor or _local_threads(self.count, self._processes, stack)
             stack.callback(lambda: [future.cancel() for future in pending])
             while True:
                 try:
                     for index, task in islice(waiting, max(self._room() - len(pending), 0)):
                         # Bound to the function, a task is not searched by Dask for its own objects.
-                        pending[_submit(executor, partial(function, task))] = index
+                        call = partial(function, task)
+                        if self.executor is None:
+                            call = partial(self._processes.run, call, stop_if_abandoned)
+                        pending[_submit(executor, call)] = index
                 except Exception:
                     if self._cluster_is_there():
                         raise
@@ -84,6 +88,10 @@ class Workers:
                     if isinstance(outcome, Exception) and not self._cluster_is_there():
                         yield from _finished_or_lost(pending)
                     yield pending.pop(future), outcome
+
+    @cached_property
+    def _processes(self) -> Processes:
+        return Processes(self.count - 1)  # one thread has this interpreter to itself
 
     def _cluster_is_there(self) -> bool:
         """Tell a task's failure from that of its cluster, which would fail every other too."""
@@ -102,7 +110,7 @@ SERIAL = Workers()
 
 
 def parse_workers(workers: Any) -> Workers:
-    """Accept `None` for all cores, a number of threads, an executor, or a Dask client."""
+    """Accept `None` for all cores, a number of cores, an executor, or a Dask client."""
     if workers is None:
         return Workers(available_cores())
     if isinstance(workers, Workers):
@@ -132,11 +140,12 @@ def stop_if_abandoned(*_: object) -> None:
         raise CancelledError
 
 
-def _local_threads(count: int, stack: ExitStack) -> Executor:
-    """Start threads that end with ``stack``. The solver releases the interpreter's lock."""
+def _local_threads(count: int, processes: Processes, stack: ExitStack) -> Executor:
+    """Start threads that end with ``stack``, as do their tasks in the processes."""
     abandoned = threading.Event()
     tell = partial(setattr, _this_thread, "abandoned", abandoned)
     pool = stack.enter_context(ThreadPool(count, "magain", tell))
+    stack.callback(processes.interrupt)
     stack.callback(abandoned.set)
     return pool
 

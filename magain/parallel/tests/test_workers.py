@@ -1,8 +1,13 @@
+import os
+import subprocess
+import sys
 import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from itertools import count
+from operator import call
 
 import numpy as np
 import pytest
@@ -10,6 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from magain import InputError, MagainWarning, MultiFrameMCSDeconvolver
 from magain.exceptions import warn_user
+from magain.parallel import processes
 from magain.parallel.frame_work import run_in_order, run_one
 from magain.parallel.workers import Workers, parse_workers, stop_if_abandoned
 from magain.tests.scenes import PSF, as_frame, as_table, draw, measured
@@ -63,6 +69,48 @@ def test_one_worker_is_the_calling_thread():
 def test_threads_work_at_once():
     meeting = threading.Barrier(3, timeout=30)
     assert set(dict(parse_workers(3).run(lambda _: meeting.wait(), range(3))).values()) == {0, 1, 2}
+
+
+@pytest.fixture
+def in_a_long_run(monkeypatch):
+    """Two workers, whose next task goes to a process."""
+    monkeypatch.setattr(processes, "_LONG_RUN", 0)
+    workers = Workers(2)
+    assert dict(workers.run(call, [os.getpid])) == {0: os.getpid()}
+    return workers
+
+
+def test_a_process_serves_many_runs_and_its_failure_is_repeated_here(in_a_long_run):
+    def outcome(task):
+        return dict(in_a_long_run.run(call, [task]))[0]
+
+    assert os.getpid() != outcome(os.getpid) == outcome(os.getpid)
+    assert isinstance(outcome(partial(divmod, 1, 0)), ZeroDivisionError)
+    assert outcome(os.getpid) == os.getpid()
+
+
+def test_stopping_ends_a_busy_process(in_a_long_run):
+    def tasks():
+        yield partial(time.sleep, 60)
+        while not in_a_long_run._processes._busy:
+            time.sleep(0.01)
+        yield os.getpid
+
+    start, outcomes = time.monotonic(), in_a_long_run.run(call, tasks())
+    assert next(outcomes) == (1, os.getpid())
+    outcomes.close()
+    assert time.monotonic() - start < 30
+
+
+def test_a_script_needs_no_main_guard(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "import operator, os\n"
+        "from magain.parallel import processes, workers\n"
+        "processes._LONG_RUN, two = 0, workers.Workers(2)\n"
+        "print(len({next(two.run(operator.call, [os.getpid]))[1] for _ in range(2)}))"
+    )
+    assert subprocess.check_output([sys.executable, script], text=True).split() == ["2"]
 
 
 def test_stopping_cancels_tasks_and_leaves_the_executor_running():

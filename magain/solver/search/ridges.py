@@ -30,7 +30,9 @@ def with_ridges(fit: Fit) -> Fit:
         return fit
     signal = scene.signal()
     is_bright = ~sources.is_galaxy & (signal > _BRIGHT)
-    nodes = scene.grid.node_of(sources.xy[is_bright])
+    # What the background takes under a clipped star is the error of the PSF's wings.
+    is_clipped = scene.exposures.at(scene.exposures.saturated, sources.xy).all(axis=1)
+    nodes = scene.grid.node_of(sources.xy[is_bright & ~is_clipped])
     visible = min(each.visible(each.band.smoothing, nodes).min(initial=1) for each in fit.responses)
     goal = _cost(fit)
     rivals = [_as_ridges(_copied(fit), goal)] if visible < 1 - _LEAST_STRUCTURE else []
