@@ -9,8 +9,8 @@ from magain.inputs.series import Series
 from magain.solver.problem import Progress
 
 # Work is counted in fitted pixels.
-_READING, _MEASURING = 0.001, 1.5  # for each pixel of a frame
-_MOST_MEASURING = 80_000  # the stars that show a PSF are limited in number
+_READING, _FINDING_STARS, _MEASURING = 0.001, 0.02, 1.5  # for each pixel of a frame
+_MOST_MEASURING = 40_000  # the stars that show a PSF are limited in number
 _TILE = 120_000
 
 
@@ -30,7 +30,7 @@ class Parts:
         """Set the share from the pixels that are read and fitted of each frame."""
         work = _READING * read * bool(series.files)
         if series.by_stars or any(psf is None for psf in series.psfs):
-            work += min(_MEASURING * read, _MOST_MEASURING)
+            work += _FINDING_STARS * read + min(_MEASURING * read, _MOST_MEASURING)
         work /= min(workers, series.count)
         self._share = float(work / (work + max(fitted, 1) / np.clip(fitted / _TILE, 1, workers)))
 

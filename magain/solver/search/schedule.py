@@ -99,8 +99,7 @@ def _early_rounds(fit: Fit) -> None:
     learns = is_measured or not (scene.is_crowded or exposures.psfs.are_measured)
     for n in range(MOST_ROUNDS):
         edits, change = run_round(fit, SEARCH_WINDOW, is_early=True, learns=learns)
-        has_psf = (scene.has_wings and n > 1) or not freedom.may_refine(scene).any()
-        if has_psf and edits <= 0.15 * len(scene.sources) and change < 0.7:
+        if scene.has_wings and n > 1 and edits <= 0.15 * len(scene.sources) and change < 0.7:
             break
         scene.has_wings |= change < 1.2 or n > 1
     scene.sources.retry_weight[:] = 0  # the early trials asked only whether it is a galaxy

@@ -49,6 +49,12 @@ FRAME = as_frame(draw(STARS, SHAPE, sky=SKY))
 QUICK = MCSDeconvolver(PSF, smoothing=100.0, refine_psf=False, psf_error=0)
 
 
+@pytest.fixture(autouse=True)
+def only_threads(monkeypatch):
+    """Another process would not see what the tests patch."""
+    monkeypatch.setattr("magain.parallel.processes._LONG_RUN", np.inf)
+
+
 def quick(frame=FRAME, deconvolver=QUICK, **arguments):
     return deconvolver(frame, **{"sources": as_table(STARS), "tile_size": TILE} | arguments)
 
