@@ -17,7 +17,7 @@ from typing import Any
 from magain.machine.cores import one_blas_thread
 from magain.machine.memory import available_memory
 
-_LONG_RUN = 5.0  # seconds since the first result: only then is a process worth its start
+_LONG_RUN = 10.0  # seconds since the first result: only then is a process worth its start
 _ROOM = 1e9  # bytes that must be free to start one
 
 
