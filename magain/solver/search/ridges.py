@@ -29,6 +29,8 @@ def with_ridges(fit: Fit) -> Fit:
     """Give a fit with that prior if it has the higher evidence, or else this one."""
     scene, sources = fit.scene, fit.scene.sources
     is_bright = ~sources.is_galaxy & (scene.signal() > _BRIGHT)
+    # What the background takes around a clipped star is the error of the PSF's wings.
+    is_bright &= ~scene.exposures.at(scene.exposures.saturated, sources.xy).all(axis=1)
     # What lies beneath a crowd is more stars, which ridges would join into worms.
     around = Surroundings(scene).stars(sources.xy[is_bright])
     if not is_bright.any() or scene.is_crowded or np.median(around) > priors.CROWD:
