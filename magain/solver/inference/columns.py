@@ -23,14 +23,15 @@ from magain.solver.problem import Array
 
 _LEFT_OUT = 1e-3  # the share of what a star's pixels say of it that its window may miss
 _GALAXY_FLOOR = 4.0  # times that to which it is drawn
-_ALL, _STARS, _ANCHORED = range(3)
+_ALL, _STARS, _ANCHORED, _GALAXIES = range(4)
 _ONE, _X, _Y, _MINUS_Y = 0, 6, 7, 8  # with the terms of the field: a place from the frame's middle
+_ZOOM = 9  # the relative zoom for a pixel at the frame's edge
 #: A frame's column is a sum over sources. For each part: its column, plane, term, and whose.
 _RECIPES = np.array([
     *((own.SHIFT[n], 1 + n, _ONE, _ALL) for n in (0, 1)),
     (own.SCALE[0], 0, _ONE, _STARS),
     (own.TURN[0], 1, _MINUS_Y, _ALL), (own.TURN[0], 2, _X, _ALL),
-    (own.TURN[1], 1, _X, _ALL), (own.TURN[1], 2, _Y, _ALL),
+    (own.TURN[1], 1, _X, _ALL), (own.TURN[1], 2, _Y, _ALL), (own.TURN[1], 3, _ZOOM, _GALAXIES),
     *((mode, 3 + n % 3, n // 3, _STARS) for n, mode in enumerate(own.STRETCH_TERMS)),
     *((own.WHOLE + n, 1 + n, _ONE, _ANCHORED) for n in (0, 1)),
 ])  # fmt: skip
@@ -153,8 +154,8 @@ def _draw_columns(
             across, up = optics.sides[f, 0], optics.sides[f, 1]
             x, y = (2 * x - across + 1) / max(across, up), (2 * y - up + 1) / max(across, up)
             terms, takes_part = (
-                (*field_terms(u, v), x, y, -y),
-                (True, not is_galaxy[k], anchored[k]),
+                (*field_terms(u, v), x, y, -y, 2 / max(across, up)),
+                (True, not is_galaxy[k], anchored[k], is_galaxy[k]),
             )
             for n in range(len(recipes)):
                 column, plane, term, whose = recipes[n]
