@@ -165,7 +165,7 @@ def run(args: argparse.Namespace) -> None:
                 partial(magain.MultiFrameMCSDeconvolver, variable=args.variable)
                 if is_series
                 else magain.MCSDeconvolver
-            )(psf, **_settings(args))
+            )(psf, **method_settings(args))
         sources = None
         if args.sources is not None:
             with command_line_messages(SOURCES.flags, bar.clear):
@@ -177,7 +177,7 @@ def run(args: argparse.Namespace) -> None:
                 call["target"] = values.position(args.target)
             if args.size is not None:
                 call["size"] = values.quantity(args.size.removesuffix("pix"), "--size")
-            frames = args.images if is_series else _read_single(args)
+            frames = args.images if is_series else read_single(args)
             bar(0, "starting (a first run also compiles)")
             fit = partial(
                 deconvolver,
@@ -239,7 +239,7 @@ def _read_psfs(args: argparse.Namespace) -> tuple[Any, dict[str, str]]:
     return psfs, unreadable
 
 
-def _read_single(args: argparse.Namespace) -> Any:
+def read_single(args: argparse.Namespace) -> Any:
     """Return as much of the one image as the fit needs."""
     read = partial(magain.read_frame, args.images[0], **FRAME.given(args))
     frame = read(region=args.region)
@@ -273,7 +273,7 @@ def _series_arguments(args: argparse.Namespace, unreadable: dict[str, str]) -> d
     }
 
 
-def _settings(args: argparse.Namespace) -> dict[str, Any]:
+def method_settings(args: argparse.Namespace) -> dict[str, Any]:
     """Return the deconvolver's arguments. Those that need Astropy are parsed only now."""
     settings = METHOD.given(args)
     for name in settings.keys() & {"resolution", "gain"}:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from magain.flags import SourceFlag
-from magain.inputs.job import Campaign, Job, Scene
+from magain.inputs.job import Campaign, Job, Observation, Scene
 from magain.inputs.series import Series
 from magain.inputs.settings import Options, parse_progress
 from magain.inputs.tiles import parse_checkpoint, parse_tile_size
@@ -35,24 +35,34 @@ def fit_series(
     checkpoint, tile_size = parse_checkpoint(checkpoint), parse_tile_size(tile_size)
     campaign = observe_series(series, options, scene, area, bar, workers, tile_size, checkpoint)
     job = plan_job(campaign.observations, options, scene, series.variation, tile_size)
-    report = bar.rest()
+    return *fit_job(job, campaign.observations, workers, checkpoint, bar.rest()), campaign
+
+
+def fit_job(
+    job: Job,
+    observations: list[Observation],
+    workers: Workers,
+    checkpoint: Path | None,
+    report: Progress | None,
+) -> tuple[Solution, Job]:
+    """Fit frames that are calibrated, whole or in tiles."""
     if job.tile_size:
-        return *_fit_tiles(job, campaign, workers, checkpoint, report), campaign
+        return _fit_tiles(job, observations, workers, checkpoint, report)
 
     # Importing numba is slow, and bad input should be refused without that wait.
     from magain.solver.search.schedule import solve
 
-    frames = [each.frame for each in campaign.observations]
+    frames = [each.frame for each in observations]
     threads = workers.count if workers.executor is None else available_cores()
-    return (
-        solve(frames, replace(job.settings, threads=threads), job.start, report),
-        job,
-        campaign,
-    )
+    return solve(frames, replace(job.settings, threads=threads), job.start, report), job
 
 
 def _fit_tiles(
-    job: Job, campaign: Campaign, workers: Workers, folder: Path | None, report: Progress | None
+    job: Job,
+    observations: list[Observation],
+    workers: Workers,
+    folder: Path | None,
+    report: Progress | None,
 ) -> tuple[Solution, Job]:
     """Return the solution, and the job less the given sources that no tile could fit."""
     from magain.tiling.solve import solve_tiled
@@ -61,9 +71,9 @@ def _fit_tiles(
     # A PSF that was just measured on the whole frame has nothing to learn from a part of it.
     frames = [
         replace(each.frame, psf_is_fixed=each.frame.psf_is_fixed or each.psf.is_measured)
-        for each in campaign.observations
+        for each in observations
     ]
-    origin = campaign.observations[0].image.origin
+    origin = observations[0].image.origin
     tiled = solve_tiled(
         frames, job.settings, job.start, job.tile_size, workers, folder, report, origin
     )
