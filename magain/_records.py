@@ -4,7 +4,7 @@ from __future__ import annotations  # `|` between models would build a compound 
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
 from astropy.nddata import NDData
@@ -67,6 +67,7 @@ class ResultRecord:
     extended: QTable | None = None
     normalization_err: float = math.nan
     normalization_radius: float = math.nan
+    bands: dict[str, Self] = field(default_factory=dict)
 
     def _required_light_curves(self) -> QTable:
         if self.light_curves is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations  # `Model | None` would build a compound model
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import astropy.units as u
@@ -11,6 +11,7 @@ from astropy.modeling import Model
 from astropy.nddata import NDData
 from numpy.typing import ArrayLike
 
+from magain.inputs.bands import parse_zero_points
 from magain.inputs.job import Scene
 from magain.inputs.series import Series, parse_series
 from magain.inputs.settings import parse_options, parse_switch
@@ -271,7 +272,8 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
         overrules this.
     **settings
         The other arguments of `MCSDeconvolver`. Fine pixels are those of the reference frame, and
-        the ``resolution`` must be narrower than the sharpest frame's PSF.
+        the ``resolution`` must be narrower than the sharpest frame's PSF. With ``bands``, the
+        ``zero_point`` may be a mapping from labels to numbers.
 
     Raises
     ------
@@ -301,6 +303,8 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
         variable: bool = False,
         **settings: Any,
     ) -> None:
+        has_many = isinstance(settings.get("zero_point"), Mapping)
+        self._zero_points = parse_zero_points(settings.pop("zero_point")) if has_many else {}
         super().__init__(psf, **settings)
         self._variable = parse_switch("variable", variable)
 
@@ -317,6 +321,7 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
         components: Model | Sequence[Model] | None = None,
         background: Literal["free", "flat"] | NDData | ArrayLike = "free",
         fit_offset: bool = True,
+        bands: Literal["header"] | Iterable[str] | None = None,
         flux_scale: Literal["stars", "fit"] | ArrayLike | None = None,
         comparison: Any = None,
         reference: int | None = 0,
@@ -359,6 +364,11 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
             Likewise. Each other frame still has a sky level of its own.
         fit_offset : bool, optional
             As for `MCSDeconvolver`.
+        bands : "header" or list of str, optional
+            Each frame's filter, as its header names it or as a label. Positions and the shapes of
+            galaxies are shared. Fluxes, the background and the flux scales belong to a band, whose
+            first frame sets its unit. A prior on a flux holds in the reference frame's band.
+            ``components``, a fixed ``background`` and a number for ``smoothing`` are refused.
         flux_scale : {"stars", "fit"} or array of float, optional
             Each frame's transparency: its fluxes over the true ones, once its unit, and for counts
             its exposure time, is converted to the reference frame's. The default is 1. ``"stars"``
@@ -367,7 +377,8 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
             whose units do not convert need a flux scale, and are then compared value for value.
         comparison : table, `~astropy.coordinates.SkyCoord` or point regions, optional
             The comparison stars, in any form of ``sources``. With them, ``flux_scale`` is by
-            default ``"stars"``. A column ``mag`` sets the light curves' zero point.
+            default ``"stars"``. A column ``mag`` sets the light curves' zero point, and
+            ``mag_<label>`` that of a band.
         reference : int or None, optional
             The index of the frame whose pixels and unit the result uses. `None` takes the first
             that can be used, unless a position is given in pixels.
@@ -398,12 +409,13 @@ class MultiFrameMCSDeconvolver(_Deconvolver):
         Warns
         -----
         MagainWarning
-            If a frame is skipped, the filters differ, a frame is too distorted to be registered
-            linearly, or as for `MCSDeconvolver`.
+            If a frame is skipped, the filters differ without ``bands``, a frame is too distorted to
+            be registered linearly, or as for `MCSDeconvolver`.
         """
         series = parse_series(
-            frames, self._psf, reference, flux_scale, self._variable, sources, comparison, read
-        )
+            frames, self._psf, reference, flux_scale, self._variable, sources, comparison, read,
+            bands, self._zero_points,
+        )  # fmt: skip
         scene = Scene(sources, search, components, background, fit_offset)
         area = parse_area(region, target, size)
         fitted = fit_series(

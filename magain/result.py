@@ -3,7 +3,7 @@
 from __future__ import annotations  # `|` between models would build a compound model
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -164,7 +164,7 @@ class MCSResult(ResultRecord):
     light_curves : `~astropy.table.QTable` or None
         For several frames, a row for each source in each frame.
 
-        * ``id``, ``name``: the source, as in ``catalog``. ``frame``: its row in ``frames``.
+        * ``id``, ``name``: the source, as in ``catalog``. ``frame``: its index, from 0.
         * ``time``: the middle of the exposure, as a `~astropy.time.Time`; masked if unknown.
         * ``bjd_tdb``: the same as a Barycentric Julian Date, if there is a celestial WCS
           (:doc:`/conventions`).
@@ -215,6 +215,15 @@ class MCSResult(ResultRecord):
         * ``x``, ``y``, ``flux``: ``(N, sources)``.
         * ``fluxes``: ``(N, sources, frames)`` for several frames, and otherwise `None`.
         * ``background``: ``(N, ny, nx)``, on the fine grid.
+    bands : dict of `MCSResult`
+        With ``bands``, each band's result by its label; otherwise empty. All have the reference
+        frame's grid and the same sources in the same rows. Fluxes, flags, images and unit are the
+        band's own. Frames keep their numbers: a band's tables have rows only for its own, and its
+        lists have `None` for the others.
+
+        The result itself is the reference frame's band, whose label is ``settings["band"]``. Its
+        ``catalog`` and ``extended`` also have ``flux_<label>`` and ``flux_err_<label>`` for every
+        band and, where there is a zero point, ``mag_<label>`` and ``mag_err_<label>``.
     """
 
     read = registry.UnifiedReadWriteMethod(_ResultRead)
@@ -380,6 +389,40 @@ class MCSResult(ResultRecord):
         from magain.visualization.plots.series import plot_series
 
         return plot_series(self, figure)
+
+    def plot_colours(
+        self, figure: Figure | None = None, *, bands: Sequence[str] | None = None
+    ) -> Figure:
+        """Draw the deconvolved image in colour, and a colour-magnitude diagram.
+
+        In the image, each band is scaled so that the brightest light is white on average. The
+        diagram sets the bluest band against the reddest, for the point sources and the extended
+        objects that reach two standard deviations in both. Without a zero point, magnitudes are
+        instrumental.
+
+        Parameters
+        ----------
+        figure : `~matplotlib.figure.Figure`, optional
+            An empty figure to draw on. By default pyplot makes one.
+        bands : list of str, optional
+            Two labels or more, from blue to red. The default is all, in the order of wavelength
+            if they are usual names such as ``g``, ``Ks`` or ``F814W``, and else as given.
+
+        Returns
+        -------
+        `~matplotlib.figure.Figure`
+            Its ``axes`` are the image and the diagram.
+
+        Raises
+        ------
+        InputError
+            If there are not two bands, or the figure is not empty.
+        ImportError
+            If matplotlib is not installed.
+        """
+        from magain.visualization.plots.colours import plot_colours
+
+        return plot_colours(self, figure, bands)
 
     def _source_id(self, source: int | str) -> int:
         if isinstance(source, bool) or not isinstance(source, str | int | np.integer):

@@ -154,7 +154,12 @@ METHOD = OptionGroup(
     ),
     Option("--threshold", "SIGMA", "what the search asks of a source (default: 4)", type=float),
     _GAIN,
-    Option("--zero-point", "MAG", "the magnitude of a unit flux; adds magnitudes", type=float),
+    Option(
+        "--zero-point",
+        "MAG",
+        "the magnitude of a unit flux, or one for each band as in g=25.3,r=25.1; adds magnitudes",
+        type=values.zero_point,
+    ),
     Option("--positive", None, "keep the background from going negative", action="store_true"),
     Option("--covariance", None, "save the covariance of neighbours' fluxes", action="store_true"),
     Option("--draws", "N", "save this many scenes drawn from the posterior", type=int),

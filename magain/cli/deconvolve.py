@@ -9,6 +9,7 @@ from typing import Any
 import magain
 from magain.cli import scene, values, workers
 from magain.cli.arguments import FRAME, METHOD, PSF, SOURCES
+from magain.cli.bands import read_planes, settle_bands, write_band_curves
 from magain.cli.binning import BINNED, bin_days, write_binned
 from magain.cli.messages import command_line_messages, report, respell, say
 from magain.cli.output import (
@@ -19,7 +20,13 @@ from magain.cli.output import (
     protect_inputs,
     write_products,
 )
-from magain.cli.pictures import LIGHT_CURVES_PICTURE, OVERVIEW, SERIES_PICTURE, write_pictures
+from magain.cli.pictures import (
+    COLOURS_PICTURE,
+    LIGHT_CURVES_PICTURE,
+    OVERVIEW,
+    SERIES_PICTURE,
+    write_pictures,
+)
 from magain.cli.progress import ProgressBar
 from magain.cli.resume import FRAMES, TILES, fit_or_resume, remove_tiles
 from magain.cli.summary import with_files
@@ -27,8 +34,8 @@ from magain.visualization.summary import summarise
 
 _PSF_SURROUNDINGS = 512  # the side, in pixels, in which a region's PSF is measured
 _PRODUCTS = ("result.fits", "catalog.ecsv", "catalog.vot", "sources.reg", *EXTENDED)
-_SERIES_FILES = (*LIGHT_CURVES, BINNED, LIGHT_CURVES_PICTURE, SERIES_PICTURE)
-_SERIES_OPTIONS = "flux_scale", "reference", "comparison", "bin"
+_SERIES_FILES = (*LIGHT_CURVES, BINNED, LIGHT_CURVES_PICTURE, SERIES_PICTURE, COLOURS_PICTURE)
+_SERIES_OPTIONS = "bands", "flux_scale", "reference", "comparison", "bin"
 _CALL_OPTIONS = "psf", "sources", "search", "region", "target", "size", *_SERIES_OPTIONS
 _CALL_FLAGS = {name: f"--{name.replace('_', '-')}" for name in _CALL_OPTIONS}
 _CALL_FLAGS |= scene.FLAGS | workers.FLAGS
@@ -37,7 +44,7 @@ Split an image into point sources and a background, at a finer resolution.
 Writes into FOLDER {OVERVIEW} and
 {", ".join(_PRODUCTS)}.
 Several images are fitted with one scene, and add light_curves.ecsv, .vot and .png,
-and {SERIES_PICTURE}.
+and {SERIES_PICTURE}. With --bands they add {COLOURS_PICTURE}, and light curves only if --variable.
 A large image is fitted in tiles; after an interruption, the same command resumes.
 With --overwrite, only the images of a series that are new or changed are calibrated."""
 _EXAMPLES = """\
@@ -56,6 +63,9 @@ examples:
   Get the light curves of the sources around a target, corrected for clouds:
     magain deconvolve night*.fits --variable --target 10:00:28.6,+02:12:21 \\
         --size 12arcsec -o out
+
+  Fit three filters together, and get colours:
+    magain deconvolve g.fits r.fits i.fits --bands header -o out
 
   Fit the objective of Magain, Courbin & Sohy (1998) with nothing added:
     magain deconvolve image.fits --psf psf.fits --smoothing chi2 \\
@@ -114,6 +124,13 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
         "--variable", action="store_true", help="give each source its own flux in each image"
     )
     series.add_argument(
+        "--bands",
+        metavar="LABEL",
+        nargs="+",
+        help="fit several filters together: header, or labels such as g,r,r for the images or for "
+        "the planes of one cube",
+    )
+    series.add_argument(
         "--reference",
         metavar="IMAGE",
         help="the image whose pixels and unit the result uses, by name or by number from 0 "
@@ -123,8 +140,8 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
         "--flux-scale",
         metavar="HOW",
         help="each image's transparency: stars (from the whole image's; the default with --target "
-        "or --region), fit (from the constant sources that are fitted), none (1; the default "
-        "otherwise), or numbers such as 1,0.8,0.95",
+        "or --region, but with --bands only if --variable), fit (from the constant sources that "
+        "are fitted), none (1; the default otherwise), or numbers such as 1,0.8,0.95",
     )
     series.add_argument(
         "--comparison",
@@ -146,11 +163,13 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
 def run(args: argparse.Namespace) -> None:
     """Read, deconvolve, write and report."""
     _check_combinations(args)
-    is_series = len(args.images) > 1 or args.variable
+    is_series = len(args.images) > 1 or args.variable or bool(args.bands)
+    has_curves = args.variable or (is_series and not args.bands)
     days = None if args.bin is None else bin_days(args.bin)
-    names = [*_PRODUCTS, *LIGHT_CURVES] if is_series else _PRODUCTS
+    names = [*_PRODUCTS, *LIGHT_CURVES] if has_curves else _PRODUCTS
     paths = prepare_output(args.output, names, overwrite=args.overwrite)
-    names = [OVERVIEW, LIGHT_CURVES_PICTURE, SERIES_PICTURE] if is_series else [OVERVIEW]
+    names = [OVERVIEW, LIGHT_CURVES_PICTURE, SERIES_PICTURE] if has_curves else [OVERVIEW]
+    names += [COLOURS_PICTURE] if args.bands else []
     pictures = prepare_output(args.output, names, overwrite=args.overwrite)
     binned = prepare_output(args.output, [BINNED] if days else [], overwrite=args.overwrite)
     protect_inputs(vars(args).values(), paths + binned + pictures)
@@ -178,6 +197,8 @@ def run(args: argparse.Namespace) -> None:
             if args.size is not None:
                 call["size"] = values.quantity(args.size.removesuffix("pix"), "--size")
             frames = args.images if is_series else read_single(args)
+            if args.is_cube:
+                frames = read_planes(call["read"], frames[0], len(frames))
             bar(0, "starting (a first run also compiles)")
             fit = partial(
                 deconvolver,
@@ -196,6 +217,8 @@ def run(args: argparse.Namespace) -> None:
     remove_tiles(tiles, result)
     if days:
         paths += write_binned(result, days, *binned, overwrite=args.overwrite)
+    if has_curves:
+        paths += write_band_curves(result, args.output, days, overwrite=args.overwrite)
     paths += write_pictures(result, pictures, overwrite=args.overwrite)
     for name in _SERIES_FILES:
         if args.output / name not in paths and (args.output / name).exists():
@@ -204,11 +227,18 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check_combinations(args: argparse.Namespace) -> None:
+    settle_bands(args)
     if not args.images:
         # In `--psf psf.fits image.fits`, the option has taken the images too.
         args.psf, args.images = args.psf[:1], args.psf[1:]
     if not args.images:
         args.usage_error("the following arguments are required: IMAGE")
+    args.is_cube = isinstance(args.bands, list) and len(args.images) == 1 < len(args.bands)
+    if args.is_cube and "plane" in args:
+        raise magain.InputError("--plane has no use when --bands labels the planes of a cube.")
+    args.images *= len(args.bands) if args.is_cube else 1
+    if args.bands and args.bin is not None and not args.variable:
+        raise magain.InputError("With --bands, --bin needs --variable.")
     count = len(args.images)
     if len(args.psf) not in (0, 1, count):
         raise magain.InputError(
@@ -227,6 +257,12 @@ def _check_combinations(args: argparse.Namespace) -> None:
 
 def _read_psfs(args: argparse.Namespace) -> tuple[Any, dict[str, str]]:
     """Return no PSF, one or a list, and for each image whose own is unreadable, the reason."""
+    if args.is_cube and len(args.psf) == 1:
+        read = partial(magain.read_psf, **PSF.given(args))
+        try:
+            return read(args.psf[0]), {}
+        except magain.InputError:
+            return read_planes(read, args.psf[0], len(args.images)), {}
     if len(args.psf) < 2:
         return magain.read_psf(args.psf[0], **PSF.given(args)) if args.psf else None, {}
     psfs, unreadable = [], {}
@@ -261,12 +297,14 @@ def _series_arguments(args: argparse.Namespace, unreadable: dict[str, str]) -> d
         return magain.read_frame(path, **options)
 
     how = values.flux_scale(args.flux_scale, len(args.images))
-    if how is None and (args.target is not None or values.includes_a_part(args.region)):
+    is_part = args.target is not None or values.includes_a_part(args.region)
+    if how is None and is_part and (args.variable or not args.bands):
         how = "stars"
     if how == "none" and args.comparison is not None:
         raise magain.InputError("--comparison has no use with --flux-scale none.")
     return {
         "read": partial(read, **FRAME.given(args)),
+        "bands": args.bands,
         "flux_scale": None if how == "none" else how,
         "comparison": None if args.comparison is None else magain.read_sources(args.comparison),
         "reference": values.reference(args.reference, args.images),

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from magain import MCSPSFResult, MCSResult
 
 OVERVIEW, LIGHT_CURVES_PICTURE, PSF_PICTURE = "overview.png", "light_curves.png", "psf.png"
-SERIES_PICTURE = "series.png"
+SERIES_PICTURE, COLOURS_PICTURE = "series.png", "colours.png"
 _DOTS_PER_INCH = 120
 
 
@@ -44,6 +44,7 @@ def _write(result: Any, path: Path, overwrite: bool) -> None:
     from matplotlib.figure import Figure
 
     from magain.machine.atomic import atomic_path
+    from magain.visualization.plots.colours import COLOURS_SIZE
     from magain.visualization.plots.light_curves import LIGHT_CURVES_SIZE
     from magain.visualization.plots.overview import overview_size
     from magain.visualization.plots.psf import PSF_SIZE
@@ -55,6 +56,8 @@ def _write(result: Any, path: Path, overwrite: bool) -> None:
             result.plot_light_curves(ax=figure.add_subplot())
         elif path.name == SERIES_PICTURE:
             figure = result.plot_series(Figure(SERIES_SIZE))
+        elif path.name == COLOURS_PICTURE:
+            figure = result.plot_colours(Figure(COLOURS_SIZE))
         else:
             figure = Figure(PSF_SIZE if path.name == PSF_PICTURE else overview_size(result))
             result.plot(figure=figure)

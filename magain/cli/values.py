@@ -36,6 +36,14 @@ def number_or_word(text: str) -> float | str:
         return text
 
 
+def zero_point(text: str) -> float | dict[str, float]:
+    """Parse ``25.3`` or ``g=25.3,r=25.1``."""
+    if "=" not in text:
+        return float(text)
+    pairs = (each.rsplit("=", 1) for each in text.split(","))
+    return {label: float(number) for label, number in pairs}
+
+
 def quantity(text: str, option: str) -> Any:
     """Return a plain number, or a `~astropy.units.Quantity` if a unit follows it."""
     import astropy.units as u

@@ -35,10 +35,16 @@ def parse_comparison(comparison: Any, image: Image, sky: SkyMapping | None) -> G
         raise InputError(text.replace("sources", "comparison stars")) from error
     if not np.isfinite(stars.positions).all(axis=1).any():
         raise InputError("`comparison` holds no position. Leave it out to have stars chosen.")
+    return GivenStars(stars.positions + image.meta.origin, given_mag(comparison), stars.names)
+
+
+def given_mag(comparison: Any, suffix: str = "") -> Array | None:
+    """Return the stars' column ``mag``, or the one whose name goes on with a suffix."""
     names = comparison.colnames if isinstance(comparison, Table) else []
-    mag = None
-    if name := next((name for name in names if name.lower() == "mag"), None):
-        mag = as_floats(comparison[name], "The comparison stars' column 'mag'")
-        if mag.ndim != 1:
-            raise InputError("The comparison stars' column 'mag' must have one number in each row.")
-    return GivenStars(stars.positions + image.meta.origin, mag, stars.names)
+    name = next((name for name in names if name[:3].lower() + name[3:] == f"mag{suffix}"), None)
+    if name is None:
+        return None
+    mag = as_floats(comparison[name], what := f"The comparison stars' column 'mag{suffix}'")
+    if mag.ndim != 1:
+        raise InputError(f"{what} must have one number in each row.")
+    return mag

@@ -24,6 +24,8 @@ class Observation:
     psf: PSF
     #: The same, in the solver's terms: its values are the image's times ``factor``.
     frame: Frame
+    #: The reference frame, with the unit and the exposure time of this frame's band.
+    grid: Image
     factor: float = 1.0
     #: The flux scale by which that factor has been divided, and its relative error.
     scale: float = 1.0
@@ -101,8 +103,9 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Campaign:
-    """The frames that can be fitted, and why the others cannot."""
+    """The frames of one band that can be fitted, and why the others cannot."""
 
+    #: Its reference is the first frame of the band.
     series: Series
     #: The reference frame, and then the others in the user's order.
     observations: list[Observation]
@@ -112,3 +115,16 @@ class Campaign:
     #: For each of the user's frames, as `magain.inputs.meta.time_and_site` gives them.
     times_and_sites: Array
     comparison: Comparison | None
+    band: str = ""
+    #: The bands after that of the reference frame.
+    other_bands: tuple["Campaign", ...] = ()
+
+    @property
+    def all_observations(self) -> list[Observation]:
+        """Those of all bands, band by band."""
+        return [each for band in (self, *self.other_bands) for each in band.observations]
+
+    @property
+    def indices(self) -> list[int]:
+        """Those of the band's frames, fitted or skipped."""
+        return sorted([*self.skipped, *(each.index for each in self.observations)])

@@ -12,7 +12,9 @@ from astropy.nddata import NDData
 
 from magain.exceptions import InputError
 from magain.inputs.arrays import as_floats
+from magain.inputs.bands import Bands, parse_bands
 from magain.inputs.columns import boolean_column
+from magain.inputs.frame import Image
 from magain.solver.problem import Array
 
 
@@ -55,6 +57,7 @@ class Series:
     comparison: Any = None
     #: Turns a path among the frames into an image.
     read: Any = None
+    bands: Bands | None = None
 
     @classmethod
     def of_one(cls, frame: Any, psf: Any) -> Self:
@@ -83,6 +86,10 @@ class Series:
         names = tuple(os.fspath(each) if is_path(each) else "" for each in self.frames)
         return names if any(names) else None
 
+    def band(self, index: int, image: Image) -> str:
+        """Return the label of a frame's band, which is empty if there are no bands."""
+        return self.bands.label(index, image.meta.filter) if self.bands else ""
+
     def label(self, index: int) -> str:
         """Name a frame for a message."""
         frame = self.frames[index]
@@ -103,6 +110,8 @@ def parse_series(
     sources: Any,
     comparison: Any,
     read: Any,
+    bands: Any,
+    zero_points: Mapping[str, float | None],
 ) -> Series:
     """Check that the arguments agree with the number of frames."""
     frames = _parse_frames(frames)
@@ -140,6 +149,7 @@ def parse_series(
         by_stars=stars and (count > 1 or comparison is not None),
         comparison=comparison,
         read=read,
+        bands=parse_bands(bands, count, zero_points),
     )
 
 

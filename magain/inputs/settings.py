@@ -99,7 +99,7 @@ def parse_options(
         fit_noise_correlation=noise_correlation is not None,
         threshold=float(threshold),
         gain=gain,
-        zero_point=_parse_zero_point(zero_point),
+        zero_point=parse_zero_point(zero_point),
         positive=parse_switch("positive", positive),
         covariance=parse_switch("covariance", covariance),
         draws=int(draws),
@@ -169,7 +169,8 @@ def _given_gain(gain: float | u.Quantity, units: Units) -> float:
     return float(gain)
 
 
-def _parse_zero_point(zero_point: Any) -> float | None:
+def parse_zero_point(zero_point: Any) -> float | None:
+    """Check the magnitude of a flux of 1."""
     if zero_point is None:
         return None
     value = zero_point

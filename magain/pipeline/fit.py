@@ -34,8 +34,8 @@ def fit_series(
     workers = parse_workers(workers)
     checkpoint, tile_size = parse_checkpoint(checkpoint), parse_tile_size(tile_size)
     campaign = observe_series(series, options, scene, area, bar, workers, tile_size, checkpoint)
-    job = plan_job(campaign.observations, options, scene, series.variation, tile_size)
-    return *fit_job(job, campaign.observations, workers, checkpoint, bar.rest()), campaign
+    job = plan_job(campaign.all_observations, options, scene, series.variation, tile_size)
+    return *fit_job(job, campaign.all_observations, workers, checkpoint, bar.rest()), campaign
 
 
 def fit_job(

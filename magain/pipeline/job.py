@@ -42,7 +42,7 @@ def observe(
         psf_is_measured=psf.is_measured and psf.detail is None,
         psf_is_fixed=not options.refine_psf,
     )
-    return Observation(image, psf, for_solver, factor)
+    return Observation(image, psf, for_solver, image, factor)
 
 
 def check_scene(reference: Image, options: Options, scene: Scene) -> Sources:
@@ -62,6 +62,19 @@ def check_scene(reference: Image, options: Options, scene: Scene) -> Sources:
         parse_background(scene.background, reference, options.oversampling)
         solver_settings(options, reference, gaussian_resolution(any_fwhm))
     return given
+
+
+def check_for_bands(options: Options, scene: Scene) -> None:
+    """Refuse what is in the unit of one band, and would be forced on all."""
+    obstacles = {
+        "`components`": scene.components is not None,
+        "A fixed `background`": not isinstance(scene.background, str),
+        "A number or a map for `smoothing`": not isinstance(options.smoothing, str),
+    }
+    if name := next((name for name, holds in obstacles.items() if holds), None):
+        raise InputError(
+            f"{name} would suit only one of the `bands`. Leave it out, or fit each band by itself."
+        )
 
 
 def plan_job(
@@ -85,7 +98,7 @@ def plan_job(
         image.sky,
         sharpest.affine.zoom,
     )
-    unseen = _unseen(observations)
+    unseen, bands = _unseen(observations), {each.frame.band for each in observations}
     given = parse_sources(scene.sources, replace(image, masked=unseen), psf.fwhm)
     variable, present = variation.of_sources(len(given.flags))
     present = present[:, [each.index for each in observations]]
@@ -95,7 +108,7 @@ def plan_job(
     settings = replace(
         solver_settings(options, image, resolution),
         variable=variation.by_default,
-        fit_flux_scale=variation.fit_flux_scale and len(observations) > 1,
+        fit_flux_scale=variation.fit_flux_scale and len(observations) > len(bands),
         background=parse_background(scene.background, image, options.oversampling),
     )
     may_find_constant = search and not settings.variable

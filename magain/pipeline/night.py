@@ -47,7 +47,7 @@ class Night:
     notes: tuple[str, ...]
     stars: Sighting | None = None
     spikes: Spikes | None = None
-    #: Where the fit of its flux scale starts, if that is far from 1.
+    #: Roughly, its fluxes times `factor` over the reference's; NaN if nothing tells.
     rough_scale: float = 1.0
 
 

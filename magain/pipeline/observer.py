@@ -29,7 +29,6 @@ from magain.pipeline.job import check_scene
 from magain.pipeline.night import Calibrator, Night, UnusableFrameError, naming
 
 _USUAL_FWHM = 3.0  # pixels
-_FAR_SCALE = 2.0  # from which the fit of a flux scale needs a better start than 1
 _UNMISSABLE = 50.0  # standard deviations
 
 
@@ -130,16 +129,19 @@ class Observer:
                 frame = parse_frame(frame, oversampling=None)
             placed = place_frame(frame, reference, label)
             del frame
+        fwhm = reference.fwhm * placed.affine.zoom
+        if series.band(index, placed.image) != series.band(series.reference, reference.image):
+            # It keeps its unit until its band is known whole, and it may well be blank.
+            night = yield from self._calibrate(index, placed, 1.0, fwhm)
+            return replace(night, rough_scale=placed.flux_ratio)
         factor = conversion_factor(placed.image, reference.image, label, series.is_scaled)
         if placed.missing_signal * expected / factor > _UNMISSABLE:
             raise UnusableFrameError(
                 "It is empty: it shows only noise where the reference frame has clear sources. "
                 "If they have truly vanished, say so in the sources' column 'absent'."
             )
-        fwhm, rough = reference.fwhm * placed.affine.zoom, placed.flux_ratio * factor
         night = yield from self._calibrate(index, placed, factor, fwhm)
-        is_far = series.variation.fit_flux_scale and abs(np.log(rough)) > np.log(_FAR_SCALE)
-        return replace(night, rough_scale=rough) if is_far else night
+        return replace(night, rough_scale=placed.flux_ratio * factor)
 
     def _calibrate(self, index: int, placed: Placement, factor: float, fwhm: float) -> Steps[Night]:
         calibrator = Calibrator(self.series, self.options, self.tile_size, self._field, self.given)
@@ -174,7 +176,8 @@ class Observer:
     def _entry(self, index: int, role: Any) -> tuple[str, str]:
         series = self.series
         is_left_out = bool(np.isnan(series.flux_scales[index]))
-        own = series.psfs[index], role, is_left_out
+        bands = series.bands and [series.bands.labels[n] for n in (index, series.reference)]
+        own = series.psfs[index], role, is_left_out, bands
         return self.cache.entry(series.frames[index], own, self._settings)
 
     def _keep(self, index: int, entry: tuple[str, str], said: list[str], *records: Any) -> None:

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from magain.calibration.aperture import corrected
 from magain.calibration.hot_pixels import hot_pixels
 from magain.exceptions import InputError, warn_user
 from magain.inputs.frame import crop_image
-from magain.inputs.job import Campaign, Observation, Scene
+from magain.inputs.job import Campaign, Scene
 from magain.inputs.series import Series
 from magain.inputs.settings import Options
 from magain.inputs.sources import has_pixels
@@ -18,11 +17,11 @@ from magain.inputs.target import is_on_sky
 from magain.parallel.frame_work import run_in_order, run_one
 from magain.parallel.workers import Workers
 from magain.pipeline.cache import FrameCache
-from magain.pipeline.job import observe
-from magain.pipeline.night import Night, UnusableFrameError, naming
+from magain.pipeline.campaign import gather
+from magain.pipeline.job import check_for_bands
+from magain.pipeline.night import Night, UnusableFrameError
 from magain.pipeline.observer import Observer
 from magain.pipeline.progress import Parts
-from magain.pipeline.scales import calibrate
 
 
 def observe_series(
@@ -44,6 +43,8 @@ def observe_series(
         which = f"frame {min(int(reached) + 1, count)} of {count}"
         progress.calibrating(reached / count, stage if count == 1 else which)
 
+    if series.bands:
+        check_for_bands(options, scene)
     progress.guess(series, area, workers.count)
     cache = FrameCache(checkpoint if count > 1 else None, "frames")
     observer = Observer(series, options, scene, area, tile_size, cache)
@@ -61,13 +62,7 @@ def observe_series(
     else:
         remedy = "No other frame can." if may_change else "Choose another with `reference`."
         raise InputError(f"{failures[0]} {remedy}" if count > 1 else failures[0])
-    series, skipped, notes = observer.series, {}, []
-
-    def skip(index: int, reason: str) -> None:
-        skipped[index] = reason
-        notes.append(f"Frame {index} is skipped. {reason}")
-        warn_user(f"{series.label(index)} is skipped. {reason}")
-
+    series, skipped = observer.series, {}
     if others := [index for index in range(count) if index != series.reference]:
         fitted = nights[series.reference].image.data.size
         progress.expect(series, observer.pixels, fitted, workers.count)
@@ -75,24 +70,12 @@ def observe_series(
         outcomes = run_in_order(work, workers, observer.pixels, lambda done: report(1 + done))
         for index, outcome in zip(others, outcomes, strict=True):
             if isinstance(outcome, str):
-                skip(index, outcome)
+                skipped[index] = outcome
+                warn_user(f"{series.label(index)} is skipped. {outcome}")
             else:
                 nights[index] = outcome
         _mask_hot_pixels(nights)
-
-    found, observations = calibrate(series, nights, observer.given), []
-    for index, night in nights.items():
-        scale = float(found.scales[index] * night.rough_scale)
-        if np.isnan(scale):
-            skip(index, "No comparison star ties it to the reference frame.")
-            continue
-        psf = corrected(night.psf, float(found.corrections[index]))
-        with naming(series, index):
-            seen = observe(night.image, psf, options, night.affine, night.factor / scale)
-        seen = replace(seen, scale=scale, scale_error=float(found.errors[index]))
-        observations.append(replace(seen, index=index, notes=night.notes))
-    told = (*notes, *_filter_notes(observations), *found.notes)
-    return Campaign(series, observations, skipped, told, observer.times_and_sites, found.comparison)
+    return gather(observer, nights, skipped)
 
 
 def _mask_hot_pixels(nights: dict[int, Night]) -> None:
@@ -103,15 +86,3 @@ def _mask_hot_pixels(nights: dict[int, Night]) -> None:
             image = crop_image(night.image, np.s_[0 : hot.shape[0], 0 : hot.shape[1]], hot)
             note = f"Pixels that are hot throughout the series were masked: {count}."
             nights[index] = replace(night, image=image, notes=(*night.notes, note))
-
-
-def _filter_notes(observations: list[Observation]) -> list[str]:
-    names = {name.lower(): name for each in observations if (name := each.image.meta.filter)}
-    if len(names) < 2:
-        return []
-    note = (
-        f"The frames are in different filters ({', '.join(sorted(names.values()))}), "
-        "but share one background."
-    )
-    warn_user(f"{note} Fit each filter by itself, unless the colours do not matter.")
-    return [note]

@@ -11,6 +11,7 @@ from magain.calibration.flux_scale import solve_scales
 from magain.calibration.gradient import fit_gradients
 from magain.exceptions import InputError, warn_user
 from magain.inputs.comparison import GivenStars
+from magain.inputs.frame import Image
 from magain.inputs.job import Comparison
 from magain.inputs.series import Series
 from magain.pipeline.night import Night
@@ -31,14 +32,16 @@ class Calibration:
     notes: tuple[str, ...] = ()
 
 
-def calibrate(series: Series, nights: Mapping[int, Night], given: GivenStars | None) -> Calibration:
-    """Split the stars' changes into the two. The reference frame comes first."""
+def calibrate(
+    series: Series, nights: Mapping[int, Night], given: GivenStars | None, grid: Image
+) -> Calibration:
+    """Split the stars' changes in one band into the two. Its reference frame comes first."""
     corrections, errors = np.ones(series.count), np.zeros(series.count)
     corrections[list(nights)] = aperture.from_wings([each.psf for each in nights.values()])
     sightings = {index: each.stars for index, each in nights.items() if each.stars is not None}
     if not sightings:
         notes = ("No flux scale was measured, so clouds would look like variability.",)
-        is_sure = series.is_scaled or series.count == 1
+        is_sure = series.is_scaled or (len(nights) if series.bands else series.count) == 1
         return Calibration(series.flux_scales, corrections, errors, notes=() if is_sure else notes)
 
     xy, flux, error, status = match_sightings(sightings, series.count, given.xy if given else None)
@@ -53,8 +56,7 @@ def calibrate(series: Series, nights: Mapping[int, Night], given: GivenStars | N
         )
     solved = solve_scales(flux / corrections[:, None], error, anchor)
     if series.by_stars:
-        image = nights[series.reference].image
-        target = image.origin + np.array(image.shape[::-1]) / 2
+        target = grid.origin + np.array(grid.shape[::-1]) / 2
         slopes, added = fit_gradients(flux, np.maximum(error, solved.scatter), xy - target)
         flux = flux / slopes
         solved = solve_scales(flux / corrections[:, None], error, anchor)

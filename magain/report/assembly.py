@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -10,6 +11,7 @@ from astropy.nddata import NDData, StdDevUncertainty
 
 from magain.inputs.job import Campaign, Job
 from magain.inputs.psf_models import as_photutils_model
+from magain.report.bands import join_bands
 from magain.report.catalog import build_catalog
 from magain.report.comparison import add_check_star, build_comparison, measure_zero_point
 from magain.report.components import build_component_table, component_notes, fitted_models
@@ -29,7 +31,7 @@ def assemble_result(solution: Solution, job: Job, campaign: Campaign) -> MCSResu
     (frame,) = _fitted_frames(solution, campaign)
     notes = (*frame_notes(frame, job.options), *job.notes)
     return MCSResult(
-        **_scene_fields(solution, job, [frame], notes, job.options.zero_point),
+        **_scene_fields(solution, job, [frame], notes, job.options.zero_point, solution),
         **_frame_fields(frame),
         settings=job.options.as_json(),
         draws=build_draws(solution, job, [frame], None),
@@ -38,6 +40,30 @@ def assemble_result(solution: Solution, job: Job, campaign: Campaign) -> MCSResu
 
 def assemble_series_result(solution: Solution, job: Job, campaign: Campaign) -> MCSResult:
     """Return the result of a fit to several frames, which it lists in the user's order."""
+    solutions, campaigns = (solution, *solution.other_bands), (campaign, *campaign.other_bands)
+    results = [
+        _band_result(fitted, _job_of_band(job, band, campaign), band, solution)
+        for fitted, band in zip(solutions, campaigns, strict=True)
+    ]
+    return join_bands(results) if campaign.band else results[0]
+
+
+def _job_of_band(job: Job, band: Campaign, first: Campaign) -> Job:
+    if (bands := band.series.bands) is None:
+        return job
+    assert job.start.present is not None
+    own = [each.index in band.indices for each in first.all_observations]
+    zero_point = bands.zero_points.get(band.band, job.options.zero_point)
+    is_scaled = job.settings.fit_flux_scale and sum(own) > 1
+    return replace(
+        job,
+        options=replace(job.options, zero_point=zero_point),
+        settings=replace(job.settings, fit_flux_scale=is_scaled),
+        start=replace(job.start, present=job.start.present[:, own]),
+    )
+
+
+def _band_result(solution: Solution, job: Job, campaign: Campaign, first: Solution) -> MCSResult:
     frames = _fitted_frames(solution, campaign)
     own_fields = {each.observation.index: _frame_fields(each) for each in frames}
     lists: dict[str, Any] = {
@@ -53,21 +79,23 @@ def assemble_series_result(solution: Solution, job: Job, campaign: Campaign) -> 
     if zero_point is None:
         zero_point, remarks = measure_zero_point(comparison)
         notes += remarks
-    fields = _scene_fields(solution, job, frames, notes, zero_point)
+    fields = _scene_fields(solution, job, frames, notes, zero_point, first)
     table, catalog = build_frame_table(frames, campaign, own_notes), fields["catalog"]
     if comparison is not None:
         add_check_star(table, campaign, comparison, np.nanmax(catalog["flux_fit"].value, initial=0))
     settings = job.options.as_json() | {
         "variable": job.settings.variable,
         "reference": campaign.series.reference,
+        **({"band": campaign.band} if campaign.band else {}),
     }
+    curves = build_light_curves(solution, job, campaign, frames, catalog)
     return MCSResult(
         **fields,
         **lists,
         settings=settings,
-        frames=table,
+        frames=table[campaign.indices],
         draws=build_draws(solution, job, frames, campaign.series.count),
-        light_curves=build_light_curves(solution, job, campaign, frames, catalog),
+        light_curves=curves[np.isin(curves["frame"], campaign.indices)],
         comparison=comparison,
     )
 
@@ -85,9 +113,10 @@ def _scene_fields(
     frames: Sequence[FittedFrame],
     notes: tuple[str, ...],
     zero_point: float | None,
+    first: Solution,
 ) -> dict[str, Any]:
-    """Return the fields of the result that all frames share."""
-    image = frames[0].observation.image
+    """Return the fields of the result that a band's frames share; ``first`` is the first band."""
+    image = frames[0].observation.grid
     oversampling, unit = job.options.oversampling, image.units.image
     share = image.units.fine_share(oversampling)
     wcs = fine_wcs(image.wcs, oversampling, image.shape)
@@ -112,7 +141,7 @@ def _scene_fields(
     return {
         **normalization,
         "catalog": catalog,
-        "extended": build_extended(solution, image, catalog.meta.get("zero_point")),
+        "extended": build_extended(solution, image, catalog.meta.get("zero_point"), first),
         "background": on_fine_grid(background, solution.background_error),
         "deconvolved": on_fine_grid(deconvolved),
         "smoothing": scaled(solution.smoothing, share**-2) << unit**-2,
@@ -138,7 +167,8 @@ def _normalization(solution: Solution, reference: FittedFrame) -> dict[str, floa
             solution.normalization_error, psf.normalization_error, scale_error
         ),
         "normalization_radius": float(
-            psf.normalization_radius or reference.fit.normalization_radius
+            (psf.normalization_radius or reference.fit.normalization_radius)
+            / reference.observation.affine.zoom
         ),
     }
 

@@ -42,7 +42,7 @@ def build_catalog(
     solution: Solution, job: Job, frames: Sequence[FittedFrame], zero_point: float | None
 ) -> QTable:
     """Return a row for each given source, in order, and then for each that the search found."""
-    image, sources, fit = frames[0].observation.image, job.sources, frames[0].fit
+    image, sources, fit = frames[0].observation.grid, job.sources, frames[0].fit
     is_ab = zero_point is None and image.units.ab_zero_point is not None
     if is_ab:
         zero_point = image.units.ab_zero_point
@@ -51,7 +51,9 @@ def build_catalog(
 
     local_chi2, core_flags = _judge_cores(frames)
     measurements = _measurements(solution, image, local_chi2, zero_point)
-    flags[fitted] = core_flags | _fit_flags(solution, job, image, fit.psf.fwhm)
+    flags[fitted] = core_flags | _fit_flags(
+        solution, job, image, fit.psf.fwhm / frames[0].affine.zoom
+    )
     if all(each.psf_is_uncertain for each in frames):
         flags |= int(SourceFlag.UNCERTAIN_PSF)
 

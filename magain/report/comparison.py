@@ -25,7 +25,7 @@ def build_comparison(campaign: Campaign) -> QTable | None:
     """Return a row for each comparison star, if there are any."""
     if (stars := campaign.comparison) is None:
         return None
-    image, used = campaign.observations[0].image, [each.index for each in campaign.observations]
+    image, used = campaign.observations[0].grid, [each.index for each in campaign.observations]
     flux = stars.flux[used] / [[each.scale] for each in campaign.observations]
     variance = stars.relative_error[used] ** 2 + [[o.scale_error**2] for o in campaign.observations]
     mean = np.ma.average(np.ma.masked_invalid(flux), 0, 1 / np.ma.masked_invalid(variance))

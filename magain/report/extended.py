@@ -27,9 +27,11 @@ _DESCRIPTIONS = {
 }
 
 
-def build_extended(solution: Solution, image: Image, zero_point: float | None) -> QTable:
-    """Return a row for each object, the brightest first."""
-    rows = solution.galaxies[np.argsort(-solution.galaxies[:, GALAXY_COLUMNS.index("flux")])]
+def build_extended(
+    solution: Solution, image: Image, zero_point: float | None, ranked_by: Solution
+) -> QTable:
+    """Return a row for each object, the brightest in the band ``ranked_by`` first."""
+    rows = solution.galaxies[np.argsort(-ranked_by.galaxies[:, GALAXY_COLUMNS.index("flux")])]
     columns = {"id": np.arange(1, len(rows) + 1), **dict(zip(GALAXY_COLUMNS, rows.T, strict=True))}
     positions, angle = np.column_stack([columns["x"], columns["y"]]), columns["angle"]
     flux, error = image.flux_per_value(positions) * [columns["flux"], columns["flux_err"]]

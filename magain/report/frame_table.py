@@ -32,7 +32,7 @@ def build_frame_table(
     frames: Sequence[FittedFrame], campaign: Campaign, notes: Mapping[int, Sequence[str]]
 ) -> QTable:
     """Return a row for each of the user's frames; ``notes`` are those of the fitted ones."""
-    series, reference = campaign.series, frames[0].observation.image
+    series, reference = campaign.series, frames[0].observation.grid
     indices = range(series.count)
     values = np.full((series.count, len(_MEASURED)), np.nan)
     for each in frames:
@@ -43,7 +43,9 @@ def build_frame_table(
             "time": mid_times(campaign),
             "used": [index in notes for index in indices],
             **dict(zip(_MEASURED, values.T, strict=True)),
-            "note": [campaign.skipped.get(index) or " ".join(notes[index]) for index in indices],
+            "note": [
+                campaign.skipped.get(index) or " ".join(notes.get(index, ())) for index in indices
+            ],
         }
     )
     table["sky"] = table["sky"].data << reference.units.image

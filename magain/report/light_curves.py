@@ -43,7 +43,7 @@ def build_light_curves(
 ) -> QTable:
     """Return a row for each source of the catalogue in each of the user's frames, by source."""
     times = mid_times(campaign)
-    image, shape = frames[0].observation.image, (len(catalog), len(times))
+    image, shape = frames[0].observation.grid, (len(catalog), len(times))
     reasons, used = unfitted_flags(solution, job.sources), [f.observation.index for f in frames]
     rows = np.flatnonzero(reasons == 0)[:, None]
     values, flags = np.full((3, *shape), np.nan), np.zeros(shape, dtype=reasons.dtype)

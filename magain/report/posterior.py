@@ -32,7 +32,7 @@ def build_draws(
     """Return the draws, if any; ``frame_count`` is the user's, or `None` for a single frame."""
     if (draws := solution.draws) is None:
         return None
-    image, fitted = frames[0].observation.image, unfitted_flags(solution, job.sources) == 0
+    image, fitted = frames[0].observation.grid, unfitted_flags(solution, job.sources) == 0
     units, scale = image.units, image.flux_per_value(solution.positions)
 
     def by_row(values: Array) -> Array:

@@ -66,13 +66,13 @@ def _of_band(
     modes: list[Deviation],
     first: FrameSolution,
 ) -> dict[str, Any]:
-    scene, settings, unit = posterior.scene, posterior.scene.settings, posterior.scene.unit
+    scene, settings, unit = posterior.scene, posterior.scene.settings, posterior.scene.units[band]
     sources, frames, flux = scene.sources, scene.bands[band].frames, errors.mean_flux
     unlisted, galaxies = ~listed & ~sources.is_galaxy, sources[sources.is_galaxy]
     background = fine_background(scene, band)
-    background += fine_sources(scene, sources[unlisted], flux[unlisted])
+    background += fine_sources(scene, band, sources[unlisted], flux[unlisted])
     smoothing = scene.grid.map_to_fine(scene.bands[band].smoothing[scene.grid.inside])
-    smoothing *= scene.smoothing_unit
+    smoothing *= scene.smoothing_unit * (scene.unit / unit) ** 2
     if not isinstance(settings.smoothing, str):
         smoothing[:] = settings.smoothing
     flux_error, covariance, uncertainty, draws = np.sqrt(errors.flux) * unit, None, None, None
@@ -101,7 +101,7 @@ def _of_band(
             galaxy.describe(galaxies.shape),
         ],
         "background": background,
-        "points": fine_sources(scene, sources[listed], flux[listed]),
+        "points": fine_sources(scene, band, sources[listed], flux[listed]),
         "smoothing": smoothing,
         "background_error": uncertainty,
         "flux_covariance": covariance,
@@ -119,7 +119,7 @@ def _component_solution(component: Analytic, of_free: Array) -> ComponentSolutio
 
 def _frame_solutions(posterior: Posterior) -> list[FrameSolution]:
     scene, exposures, jacobian = posterior.scene, posterior.scene.exposures, posterior.jacobian
-    psfs, unit, parameters = exposures.psfs, scene.unit, exposures.parameters
+    psfs, unit, parameters = exposures.psfs, exposures.units, exposures.parameters
     model = exposures.model * unit + exposures.zero
     variance = (scene.noise.of_counts + scene.noise.private(smooth=False)) * unit**2
     sky = (exposures.extended + exposures.galaxies) * unit + exposures.zero

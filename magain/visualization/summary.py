@@ -45,11 +45,16 @@ def summarise(
     catalog, frames = result.catalog, result.frames
     ending = "converged" if result.converged else "DID NOT CONVERGE"
     notes = [note for note in result.notes if not _SKIPPED.match(note)]
-    bad = [] if frames is None else _bad_nights(frames)
+    bands = result.bands.values() or [result]
+    bad = [line for band in bands if band.frames is not None for line in _bad_nights(band.frames)]
+    for label, band in result.bands.items():
+        own = (note for note in band.notes if note not in result.notes and not _SKIPPED.match(note))
+        notes += (f"Band {label}: {note}" for note in own)
     if brief:
         notes, bad = _first(notes, _BRIEF_ITEMS, "`notes`"), _first(bad, _BRIEF_ITEMS, "`frames`")
     return [
         Entry("Frame" if frames is None else "Frames", [_frame(result)]),
+        Entry("Bands", [_band(label, band) for label, band in result.bands.items()]),
         Entry("Bad", _first(bad, _LISTED_FRAMES, "the table FRAMES in result.fits")),
         Entry("Sources", [_counts(catalog)]),
         Entry("Extended", _extended(result.extended)),
@@ -102,12 +107,23 @@ def _frame(result: "ResultRecord") -> str:
         index = result.settings["reference"]
         model = model[index]
         text = f"{frames['used'].sum()} of {len(frames)} used; the reference is "
-        text += f"{frames['file'][index]}: " if "file" in frames.colnames else f"frame {index}: "
+        if result.bands:
+            text = f"in band {result.settings['band']}, {text}"
+        row = frames[frames["frame"] == index][0]
+        text += f"{row['file']}: " if "file" in frames.colnames else f"frame {index}: "
     ny, nx = model.data.shape
     unit = str(model.unit or "")
     text += f"{nx} x {ny} pixels" + (f" in {unit}" if unit else "")
     x, y = result.origin
     return f"{text}, cut out from x = {x}, y = {y} (0-based)" if x or y else text
+
+
+def _band(label: str, band: Any) -> str:
+    used = band.frames[band.frames["used"]]
+    return (
+        f"{label}: {len(used)} of {len(band.frames)} frames, FWHM {used['fwhm'].min():.2f} pixels "
+        f"at best, reduced chi-squared {band.reduced_chi2:.2f}"
+    )
 
 
 def _bad_nights(frames: "QTable") -> list[str]:

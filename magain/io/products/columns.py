@@ -1,5 +1,6 @@
 """A table's columns, taken apart for the formats that know nothing of Astropy's classes."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,7 +62,8 @@ class PlainColumn:
     @property
     def ucd(self) -> str | None:
         """What the column holds, if it is one of magain's."""
-        return _UCDS.get(self.name)
+        of_band = re.match(r"(flux|mag)(_err)?(?=_)", self.name)
+        return _UCDS.get(self.name, of_band and _UCDS[of_band[0]])
 
     @property
     def is_text(self) -> bool:

@@ -19,6 +19,8 @@ OFFSETS = "offset", "offset_error"
 NORMALIZATION = "normalization_err", "normalization_radius"
 FLUX_COVARIANCE = "FLUX_COVARIANCE"
 COMPONENT_COVARIANCE = "COMPONENT_COVARIANCE"
+#: Begins the names of a further band's extensions, with its place among the bands, from 1.
+BAND_PREFIX = "BAND{}_"
 
 #: By name and version, each extension of a file with its record.
 Stored = dict[tuple[str, int], tuple[Any, dict[str, Any]]]

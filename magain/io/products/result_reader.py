@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -94,11 +95,24 @@ def _check_version(header: fits.Header, name: Any) -> None:
 
 def _to_result(kind: type[ResultRecord], hdus: fits.HDUList) -> ResultRecord:
     document = document_from_hdu(hdus[layout.METADATA])
+    result, bands = _to_band(kind, hdus, document, ""), {}
+    for number, (label, own) in enumerate(document.get("bands", {}).items(), 1):
+        prefix = layout.BAND_PREFIX.format(number)
+        bands[label] = result if own is None else _to_band(kind, hdus, own, prefix)
+    return replace(result, bands=bands)
+
+
+def _to_band(
+    kind: type[ResultRecord], hdus: fits.HDUList, document: dict[str, Any], prefix: str
+) -> ResultRecord:
     lists = document["lists"]
     # Looking every one up finds any that was removed, such as a mask.
     stored = {
-        (key := (record["name"], record["version"])): (hdus[key], record)
-        for record in document["extensions"]
+        (each["name"].removeprefix(prefix), each["version"]): (
+            hdus[each["name"], each["version"]],
+            each,
+        )
+        for each in document["extensions"]
     }
 
     def objects(name: str, convert: Callable[..., Any]) -> Any:

@@ -26,12 +26,14 @@ from magain.machine.atomic import atomic_file
 def write_result(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
     """Write the images, the PSF, the tables and the settings, each in a named extension."""
     with atomic_file(path, overwrite=overwrite) as file:
-        hdus, records = fits.HDUList(_primary(result)), []
-        for (first, *companions), record in _extensions(result):
-            hdus.extend([first, *companions])
-            records.append({"name": first.name, "version": first.ver, **record})
-            records.extend({"name": hdu.name, "version": hdu.ver} for hdu in companions)
-        hdus.append(_metadata(result, records))
+        hdus, store = fits.HDUList(_primary(result)), WCSStore()
+        document = _append(hdus, result, store, "")
+        for number, (label, band) in enumerate(result.bands.items(), 1):
+            is_own, prefix = label == result.settings["band"], layout.BAND_PREFIX.format(number)
+            stored = None if is_own else _append(hdus, band, store, prefix)
+            document.setdefault("bands", {})[label] = stored
+        document["extensions"] += ({"name": hdu.name, "version": hdu.ver} for hdu in store.tables)
+        hdus.extend([*store.tables, document_to_hdu(document)])
         header = hdus[0].header
         header.insert("CREATOR", (layout.FORMAT_CARD, layout.FORMAT_VERSION, "result format"))
         hdus.writeto(file, checksum=True)
@@ -44,9 +46,27 @@ def write_fits_catalog(result: ResultRecord, path: str, *, overwrite: bool = Fal
         fits.HDUList([_primary(result), catalog]).writeto(file, checksum=True)
 
 
-def _extensions(result: ResultRecord) -> Iterator[tuple[list[Any], dict[str, Any]]]:
+def _append(
+    hdus: fits.HDUList, result: ResultRecord, store: WCSStore, prefix: str
+) -> dict[str, Any]:
+    """Add the extensions of one band, and return its metadata."""
+    records = []
+    for (first, *companions), record in _extensions(result, store):
+        for hdu in first, *companions:
+            hdu.name = prefix + hdu.name
+            if "band" in result.settings:
+                hdu.header["BAND"] = to_ascii(result.settings["band"])
+            hdus.append(hdu)
+            records.append(
+                {"name": hdu.name, "version": hdu.ver, **(record if hdu is first else {})}
+            )
+    return _metadata(result, records)
+
+
+def _extensions(
+    result: ResultRecord, store: WCSStore
+) -> Iterator[tuple[list[Any], dict[str, Any]]]:
     """Yield each object's extensions and record. DS9 shows the first."""
-    store = WCSStore()
     for name in *layout.FINE_IMAGES, *layout.FRAME_IMAGES:
         for version, image in _numbered(getattr(result, name)):
             yield image_to_hdus(image, name.upper(), version, store)
@@ -67,8 +87,6 @@ def _extensions(result: ResultRecord) -> Iterator[tuple[list[Any], dict[str, Any
         yield [hdu], record
     if result.draws is not None:
         yield from draws_to_hdus(result.draws)
-    for table in store.tables:
-        yield [table], {}
 
 
 def _numbered(value: Any) -> list[tuple[int, Any]]:
@@ -96,11 +114,11 @@ def _primary(result: ResultRecord) -> fits.PrimaryHDU:
     return hdu
 
 
-def _metadata(result: ResultRecord, records: list[dict[str, Any]]) -> fits.BinTableHDU:
+def _metadata(result: ResultRecord, records: list[dict[str, Any]]) -> dict[str, Any]:
     per_frame = {
         name: getattr(result, name) for name in (*layout.FRAME_IMAGES, "psf", *layout.FRAME_NUMBERS)
     }
-    document = {
+    return {
         **provenance(result),
         **{name: per_frame[name] for name in layout.FRAME_NUMBERS},
         **{name: value for name in layout.OFFSETS if (value := getattr(result, name)) is not None},
@@ -112,4 +130,3 @@ def _metadata(result: ResultRecord, records: list[dict[str, Any]]) -> fits.BinTa
         },
         "extensions": records,
     }
-    return document_to_hdu(document)

@@ -1,5 +1,6 @@
 """The catalogue, the extended objects or the light curves as a VOTable."""
 
+import re
 import warnings
 from io import BytesIO
 from typing import Any
@@ -88,7 +89,8 @@ def _document(rows: QTable, title: str, result: ResultRecord) -> tree.VOTableFil
 
 
 def _identifier(name: str) -> str:
-    return "".join(char if char.isascii() and char.isalnum() else "_" for char in name)
+    """Spell a name as XML allows, and so that no two become one."""
+    return re.sub(r"[^\w.-]", lambda match: f"_x{ord(match[0]):02X}_", name, flags=re.ASCII)
 
 
 def _param(document: tree.VOTableFile, name: str, value: Any) -> tree.Param:
@@ -110,7 +112,7 @@ def _field(document: tree.VOTableFile, column: PlainColumn) -> tree.Field:
     datatype = _DATATYPES.get(column.values.dtype.str[1:], "double")
     field = tree.Field(
         document,
-        ID=column.name if column.ucd else None,
+        ID=_identifier(column.name) if column.ucd else None,
         name=printable(column.name),
         datatype="unicodeChar" if column.is_text else datatype,
         arraysize="*" if column.is_text else None,

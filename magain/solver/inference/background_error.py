@@ -36,13 +36,13 @@ def background_error(
         nodes = nodes + 1 / scene.weight[scene.exposures.leads[band]].sum()
     if scene.settings.background_is_free:
         nodes += _of_even_background(scene, posterior.responses[band])
-    variance = grid.map_to_fine(nodes) * scene.unit**2
+    variance = grid.map_to_fine(nodes) * scene.units[band] ** 2
     variance += np.mean(finest_waves(scene, band, (63, 63)) ** 2) / smoothing
     for mode in modes:
         variance += fine_change(scene, posterior.layout, band, mode, np.zeros_like(hidden)) ** 2
     if hidden.any():
         flux_errors = np.sqrt(np.nan_to_num(errors.flux[hidden], posinf=0))
-        variance += fine_sources(scene, sources[hidden], flux_errors) ** 2
+        variance += fine_sources(scene, band, sources[hidden], flux_errors) ** 2
     return np.sqrt(variance)
 
 

@@ -37,7 +37,7 @@ def draw_scenes(
         positions += sources.anchored[:, None] * steps[:, None, layout.of_offset]
     # As in the errors, what all fluxes share through the PSF is left out.
     scales = 1 - steps @ errors.common_mode
-    fluxes = (sources.fluxes * scales[:, None, None] + steps[:, layout.of_flux]) * scene.unit
+    fluxes = (sources.fluxes * scales[:, None, None] + steps[:, layout.of_flux]) * scene.units[band]
     flux = np.where(errors.seen.any(axis=1), np.sum(errors.shares * fluxes, axis=2), np.nan)
     fluxes = np.where(errors.seen, fluxes, np.where(sources.present, np.nan, 0))
     return Draws(positions[:, listed], flux[:, listed], fluxes[:, listed][..., frames], backgrounds)

@@ -16,17 +16,17 @@ _FAINTEST = 0.003  # of a pixel's noise
 _NUDGE = 0.02  # of a change, for its derivative
 
 
-def fine_sources(scene: Scene, sources: Sources, flux: Array) -> Array:
+def fine_sources(scene: Scene, band: int, sources: Sources, flux: Array) -> Array:
     """Draw points and galaxies at the resolution ``r``, with these fluxes in the solver's unit."""
     fine, profile, points = scene.grid.oversampling, scene.settings.resolution, ~sources.is_galaxy
-    xy, flux = fine * (sources.xy + 0.5) - 0.5, flux * scene.unit * fine**2
+    xy, flux = fine * (sources.xy + 0.5) - 0.5, flux * scene.units[band] * fine**2
     image = np.zeros(np.multiply(scene.grid.frame_shape, fine))
     draw_profile(profile, xy[points], flux[points], image)
     if sources.is_galaxy.any():
         step, matrix = 1 / profile.oversampling, fine * np.eye(2, 3)
         blur = psf_gaussians(profile.samples, step, core_moments(profile.samples, step))
     for k in np.flatnonzero(sources.is_galaxy):
-        floor = _FAINTEST * scene.unit / (abs(flux[k]) + 1e-30)
+        floor = _FAINTEST * scene.units[band] / (abs(flux[k]) + 1e-30)
         reach = np.array(galaxy_reach(sources.shape[k], matrix, blur, floor))
         first, stop = np.clip([xy[k] - reach + 1, xy[k] + reach + 1], 0, image.shape[::-1]).astype(
             int
@@ -41,7 +41,7 @@ def fine_sources(scene: Scene, sources: Sources, flux: Array) -> Array:
 def fine_profiles(scene: Scene, band: int) -> Array:
     """Draw the galaxies that the search found, and the user's components."""
     galaxies = scene.sources[scene.sources.is_galaxy]
-    image = fine_sources(scene, galaxies, galaxies.fluxes[:, scene.exposures.leads[band]])
+    image = fine_sources(scene, band, galaxies, galaxies.fluxes[:, scene.exposures.leads[band]])
     return sum((each.fine_image() for each in scene.components), image)
 
 
@@ -49,7 +49,9 @@ def fine_background(scene: Scene, band: int) -> Array:
     """Draw ``h`` with the sky and the profiles."""
     if scene.held_background is not None:
         return scene.held_background + fine_profiles(scene, band)
-    image = scene.grid.to_fine(scene.background[band]) * scene.unit + fine_profiles(scene, band)
+    image = scene.grid.to_fine(scene.background[band]) * scene.units[band] + fine_profiles(
+        scene, band
+    )
     y, x = ((np.arange(side) + 0.5) / scene.grid.oversampling - 0.5 for side in image.shape)
     level, by_x, by_y = scene.exposures.planes[band]
     image += level + by_x * x + by_y * y[:, None]
@@ -61,7 +63,7 @@ def fine_change(scene: Scene, layout: Layout, band: int, change: Deviation, hidd
 
     It is linear: only then does ``h`` make up for the profiles as it does in the posterior.
     """
-    image = scene.grid.to_fine(change.background[band]) * scene.unit
+    image = scene.grid.to_fine(change.background[band]) * scene.units[band]
     frame = scene.exposures.leads[band]
     for component, own in zip(scene.components, layout.of_component, strict=True):
         image += np.tensordot(change.unknowns[own], component.fine_slopes, 1) if len(own) else 0
@@ -70,7 +72,7 @@ def fine_change(scene: Scene, layout: Layout, band: int, change: Deviation, hidd
         moved.xy += step * change.unknowns[layout.of_xy[hidden]]
         moved.shape += step * picked(change.unknowns, layout.of_shape[hidden])
         flux = moved.fluxes[:, frame] + step * change.unknowns[layout.of_flux[hidden, frame]]
-        image += fine_sources(scene, moved, flux) / (2 * step)
+        image += fine_sources(scene, band, moved, flux) / (2 * step)
     return image
 
 

@@ -70,7 +70,7 @@ class Jacobian:
             -sources.tether * scene.strayed,
             precision * (mean - sources.shape),
         )
-        pull[layout.of_flux[:, 0]] = sources.flux_precision * (sources.known_flux - sources.flux)
+        pull[layout.of_flux[:, 0]] = -sources.flux_precision * scene.excess_flux
         if len(layout.of_offset):
             damping[layout.of_offset] = (priors.OFFSET * scene.grid.fwhm) ** -2
             pull[layout.of_offset] = -damping[layout.of_offset] * scene.offset

@@ -16,7 +16,8 @@ _SHARPENED = 3.0  # by which a dark spot may be deeper than it looks
 def keep_positive(fit: Fit) -> bool:
     """Refit such that nothing sinks below zero, and say whether that converged."""
     scene = fit.scene
-    (x, y), planes = scene.grid.coordinates, scene.exposures.planes[..., None, None] / scene.unit
+    x, y = scene.grid.coordinates
+    planes = (scene.exposures.planes / np.c_[scene.units])[..., None, None]
     return _keep_above(fit, -planes[:, 0] - planes[:, 1] * x - planes[:, 2] * y[:, None], _DEEPEST)
 
 
@@ -45,7 +46,7 @@ def _keep_above(fit: Fit, floor: Array, deepest: float, rough: bool = False) -> 
     for _ in range(_MOST_ROUNDS):
         for band in range(len(floor)):
             # Not their spectra: a cusp rings on the nodes, below zero where its light never is.
-            profiles = grid.sample_fine(fine_profiles(scene, band)) / scene.unit
+            profiles = grid.sample_fine(fine_profiles(scene, band)) / scene.units[band]
             zero[band][grid.inside] = floor[band][grid.inside] - profiles
         depth = zero - grid.image(scene.background)
         if depth.max() < deepest and np.all(depth[lift > 0] > -10 * deepest):

@@ -71,14 +71,13 @@ def _room(scene: Scene, jacobian: Jacobian) -> tuple[Array, Array]:
     least, most = priors.shape_bounds(sources.is_galaxy, fwhm, last.max())
     limit(layout.of_shape, least - sources.shape, most - sources.shape, LONGEST_RESHAPING * reach)
     # Or two given or variable sources could merge into a dipole of boundless fluxes.
-    may_sink = (sources.given | sources.variable)[:, None]
+    # With several bands, any source may be missing from one, and so come out negative there.
+    may_sink = (sources.given | sources.variable | (len(scene.bands) > 1))[:, None]
     least = np.where(may_sink, _least_fluxes(scene) - sources.fluxes, -np.inf)
-    limit(
-        layout.of_flux,
-        np.where(sources.variable[:, None], least, least.min(axis=1, keepdims=True)),
-        np.inf,
-        np.inf,
-    )
+    for band in scene.bands:
+        constant = np.ix_(~sources.variable, band.frames)
+        least[constant] = least[constant].min(axis=1, keepdims=True)
+    limit(layout.of_flux, least, np.inf, np.inf)
     if len(scene.bands) == 1:  # a source that was found may fade, but a negative one only cancels
         found = ~sources.given & ~sources.variable
         limit(

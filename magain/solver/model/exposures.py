@@ -13,7 +13,7 @@ from magain.solver.problem import Array, Frame, Settings
 class Exposures:
     """The pixels, with the present state of each frame's PSF, registration and sky.
 
-    The data are held as ``(data - zero) / unit``, so that no number in the solver depends on
+    The data are held as ``(data - zero) / units``, so that no number in the solver depends on
     their scale or zero level. Frames that are smaller than the largest are padded as masked.
 
     Attributes
@@ -33,8 +33,11 @@ class Exposures:
         self.leads = np.unique(self.band, return_index=True)[1]
         self.zoom = np.array([each.zoom for each in frames])
         self._placed = np.array([np.c_[each.matrix, each.offset] for each in frames])
-        self.unit = float(np.sqrt(np.median(frames[0].variance[np.isfinite(frames[0].variance)])))
-        self.variance = self.stack([each.variance / self.unit**2 for each in frames], np.inf)
+        variances = (frames[f].variance for f in self.leads)
+        noise = np.sqrt([float(np.median(each[np.isfinite(each)])) for each in variances])
+        #: ``(frames, 1, 1)``: the noise of the first frame of each one's band.
+        self.units = noise[self.band, None, None]
+        self.variance = self.stack([each.variance for each in frames], np.inf) / self.units**2
         self.valid = np.isfinite(self.variance)
         #: Pixels that are left out: too sharp for a star, judged so by a trial, or clipped.
         self.outliers, self.defects, self.saturated = np.zeros((3, *self.shape), bool)
@@ -42,7 +45,7 @@ class Exposures:
         self.planes = np.array([_sky_plane(frames[f], settings.is_adaptive) for f in self.leads])
         self.zero = self.stack([_plane_on(each, self.planes[each.band]) for each in frames], 0.0)
         self.data = (
-            self.valid * (self.stack([each.data for each in frames], 0.0) - self.zero) / self.unit
+            self.valid * (self.stack([each.data for each in frames], 0.0) - self.zero) / self.units
         )
         self.psfs = PSFs(frames, self.shape[1:])
         #: The pixels' x and y from their frame's middle, over half its longer side.

@@ -28,7 +28,7 @@ class Noise:
         error = settings.psf_error or 0.0
         levels = [astuple(each.noise or NoiseLevels(core=error, wings=error)) for each in frames]
         self.factor, self.photon, self.core, self.wings, widths = np.array(levels).T.copy()
-        self.photon /= exposures.unit
+        self.photon /= exposures.units.ravel()
         self.width = float(widths[0])
         self.is_known = np.array([each.noise is not None for each in frames])
         self.has_gain = np.array([each.gain is not None for each in frames])
@@ -36,8 +36,8 @@ class Noise:
         #: The variance that a unit of light adds, where the gain tells.
         self.known_photon: Array | float = 0.0
         if self.has_gain.any():
-            gains = [np.inf if each.gain is None else each.gain * exposures.unit for each in frames]
-            self.known_photon = 1 / exposures.stack(gains, np.inf)
+            gains = [np.inf if each.gain is None else each.gain for each in frames]
+            self.known_photon = 1 / (exposures.stack(gains, np.inf) * exposures.units)
         #: Each frame's typical variance.
         self.sky = np.array([np.median(each[np.isfinite(each)]) for each in exposures.variance])
         self.first_sky = self.sky.copy()
@@ -48,7 +48,7 @@ class Noise:
     def follow(self, sources: Sources) -> None:
         """Map the light above the sky, and the stars' squared light, as they now are."""
         exposures, psfs = self._exposures, self._exposures.psfs
-        smooth = exposures.extended + exposures.zero / exposures.unit
+        smooth = exposures.extended + exposures.zero / exposures.units
         middle = (exposures.shapes.min(axis=0) + 15) // 16
         samples = smooth[
             :,
@@ -115,7 +115,7 @@ class Noise:
 
     def levels(self, f: int) -> NoiseLevels:
         """Give one frame's levels, in the data's unit."""
-        photon = self.photon[f] * self._exposures.unit
+        photon = self.photon[f] * self._exposures.units.item(f)
         return NoiseLevels(
             *map(float, (self.factor[f], photon, self.core[f], self.wings[f], self.width))
         )

@@ -44,11 +44,10 @@ class Scene:
         self.settings = settings
         self.grid = grid = Grid(frames, settings, float(is_sharp or not settings.chooses_prior))
         self.exposures = exposures = Exposures(frames, settings)
-        self.noise, self.blur, self.unit = (
-            Noise(exposures, settings),
-            Blur(grid, exposures),
-            exposures.unit,
-        )
+        self.noise, self.blur = Noise(exposures, settings), Blur(grid, exposures)
+        #: That of each band, and that of the first, in which the user's priors and models are.
+        self.units: list[float] = exposures.units.ravel()[exposures.leads].tolist()
+        self.unit = self.units[0]
         first = 1.0 if settings.background_is_free else _RIGID
         self.bands = [
             Band(np.flatnonzero(exposures.band == band), np.full(grid.shape, first), Penalty(grid))
@@ -131,7 +130,7 @@ class Scene:
         has = np.isfinite(known.flux_sigma)
         sources.known_flux[has] = known.flux[has] / self.unit
         sources.flux_precision[has] = np.maximum(known.flux_sigma[has] / self.unit, _HELD) ** -2
-        sources.fluxes = sources.known_flux[:, None] * sources.present
+        sources.fluxes = sources.known_flux[:, None] * sources.present * self.has_flux_prior
 
     def rescale_stars(self, factors: Array, fluxes: Array | None = None) -> Array:
         """Multiply the stars' fluxes, in place, by each frame's factor or by its band's mean."""
@@ -140,7 +139,7 @@ class Scene:
             sources.variable[:, None], factors, factors @ in_band / in_band.sum(axis=0)
         )
         fluxes = sources.fluxes if fluxes is None else fluxes
-        fluxes *= np.where((sources.is_galaxy | (sources.flux_precision > 0))[:, None], 1, factors)
+        fluxes *= np.where(sources.is_galaxy[:, None] | self.has_flux_prior, 1, factors)
         return fluxes
 
     def whole_fluxes(self) -> Array:
@@ -149,7 +148,7 @@ class Scene:
         own = self.noise.own_light(sources, self.weight)[0]
         shares = (band[:, None] == band) * self.sky_precision[:, None]
         own = np.where(sources.variable[:, None], own, own @ shares / shares.sum(axis=0))
-        return sources.fluxes + own * sources.present * (sources.flux_precision == 0)[:, None]
+        return sources.fluxes + own * sources.present * ~self.has_flux_prior
 
     def extents(self, sources: Sources) -> tuple[Array, Array]:
         """Give the brightness, for a unit flux, and the radius to which sources are drawn."""
@@ -241,7 +240,7 @@ class Scene:
         cost += np.sum(precision * (sources.shape - mean) ** 2) + np.sum(
             sources.tether * self.strayed**2
         )
-        cost += sources.flux_precision @ (sources.flux - sources.known_flux) ** 2
+        cost += sources.flux_precision @ self.excess_flux**2
         return float(cost + np.sum((self.offset / (priors.OFFSET * self.grid.fwhm)) ** 2))
 
     def shape_priors(self) -> tuple[Array, Array]:
@@ -259,6 +258,18 @@ class Scene:
     def strayed(self) -> Array:
         """How far each source is from where its prior puts it."""
         return self.sources.xy - self.sources.start - self.sources.anchored[:, None] * self.offset
+
+    @property
+    def has_flux_prior(self) -> Array:
+        """For each source and frame. A prior is on the flux in the first band."""
+        return (self.sources.flux_precision > 0)[:, None] & (self.exposures.band == 0)
+
+    @property
+    def excess_flux(self) -> Array:
+        """By how much each constant source is brighter than its prior."""
+        sources, frames = self.sources, self.bands[0].frames
+        excess = (sources.fluxes - sources.known_flux[:, None]) * sources.present
+        return excess[:, frames].sum(axis=1) / np.maximum(sources.present[:, frames].sum(axis=1), 1)
 
     @property
     def sky_precision(self) -> Array:

@@ -71,12 +71,14 @@ def find_saturated(scene: Scene, has_model: bool) -> None:
     exposures, noise = scene.exposures, scene.noise
     level = np.where(
         exposures.valid & ~exposures.outliers,
-        exposures.data + exposures.zero / exposures.unit,
+        exposures.data + exposures.zero / exposures.units,
         -np.inf,
     )
     top = level.max(axis=(1, 2), keepdims=True)
     height = top - np.median(
-        (exposures.zero / exposures.unit + exposures.sky())[:, ::8, ::8], axis=(1, 2), keepdims=True
+        (exposures.zero / exposures.units + exposures.sky())[:, ::8, ::8],
+        axis=(1, 2),
+        keepdims=True,
     )
     high = height > _LEAST_CEILING * np.sqrt(noise.sky)[:, None, None]
     is_near = high & (level >= top - _SOFT_CEILING * height)

@@ -38,26 +38,29 @@ def plot_overview(
     figure = blank_figure(figure, overview_size(result))
     on_data, on_deconvolved, on_background, on_residual = figure.subplots(2, 2).flat
 
+    scene, shape = result.background, model.data.shape
+    scene_shape = _of_frame(result.model, reference).data.shape
+    if "band" in result.settings:  # whose first frame need not be the one that set the grid
+        scene_shape = tuple(side // result.settings["oversampling"] for side in scene.data.shape)
     # Another frame has pixels of its own, so it shares neither the origin nor the zoom.
-    origin = result.origin if frame == reference else (0, 0)
+    is_on_grid = frame == reference and shape == scene_shape
+    origin = result.origin if is_on_grid else (0, 0)
     on_residual.sharex(on_data)
     on_residual.sharey(on_data)
     for ax in on_deconvolved, on_background:
-        leader = on_data if frame == reference else on_deconvolved
+        leader = on_data if is_on_grid else on_deconvolved
         if ax is not leader:
             ax.sharex(leader)
             ax.sharey(leader)
 
     which = f", frame {frame}" if isinstance(result.model, list) else ""
-    scene = _of_frame(result.model, reference)
-    shape, scene_shape = model.data.shape, scene.data.shape
     title, shown = ("Model", model) if data is None else ("Data", data)
     _draw(on_data, shown, title + which, origin, shape)
     _draw(on_deconvolved, result.deconvolved, "Deconvolved", result.origin, scene_shape)
     _draw(on_background, result.background, "Background", result.origin, scene_shape)
     _draw(on_residual, residual, "Residuals" + which, origin, shape, in_sigma=True)
-    draw_scale_and_compass(on_background, scene.wcs, scene_shape)  # where it hides no star
-    if frame != reference:
+    draw_scale_and_compass(on_background, scene.wcs, scene.data.shape)  # where it hides no star
+    if not is_on_grid:
         draw_scale_and_compass(on_data, shown.wcs, shape)
     for ax in on_background, on_residual:
         ax.set_xlabel("x (pixels)")
@@ -90,8 +93,9 @@ def _check_frame(result: "ResultRecord", frame: int) -> None:
     if not _is_count(frame) or frame >= count:
         raise InputError(f"`frame` must be a number from 0 to {count - 1}, not {frame!r}.")
     if _of_frame(result.model, frame) is None:
+        why = "was skipped" + " or is of another band" * ("band" in result.settings)
         raise InputError(
-            f"Frame {frame} was skipped, so it has no images. Choose one that `frames` marks used."
+            f"Frame {frame} {why}, so it has no images. Choose one that `frames` marks used."
         )
 
 
