@@ -43,7 +43,7 @@ def log_uniform(rng, low, high, count):
     return np.exp(rng.uniform(np.log(low), np.log(high), count))
 
 
-def _draw(blobs, psf, centres, pixel, integrate=True):
+def draw(blobs, psf, centres, pixel, integrate=True):
     image = 0
     for share, blur in psf:
         sigma = np.hypot(blobs[:, 3:], blur)
@@ -60,7 +60,7 @@ def psf_model(psf, pixel=1, oversampling=4):
     """Tabulate a PSF as pixels of this size see it."""
     reach = oversampling * int(np.ceil(4 * psf[:, 1].max() / pixel + 1))
     axis = pixel * np.arange(-reach, reach + 1) / oversampling
-    image = _draw(np.array([[0, 0, 1, 0.0]]), psf, (axis, axis), pixel)
+    image = draw(np.array([[0, 0, 1, 0.0]]), psf, (axis, axis), pixel)
     return ImagePSF(image, oversampling=oversampling)
 
 
@@ -75,7 +75,7 @@ class Sky:
     level: float = 1000.0
 
     @property
-    def _stars(self):
+    def stars(self):
         return np.c_[self.xy, self.flux, np.zeros(len(self.flux))]
 
     def _centres(self, pixel):
@@ -84,7 +84,7 @@ class Sky:
     def observe(self, rng, psf, pixel=1, read_noise=0.0, shift=(0, 0)):
         """Take a frame, whose WCS knows nothing of the pointing's ``shift``."""
         centres = self._centres(pixel) + np.array(shift)[:, None]
-        mean = _draw(np.r_[self._stars, self.extended], psf, centres, pixel) + self.level * pixel**2
+        mean = draw(np.r_[self.stars, self.extended], psf, centres, pixel) + self.level * pixel**2
         data = rng.poisson(mean) + rng.normal(0, read_noise, mean.shape)
         wcs = WCS(naxis=2)
         wcs.wcs.ctype = "RA---TAN", "DEC--TAN"
@@ -95,8 +95,8 @@ class Sky:
     def ideal(self, oversampling, stars=True):
         """Draw what a perfect deconvolution to 2 fine pixels FWHM would give."""
         pixel = 1 / oversampling
-        blobs = np.r_[self._stars, self.extended] if stars else self.extended
-        image = _draw(blobs, gaussian(2 * pixel), [self._centres(pixel)] * 2, pixel, False)
+        blobs = np.r_[self.stars, self.extended] if stars else self.extended
+        image = draw(blobs, gaussian(2 * pixel), [self._centres(pixel)] * 2, pixel, False)
         return image + self.level * pixel**2
 
     def guesses(self, rng, error):
