@@ -44,6 +44,7 @@ def log_uniform(rng, low, high, count):
 
 
 def draw(blobs, psf, centres, pixel, integrate=True):
+    """Draw rows of (x, y, flux, sigma), blurred, on pixels with these x and y centres."""
     image = 0
     for share, blur in psf:
         sigma = np.hypot(blobs[:, 3:], blur)
@@ -76,6 +77,7 @@ class Sky:
 
     @property
     def stars(self):
+        """The stars as rows of (x, y, flux, sigma)."""
         return np.c_[self.xy, self.flux, np.zeros(len(self.flux))]
 
     def _centres(self, pixel):
