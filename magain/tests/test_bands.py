@@ -83,7 +83,6 @@ def test_the_sharpest_band_parts_the_blend_for_the_worst(blends):
     alone = [MCSDeconvolver(PSFS["g"])(frame("g", seed), sources=SOURCES[:3]) for seed in range(4)]
     apart = [each.catalog["flux_fit"].value - FLUX["g"][:3] for each in alone]
     joint = [by_star(each.catalog)["flux_g"].value[:3] - FLUX["g"][:3] for each in blends]
-    print(np.sqrt(np.mean(np.square(joint))), np.sqrt(np.mean(np.square(apart))))
     assert 2 * np.linalg.norm(joint) < np.linalg.norm(apart)
 
 
