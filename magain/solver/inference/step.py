@@ -71,21 +71,17 @@ def _room(scene: Scene, jacobian: Jacobian) -> tuple[Array, Array]:
     least, most = priors.shape_bounds(sources.is_galaxy, fwhm, last.max())
     limit(layout.of_shape, least - sources.shape, most - sources.shape, LONGEST_RESHAPING * reach)
     # Or two given or variable sources could merge into a dipole of boundless fluxes.
-    # With several bands, any source may be missing from one, and so come out negative there.
-    may_sink = (sources.given | sources.variable | (len(scene.bands) > 1))[:, None]
+    may_sink = (sources.given | sources.variable | scene.found_may_sink)[:, None]
     least = np.where(may_sink, _least_fluxes(scene) - sources.fluxes, -np.inf)
     for band in scene.bands:
         constant = np.ix_(~sources.variable, band.frames)
         least[constant] = least[constant].min(axis=1, keepdims=True)
     limit(layout.of_flux, least, np.inf, np.inf)
-    if len(scene.bands) == 1:  # a source that was found may fade, but a negative one only cancels
-        found = ~sources.given & ~sources.variable
-        limit(
-            layout.of_flux[found, 0],
-            np.where(sources.is_galaxy, -0.7, -0.95)[found] * sources.flux[found],
-            np.inf,
-            np.inf,
-        )
+    if not scene.found_may_sink:  # one that was found may fade, but a negative one only cancels
+        found, share = ~sources.given & ~sources.variable, np.where(sources.is_galaxy, -0.7, -0.95)
+        for band in scene.bands:
+            fluxes = sources.fluxes[found][:, band.frames].mean(axis=1)
+            limit(layout.of_flux[found, band.frames[0]], share[found] * fluxes, np.inf, np.inf)
     stretch = scene.exposures.parameters[:, own.STRETCH_TERMS]
     limit(
         layout.of_frame[:, own.STRETCH_TERMS],

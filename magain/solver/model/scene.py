@@ -71,6 +71,8 @@ class Scene:
         self.smoothing_unit = (grid.sampling / grid.oversampling / self.unit) ** 2
         #: Whether the points that the search finds have a flux of their own in each frame.
         self.found_are_variable = settings.variable and len(exposures) > len(self.bands)
+        #: Whether their fluxes may be negative, as noise has it in a band that does not show them.
+        self.found_may_sink = False
         #: Whether given sources within a blend stay put, since the PSF may still be the blend's.
         self.is_pinned = False
         #: How far a frame may move from its given registration, in FWHM.

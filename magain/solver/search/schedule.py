@@ -64,6 +64,7 @@ def solve(
     if settings.chooses_prior and (rival := with_ridges(fit)) is not fit:
         fit, scene = rival, rival.scene
         converged = settle(fit, FINAL_WINDOW)
+    scene.found_may_sink = len(scene.bands) > 1
     converged &= fit.converge()
     if settings.is_adaptive and settings.smoothing != "evidence":
         converged = follow_chi2_rule(fit, local=settings.smoothing == "local_chi2")

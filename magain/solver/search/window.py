@@ -20,7 +20,6 @@ from magain.solver.search.views import Views
 
 _MARGIN = 1.7  # in FWHM, from the farthest place that an edit may touch to the window's edge
 _MOST_FREE = 9
-_DEEPEST = 2.0  # in a lone star's errors: how negative a flux in one of several bands may become
 _NO_VALUES, _NO_ROWS = np.empty(0, int), np.empty((0, 0), np.float32)
 
 
@@ -219,8 +218,8 @@ class Window:
                 place = sources.start[row] + sources.anchored[row] * scene.offset
                 rules[k, :2, -6:-4] = place, sources.tether[row]
                 rules[k, :2, 0] = sources.known_flux[row], sources.flux_precision[row]
-            elif len(scene.bands) > 1:  # it may be missing from a band, but not cancel another
-                rules[k, 2, :-6] = np.minimum(values[:-6], -_DEEPEST * self.field.precision**-0.5)
+            elif len(scene.bands) > 1:
+                rules[k, 2, :-6] = np.minimum(values[:-6], 0)
             elif values[0] > 0:
                 rules[k, 2, 0] = 0
         return rules
