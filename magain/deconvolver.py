@@ -9,6 +9,7 @@ from typing import Any, Literal
 import astropy.units as u
 from astropy.modeling import Model
 from astropy.nddata import NDData
+from astropy.table import QTable
 from numpy.typing import ArrayLike
 
 from magain.inputs.job import Scene
@@ -16,6 +17,7 @@ from magain.inputs.series import Series, parse_series
 from magain.inputs.settings import parse_options, parse_switch
 from magain.inputs.target import parse_area
 from magain.io.frame import read_frame
+from magain.pipeline.artificial import artificial_stars
 from magain.pipeline.fit import fit_series
 from magain.report.assembly import assemble_result, assemble_series_result
 from magain.result import MCSResult
@@ -252,6 +254,61 @@ class MCSDeconvolver(_Deconvolver):
             self._options, series, scene, area, progress, workers, checkpoint, tile_size
         )
         return assemble_result(*fitted)
+
+    def artificial_stars(
+        self,
+        frame: NDData | ArrayLike,
+        fluxes: ArrayLike | u.Quantity | None = None,
+        *,
+        count: int = 1000,
+        seed: int = 0,
+        sources: Any = None,
+        region: Any = None,
+        target: Any = None,
+        size: float | u.Quantity = 64,
+        components: Model | Sequence[Model] | None = None,
+        background: Literal["free", "flat"] | NDData | ArrayLike = "free",
+        progress: Callable[[float, str], object] | None = None,
+        workers: Any = None,
+        tile_size: int | None = None,
+    ) -> QTable:
+        """Add stars to copies of a frame, a few at a time, and search for them as for real ones.
+
+        They have the fitted PSF and their photon noise, so the test cannot reveal an error in the
+        PSF itself (:doc:`/tutorials/completeness`).
+
+        Parameters
+        ----------
+        frame : `~astropy.nddata.NDData` or 2-D array
+            The image, as for a call.
+        fluxes : float, array or `~astropy.units.Quantity`, optional
+            The stars take these equally often. They are in the catalogue's unit, or in ``mag`` if
+            there is a zero point. The default is 11 steps from 2 to 200 times a faint star's error.
+        count : int, optional
+            The number of stars in all.
+        seed : int, optional
+            Of their places and their noise. The result does not depend on ``workers``.
+        sources, region, target, size, components, background, progress, workers, tile_size
+            As for a call with ``search=True``.
+
+        Returns
+        -------
+        `~astropy.table.QTable`
+            For each star its ``x``, ``y`` and ``flux``, whether it was ``found``, and its row's
+            ``x_fit``, ``y_fit``, ``flux_fit``, ``flux_err`` and ``flags``, or else NaN and 0.
+            That row lies within half a FWHM in x and in y and a factor 2 in flux, and suits no
+            real source better.
+
+        Raises
+        ------
+        InputError
+            If an argument cannot be used.
+        """
+        series, area = Series.of_one(frame, self._psf), parse_area(region, target, size)
+        scene = Scene(sources, True, components, background)
+        return artificial_stars(
+            self._options, series, scene, area, fluxes, count, seed, progress, workers, tile_size
+        )
 
 
 class MultiFrameMCSDeconvolver(_Deconvolver):

@@ -13,13 +13,13 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 import magain
-from magain.cli import deconvolve, demo, psf
+from magain.cli import completeness, deconvolve, demo, psf
 from magain.cli.messages import report
 from magain.visualization.printable import printable
 
 __all__ = ["main"]
 
-_SUBCOMMANDS = (deconvolve, psf, demo)
+_SUBCOMMANDS = (deconvolve, psf, completeness, demo)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 OVERVIEW, LIGHT_CURVES_PICTURE, PSF_PICTURE = "overview.png", "light_curves.png", "psf.png"
 SERIES_PICTURE = "series.png"
+COMPLETENESS_PICTURE = "completeness.png"
 _DOTS_PER_INCH = 120
 
 
@@ -44,6 +45,7 @@ def _write(result: Any, path: Path, overwrite: bool) -> None:
     from matplotlib.figure import Figure
 
     from magain.machine.atomic import atomic_path
+    from magain.visualization.plots.completeness import plot_completeness
     from magain.visualization.plots.light_curves import LIGHT_CURVES_SIZE
     from magain.visualization.plots.overview import overview_size
     from magain.visualization.plots.psf import PSF_SIZE
@@ -53,6 +55,8 @@ def _write(result: Any, path: Path, overwrite: bool) -> None:
         if path.name == LIGHT_CURVES_PICTURE:
             figure = Figure(LIGHT_CURVES_SIZE, layout="constrained")
             result.plot_light_curves(ax=figure.add_subplot())
+        elif path.name == COMPLETENESS_PICTURE:
+            figure = plot_completeness(result)
         elif path.name == SERIES_PICTURE:
             figure = result.plot_series(Figure(SERIES_SIZE))
         else:
