@@ -82,7 +82,7 @@ def _fluxes(args: argparse.Namespace) -> Any:
     if args.magnitudes is not None:
         if not np.isfinite(args.magnitudes).all():
             raise magain.InputError("--magnitudes must be two finite numbers.")
-        return np.linspace(*args.magnitudes, _STEPS) * u.mag
+        return np.linspace(args.magnitudes[0], args.magnitudes[1], _STEPS) * u.mag
     if args.fluxes is not None and not all(0 < each < np.inf for each in args.fluxes):
         raise magain.InputError("--fluxes must be two positive, finite numbers.")
-    return args.fluxes and np.geomspace(*args.fluxes, _STEPS)
+    return args.fluxes and np.geomspace(args.fluxes[0], args.fluxes[1], _STEPS)

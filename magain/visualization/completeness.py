@@ -5,7 +5,7 @@ from astropy.table import Column, QTable
 
 from magain.solver.problem import Array
 
-_LEAST_FOUND = 3
+_LEAST_FOUND = 5  # fewer tell nothing of a scatter
 _DESCRIPTIONS = {
     "added": "The number of stars of this flux",
     "completeness": "The share that was found",
