@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from magain.inputs.job import Scene
 from magain.inputs.series import Series, parse_series
-from magain.inputs.settings import parse_options, parse_switch
+from magain.inputs.settings import Options, parse_switch
 from magain.inputs.target import parse_area
 from magain.io.frame import read_frame
 from magain.pipeline.fit import fit_series
@@ -45,7 +45,7 @@ class _Deconvolver:
         draws: int = 0,
     ) -> None:
         self._psf = psf
-        self._options = parse_options(
+        self._options = Options(
             oversampling=oversampling,
             resolution=resolution,
             smoothing=smoothing,

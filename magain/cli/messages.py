@@ -68,8 +68,7 @@ def command_line_messages(
 
     # Importing astropy installs its own warning hook, so that has to come first.
     category = magain.MagainWarning
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", category)
+    with warnings.catch_warnings(action="always", category=category):
         warnings.showwarning = show
         try:
             yield

@@ -95,7 +95,6 @@ class Task:
                 seen.add(str(message))
                 self._shell.gui_do(self._on_message, f"Warning: {message}")
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", ours)
+        with warnings.catch_warnings(action="always", category=ours):
             warnings.showwarning = show
             yield

@@ -35,16 +35,3 @@ def as_sliceable(values: Any, what: str) -> Any:
     """Return something with a shape that can be cropped, without reading a lazy or mapped array."""
     lazy = all(hasattr(values, name) for name in ("shape", "dtype", "__getitem__"))
     return values if lazy else as_floats(values, what)
-
-
-def crop_to_floats(
-    values: Any, what: str, shape: tuple[int, int], slices: tuple[slice, slice]
-) -> Array:
-    """Convert a part of what holds one value for all pixels of a frame, or one for each."""
-    values = as_sliceable(values, what)
-    if values.shape not in ((), shape):
-        raise InputError(
-            f"{what} has shape {values.shape} but the data have {shape}. "
-            "Give one value for each pixel."
-        )
-    return as_floats(values[slices] if values.shape else values, what)

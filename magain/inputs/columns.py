@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
 from magain.exceptions import InputError
+from magain.inputs.arrays import as_floats
 from magain.solver.problem import Array
 
 
@@ -14,6 +16,16 @@ def find_column(sources: Any, name: str) -> Any:
     if not isinstance(sources, Table) or not len(sources):
         return None
     return next((sources[each] for each in sources.colnames if each.lower() == name), None)
+
+
+def number_column(sources: Table, name: str) -> tuple[Array, Any]:
+    """Return a column's values, which are NaN where there are none, and its unit if it has one."""
+    what, column = f"The sources' column '{name}'", find_column(sources, name)
+    values = as_floats(column, what)
+    if values.ndim != 1:
+        raise InputError(f"{what} has shape {values.shape}. Give one number in each row.")
+    unit = getattr(column, "unit", None)
+    return values, None if unit == u.one else unit
 
 
 def boolean_column(

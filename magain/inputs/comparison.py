@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from astropy.table import Table
 
 from magain.exceptions import InputError
 from magain.inputs.arrays import as_floats
+from magain.inputs.columns import find_column
 from magain.inputs.frame import Image
 from magain.inputs.sky import SkyMapping
 from magain.inputs.sources import parse_sources
@@ -35,10 +35,8 @@ def parse_comparison(comparison: Any, image: Image, sky: SkyMapping | None) -> G
         raise InputError(text.replace("sources", "comparison stars")) from error
     if not np.isfinite(stars.positions).all(axis=1).any():
         raise InputError("`comparison` holds no position. Leave it out to have stars chosen.")
-    names = comparison.colnames if isinstance(comparison, Table) else []
-    mag = None
-    if name := next((name for name in names if name.lower() == "mag"), None):
-        mag = as_floats(comparison[name], "The comparison stars' column 'mag'")
+    if (mag := find_column(comparison, "mag")) is not None:
+        mag = as_floats(mag, "The comparison stars' column 'mag'")
         if mag.ndim != 1:
             raise InputError("The comparison stars' column 'mag' must have one number in each row.")
     return GivenStars(stars.positions + image.meta.origin, mag, stars.names)

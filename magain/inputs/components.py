@@ -2,21 +2,38 @@
 
 from __future__ import annotations  # `Model | None` would build a compound model
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from astropy.modeling import CompoundModel, Model
 
 from magain.exceptions import InputError, warn_user
-from magain.inputs.brightness import Brightness, Centre
 from magain.inputs.footprints import distance_outside
 from magain.inputs.frame import Image
-from magain.inputs.model_parameters import Parameter, describe_parameters, moves_its_inputs
+from magain.inputs.model_parameters import (
+    Brightness,
+    Parameter,
+    describe_parameters,
+    moves_its_inputs,
+)
 from magain.inputs.model_start import Sketch
 from magain.solver.problem import Array, Component
 
 _OFF_CUSP = 0.123  # pixels; a model may be infinite at its very centre
+
+
+@dataclass(frozen=True)
+class Centre:
+    """A model's centre on the fitted cut-out: ``shift`` plus ``weights`` times its parameters."""
+
+    shift: Array
+    #: ``(2, parameters)``.
+    weights: Array
+
+    def __call__(self, values: Array) -> Array:
+        """Return ``(x, y)``."""
+        return self.shift + self.weights @ values
 
 
 def parse_components(

@@ -61,8 +61,7 @@ def parse_regions(text: str) -> "Regions":
         raise InputError(f"'{one_line(joined[0])}' joins two shapes. Give each its own line.")
     text = _FRAME_THEN_SHAPE.sub(r"\1;", text)
     text = _NO_ANGLE.sub(r"\1,0", text)  # DS9's default, which the parser lacks
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             regions = Regions.parse(text, format="ds9")
         except Exception as error:  # The parser lets errors of many kinds through.

@@ -8,7 +8,7 @@ from magain.solver.problem import Array
 def distance_outside(positions: Array, shape: tuple[int, int]) -> Array:
     """Return how far, in pixels, each ``(x, y)`` lies beyond the frame's edge; 0 inside."""
     beyond = positions - np.clip(positions, -0.5, np.array(shape[::-1]) - 0.5)
-    return np.hypot(beyond[:, 0], beyond[:, 1])
+    return np.hypot(beyond[..., 0], beyond[..., 1])
 
 
 def values_around(image: Array, positions: Array, radius: float) -> tuple[Array, Array]:

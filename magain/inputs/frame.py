@@ -7,13 +7,12 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.nddata import NDData
+from astropy.nddata import CCDData, NDData
 from astropy.wcs import WCS
 from astropy.wcs.wcsapi import HighLevelWCSWrapper, SlicedLowLevelWCS
 
 from magain.exceptions import InputError
-from magain.inputs.arrays import as_sliceable, crop_to_floats
-from magain.inputs.gain_map import FrameWithGain
+from magain.inputs.arrays import as_floats, as_sliceable
 from magain.inputs.limits import check_size
 from magain.inputs.meta import FrameMeta, parse_meta
 from magain.inputs.noise import guess_variance, parse_variance
@@ -24,6 +23,24 @@ from magain.inputs.units import Units, parse_unit
 from magain.solver.problem import Array
 
 _MIN_SIDE = 5
+
+
+class FrameWithGain(CCDData):
+    """A frame whose gain differs from pixel to pixel, as that of a mosaic does with its exposure.
+
+    Slices and copies keep ``gain_map``. Arithmetic drops it, since it could make it wrong.
+    """
+
+    def __init__(self, data: Any, *args: Any, gain_map: Array | None = None, **kwargs: Any) -> None:
+        super().__init__(data, *args, **kwargs)
+        if gain_map is None and isinstance(data, FrameWithGain) and data.gain_map is not None:
+            gain_map = np.array(data.gain_map)
+        #: Electrons per unit of the data.
+        self.gain_map: Array | None = gain_map
+
+    def _slice(self, item: Any) -> dict[str, Any]:
+        gain_map = None if self.gain_map is None else self.gain_map[item]
+        return {**super()._slice(item), "gain_map": gain_map}
 
 
 @dataclass(frozen=True)
@@ -94,7 +111,13 @@ def parse_frame(frame: Any, region: Any = None, oversampling: int | None = 1) ->
         check_size(selection.shape, oversampling)
 
     def crop(array: Any, what: str) -> Array:
-        return crop_to_floats(array, what, shape, selection.slices)
+        array = as_sliceable(array, what)
+        if array.shape not in ((), shape):
+            raise InputError(
+                f"{what} has shape {array.shape} but the data have {shape}. "
+                "Give one value for each pixel."
+            )
+        return as_floats(array[selection.slices] if array.shape else array, what)
 
     data = crop(values, "The frame")
     masked = ~np.isfinite(data) | selection.left_out()

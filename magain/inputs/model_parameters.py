@@ -12,6 +12,7 @@ from astropy.modeling.functional_models import Moffat2D, Sersic2D
 
 from magain.exceptions import InputError
 from magain.inputs.frame import Image
+from magain.solver.problem import Array
 
 _ROLES = {
     "amplitude": ("amplitude", "flux"),
@@ -51,12 +52,33 @@ class Parameter:
     angle_unit: Any
 
 
+@dataclass(frozen=True)
+class Brightness:
+    """A model's values on the fitted cut-out, for parameters in the user's own units."""
+
+    model: Model
+    origin: tuple[int, int]
+    #: What turns each parameter into pixels or the data's unit, or else the unit of an angle.
+    factors: tuple[Any, ...]
+
+    def __call__(self, x: Array, y: Array, values: Array) -> Array:
+        """Return the brightness at the cut-out's ``x`` and ``y``."""
+        x, y = np.broadcast_arrays(x + float(self.origin[0]), y + float(self.origin[1]))
+        # Models expect each parameter as an array of one value.
+        parameters = (
+            np.array([value]) * factor for value, factor in zip(values, self.factors, strict=True)
+        )
+        with np.errstate(all="ignore"):  # far wings underflow
+            image = np.asarray(self.model.evaluate(x, y, *parameters), dtype=float)
+        return image if image.shape == x.shape else (image + np.zeros(x.shape)).reshape(x.shape)
+
+
 def describe_parameters(model: Model, image: Image, label: str) -> list[Parameter]:
     """Check the parameters, and describe them in the order of ``model.parameters``."""
-    leaves = [(leaf, name) for leaf in _leaves(model) for name in leaf.param_names]
+    owners = [(leaf, name) for leaf in leaves(model) for name in leaf.param_names]
     return [
         _describe(getattr(model, name), leaf, _role(leaf, own), image, f"{label}: '{name}'")
-        for name, (leaf, own) in zip(model.param_names, leaves, strict=True)
+        for name, (leaf, own) in zip(model.param_names, owners, strict=True)
     ]
 
 
@@ -67,9 +89,10 @@ def moves_its_inputs(model: Model) -> bool:
     )
 
 
-def _leaves(model: Any) -> list[Model]:
+def leaves(model: Any) -> list[Model]:
+    """Return the single models that a compound one is made of."""
     if isinstance(model, CompoundModel):
-        return [*_leaves(model.left), *_leaves(model.right)]
+        return [*leaves(model.left), *leaves(model.right)]
     return [model] if isinstance(model, Model) else []
 
 

@@ -5,9 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from magain.inputs.brightness import Brightness
 from magain.inputs.frame import Image
-from magain.inputs.model_parameters import Parameter
+from magain.inputs.model_parameters import Brightness, Parameter
 from magain.solver.problem import Array
 
 _LEAST_ELLIPTICITY = 0.1  # of a start

@@ -7,8 +7,7 @@ import astropy.units as u
 import numpy as np
 
 from magain.exceptions import InputError, warn_user
-from magain.inputs.arrays import as_floats
-from magain.inputs.columns import boolean_column, find_column
+from magain.inputs.columns import boolean_column, find_column, number_column
 from magain.inputs.frame import Image
 from magain.inputs.sources import Sources
 from magain.solver.problem import Array, Priors, Start
@@ -115,15 +114,8 @@ def _fluxes(table: Any, name: str, count: int, image: Image) -> Array:
 
 
 def _numbers(table: Any, name: str, count: int) -> tuple[Array, Any]:
-    """Return a column's values, which are NaN where there are none, and its unit if it has one."""
-    if (column := find_column(table, name)) is None:
-        return np.full(count, np.nan), None
-    what = f"The sources' column '{name}'"
-    values = as_floats(column, what)
-    if values.ndim != 1:
-        raise InputError(f"{what} has shape {values.shape}. Give one number in each row.")
-    unit = getattr(column, "unit", None)
-    return values, None if unit == u.one else unit
+    is_missing = find_column(table, name) is None
+    return (np.full(count, np.nan), None) if is_missing else number_column(table, name)
 
 
 def _is_fixed(table: Any, name: str, count: int) -> Array:

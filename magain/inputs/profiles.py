@@ -10,6 +10,7 @@ from scipy import ndimage
 from scipy.interpolate import RectBivariateSpline
 
 from magain.exceptions import InputError
+from magain.inputs.model_parameters import leaves
 from magain.solver.problem import Array, Profile
 
 Brightness = Callable[[Array, Array], Array]
@@ -95,7 +96,7 @@ def includes_pixel_response(model: Model) -> bool:
     return any(
         isinstance(part, (ImagePSF, GriddedPSFModel))
         or any(cls.__name__.endswith("PRF") for cls in type(part).__mro__)
-        for part in _parts(model)
+        for part in leaves(model)
     )
 
 
@@ -142,12 +143,6 @@ def _pixel_averages(brightness: Brightness, radius: int, oversampling: int, fwhm
     return samples
 
 
-def _parts(model: Model) -> list[Model]:
-    if isinstance(model, CompoundModel):
-        return [model[index] for index in range(model.n_submodels)]
-    return [model]
-
-
 def _centred(model: Model, what: str) -> Brightness:
     """Return the model as a function of the offset from its own position."""
     if (model.n_inputs, model.n_outputs, len(model)) != (2, 1, 1):
@@ -174,7 +169,7 @@ def _position(model: CompoundModel) -> tuple[float, float]:
     """Return the position that photutils' ``make_psf_model`` names, or else the first part's."""
     if hasattr(model, "x_name"):
         return getattr(model, model.x_name).value, getattr(model, model.y_name).value
-    for part in _parts(model):
+    for part in leaves(model):
         for x_name, y_name in zip(_X_NAMES, _Y_NAMES, strict=True):
             if x_name in part.param_names and y_name in part.param_names:
                 return getattr(part, x_name).value, getattr(part, y_name).value

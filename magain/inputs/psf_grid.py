@@ -8,7 +8,7 @@ _NEGLIGIBLE_CHANGE = 1e-5  # of the peak
 
 
 def grid_lines(
-    grid: ProfileGrid, shape: tuple[int, int], origin: tuple[int, int]
+    grid: ProfileGrid, shape: tuple[int, ...], origin: tuple[int, int]
 ) -> tuple[Array, Array]:
     """Return the columns and rows, in the whole frame, of a grid over the image at ``origin``."""
     columns, rows = (

@@ -48,11 +48,6 @@ class Selection:
         return mask
 
 
-def bounding_slices(region: Any, shape: tuple[int, int], wcs: Any) -> tuple[slice, slice]:
-    """Return the rows and columns of a frame that a fit with this ``region`` needs."""
-    return select_pixels(region, shape, wcs).slices
-
-
 def select_pixels(
     region: Any, shape: tuple[int, int], wcs: Any, origin: tuple[int, int] = (0, 0)
 ) -> Selection:
@@ -69,7 +64,12 @@ def select_pixels(
 
     regions = region_shapes(region)
     in_pixels = all(isinstance(each, PixelRegion) for each in regions)
-    sky = None if in_pixels else _sky_mapping(wcs, shape)
+    sky = None if in_pixels else find_sky_mapping(wcs, shape)
+    if sky is None and not in_pixels:
+        raise InputError(
+            "The region is on the sky, but the frame has no celestial WCS. "
+            "Give the frame one, or give the region in pixels."
+        )
     included: list[_Placed] = []
     excluded: list[_Placed] = []
     for each in regions:
@@ -151,15 +151,6 @@ def _is_included(region: Any) -> bool:
     return bool(region.meta.get("include", True))
 
 
-def _sky_mapping(wcs: Any, shape: tuple[int, int]) -> SkyMapping:
-    if (sky := find_sky_mapping(wcs, shape)) is None:
-        raise InputError(
-            "The region is on the sky, but the frame has no celestial WCS. "
-            "Give the frame one, or give the region in pixels."
-        )
-    return sky
-
-
 def _to_pixels(region: Any, sky: SkyMapping) -> Any:
     """Return a sky region in the array's pixels, or `None` if it lies far from them."""
     from regions import CompoundPixelRegion, CompoundSkyRegion
@@ -186,8 +177,7 @@ def _to_pixels(region: Any, sky: SkyMapping) -> Any:
         )
     # Where pixels are not square, a circle on the sky is an ellipse.
     options = {"as_ellipse": True} if "as_ellipse" in signature(region.to_pixel).parameters else {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the WCS's inverse was checked above
+    with warnings.catch_warnings(action="ignore"):  # the WCS's inverse was checked above
         return region.to_pixel(sky.wcs, **options)
 
 

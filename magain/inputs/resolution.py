@@ -39,8 +39,7 @@ def parse_resolution(
 
     if isinstance(resolution, Model):
         profile = _from_model(resolution)
-        widths = directional_fwhm(profile)
-        _check_widths(widths, psf_widths)
+        _check_widths(directional_fwhm(profile), psf_widths)
         return profile, ()
     fwhm = _fine_pixels(resolution, oversampling, sky)
     _check_widths(np.full_like(psf_widths, fwhm), psf_widths)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, cast, get_args
+from typing import Any, Literal, NoReturn, cast, get_args
 
 import astropy.units as u
 import numpy as np
@@ -17,93 +17,54 @@ from magain.inputs.units import Units
 from magain.solver.problem import Array, Profile, Progress, Settings, SmoothingRule
 
 
-@dataclass(frozen=True)
+@dataclass
 class Options:
-    """The user's options, as far as they can be checked without a frame."""
+    """The constructor's arguments, checked as far as they can be without a frame."""
 
     oversampling: int
-    resolution: float | u.Quantity | Model | None
-    smoothing: SmoothingRule | Array | u.Quantity
-    refine_psf: bool
-    psf_error: float | None
-    fit_noise_correlation: bool
-    threshold: float
-    gain: float | u.Quantity | None
-    zero_point: float | None
-    positive: bool
-    covariance: bool
-    draws: int
+    resolution: float | u.Quantity | Model | None = None
+    #: Once checked, a `SmoothingRule`, an array or a quantity.
+    smoothing: Any = "evidence"
+    refine_psf: bool = True
+    psf_error: Literal["fit"] | float = "fit"
+    noise_correlation: Literal["fit"] | None = "fit"
+    threshold: float = Settings.threshold
+    gain: float | u.Quantity | None = None
+    zero_point: float | None = None
+    positive: bool = False
+    covariance: bool = False
+    draws: int = 0
+
+    def __post_init__(self) -> None:
+        if not (_is_whole(self.oversampling) and 1 <= self.oversampling <= MAX_OVERSAMPLING):
+            self._refuse("oversampling", f"a whole number from 1 to {MAX_OVERSAMPLING}")
+        if not (self.resolution is None or _is_resolution(self.resolution)):
+            self._refuse("resolution", "a positive FWHM in fine pixels, an angle or a 2-D model")
+        if not (_is_fit(self.psf_error) or _is_fraction(self.psf_error)):
+            self._refuse("psf_error", "'fit' or a fraction from 0 to 1")
+        if not (self.noise_correlation is None or _is_fit(self.noise_correlation)):
+            self._refuse("noise_correlation", "'fit' or None")
+        if not _is_positive(self.threshold):
+            self._refuse("threshold", "a positive number of standard deviations")
+        if not (self.gain is None or _is_positive(self.gain) or _is_positive_quantity(self.gain)):
+            self._refuse("gain", "a positive number of electrons per count, or None")
+        if not (_is_whole(self.draws) and self.draws >= 0):
+            self._refuse("draws", "a whole number, 0 or more")
+        self.oversampling, self.draws = int(self.oversampling), int(self.draws)
+        self.threshold = float(self.threshold)
+        self.psf_error = "fit" if self.psf_error == "fit" else float(self.psf_error)
+        self.smoothing = _parse_smoothing(self.smoothing)
+        self.zero_point = _parse_zero_point(self.zero_point)
+        for name in "refine_psf", "positive", "covariance":
+            setattr(self, name, parse_switch(name, getattr(self, name)))
 
     def as_json(self) -> dict[str, Any]:
         """Return plain values under the constructor's names; a model or a map is only named."""
-        return {
-            "oversampling": self.oversampling,
-            "resolution": _plain(self.resolution),
-            "smoothing": _plain(self.smoothing),
-            "refine_psf": self.refine_psf,
-            "psf_error": "fit" if self.psf_error is None else self.psf_error,
-            "noise_correlation": "fit" if self.fit_noise_correlation else None,
-            "threshold": self.threshold,
-            "gain": _plain(self.gain),
-            "zero_point": self.zero_point,
-            "positive": self.positive,
-            "covariance": self.covariance,
-            "draws": self.draws,
-        }
+        values = vars(self)
+        return values | {name: _plain(values[name]) for name in ("resolution", "smoothing", "gain")}
 
-
-def parse_options(
-    *,
-    oversampling: Any,
-    resolution: Any,
-    smoothing: Any,
-    refine_psf: Any,
-    psf_error: Any,
-    noise_correlation: Any,
-    threshold: Any,
-    gain: Any,
-    zero_point: Any,
-    positive: Any = False,
-    covariance: Any = False,
-    draws: Any = 0,
-) -> Options:
-    """Check the constructor's arguments."""
-    if not (_is_whole(oversampling) and 1 <= oversampling <= MAX_OVERSAMPLING):
-        raise _refusal("oversampling", oversampling, f"a whole number from 1 to {MAX_OVERSAMPLING}")
-    if not (
-        resolution is None
-        or isinstance(resolution, Model)
-        or _is_positive(resolution)
-        or (_is_positive_quantity(resolution) and resolution.unit.is_equivalent((u.deg, u.pix)))
-    ):
-        raise _refusal(
-            "resolution", resolution, "a positive FWHM in fine pixels, an angle or a 2-D model"
-        )
-    fit_psf_error = _is_fit(psf_error)
-    if not (fit_psf_error or (_is_number(psf_error) and 0 <= psf_error <= 1)):
-        raise _refusal("psf_error", psf_error, "'fit' or a fraction from 0 to 1")
-    if not (noise_correlation is None or _is_fit(noise_correlation)):
-        raise _refusal("noise_correlation", noise_correlation, "'fit' or None")
-    if not _is_positive(threshold):
-        raise _refusal("threshold", threshold, "a positive number of standard deviations")
-    if not (gain is None or _is_positive(gain) or _is_positive_quantity(gain)):
-        raise _refusal("gain", gain, "a positive number of electrons per count, or None")
-    if not (_is_whole(draws) and draws >= 0):
-        raise _refusal("draws", draws, "a whole number, 0 or more")
-    return Options(
-        oversampling=int(oversampling),
-        resolution=resolution,
-        smoothing=_parse_smoothing(smoothing),
-        refine_psf=parse_switch("refine_psf", refine_psf),
-        psf_error=None if fit_psf_error else float(psf_error),
-        fit_noise_correlation=noise_correlation is not None,
-        threshold=float(threshold),
-        gain=gain,
-        zero_point=_parse_zero_point(zero_point),
-        positive=parse_switch("positive", positive),
-        covariance=parse_switch("covariance", covariance),
-        draws=int(draws),
-    )
+    def _refuse(self, name: str, wanted: str) -> NoReturn:
+        raise _refusal(name, getattr(self, name), wanted)
 
 
 def parse_switch(name: str, value: Any) -> bool:
@@ -127,8 +88,8 @@ def solver_settings(options: Options, image: Image, resolution: Profile) -> Sett
         resolution=resolution,
         smoothing=_solver_smoothing(options, image),
         refine_psf=options.refine_psf,
-        psf_error=options.psf_error,
-        fit_noise_correlation=options.fit_noise_correlation,
+        psf_error=None if options.psf_error == "fit" else options.psf_error,
+        fit_noise_correlation=options.noise_correlation == "fit",
         threshold=options.threshold,
         positive=options.positive,
         covariance=options.covariance,
@@ -247,6 +208,16 @@ def _is_positive(value: Any) -> bool:
 
 def _is_positive_quantity(value: Any) -> bool:
     return isinstance(value, u.Quantity) and value.isscalar and _is_positive(value.value)
+
+
+def _is_fraction(value: Any) -> bool:
+    return _is_number(value) and 0 <= value <= 1
+
+
+def _is_resolution(value: Any) -> bool:
+    if _is_positive_quantity(value):
+        return value.unit.is_equivalent((u.deg, u.pix))
+    return isinstance(value, Model) or _is_positive(value)
 
 
 def _refusal(name: str, value: Any, wanted: str) -> InputError:

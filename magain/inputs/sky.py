@@ -73,9 +73,8 @@ class SkyMapping:
     def to_pixels(self, coordinates: SkyCoord) -> Array:
         """Return ``(n, 2)`` pixel positions; NaN for those that the WCS cannot reach."""
         wanted = coordinates.icrs.spherical
-        with warnings.catch_warnings():
-            # Far from the frame a distortion's inverse diverges, and can land anywhere.
-            warnings.simplefilter("ignore")
+        # Far from the frame a distortion's inverse diverges, and can land anywhere.
+        with warnings.catch_warnings(action="ignore"):
             if _is_plain_icrs(self.wcs):
                 pixels = self.wcs.world_to_pixel_values(wanted.lon.deg, wanted.lat.deg)
             else:

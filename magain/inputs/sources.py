@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from magain.exceptions import InputError, warn_user
 from magain.flags import SourceFlag
 from magain.inputs.arrays import as_floats
+from magain.inputs.columns import number_column
 from magain.inputs.footprints import distance_outside, values_around
 from magain.inputs.frame import Image
 from magain.inputs.limits import check_source_count
@@ -93,7 +94,7 @@ def _from_table(table: Table, image: Image) -> Array:
     for suffix in _SUFFIXES:
         names = f"x{suffix}", f"y{suffix}"
         if all(name in columns for name in names):
-            x, y = (_numbers(columns[name], name, u.pix) for name in names)
+            x, y = (_numbers(table, name, u.pix) for name in names)
             has_sky = "ra" in columns and "dec" in columns
             if not suffix and has_sky and is_direction(x, y, None):
                 continue
@@ -107,7 +108,7 @@ def _from_table(table: Table, image: Image) -> Array:
         if isinstance(column, SkyCoord):
             return _from_sky(column, image)
     if "ra" in columns and "dec" in columns:
-        ra, dec = (_numbers(columns[name], name, u.deg) for name in ("ra", "dec"))
+        ra, dec = (_numbers(table, name, u.deg) for name in ("ra", "dec"))
         known = np.isfinite(ra) & np.isfinite(dec)
         if np.any(np.abs(dec[known]) > 90):
             raise InputError("The sources' dec goes beyond 90 degrees. Are ra and dec swapped?")
@@ -139,16 +140,12 @@ def _compare_with_sky(
         )
 
 
-def _numbers(column: Any, name: str, unit: u.UnitBase) -> Array:
-    what = f"The sources' column '{name}'"
-    values = as_floats(column, what)
-    if values.ndim != 1:
-        raise InputError(f"{what} has shape {values.shape}. Give one number in each row.")
-    given = getattr(column, "unit", None)
-    if given is None or given == u.dimensionless_unscaled:
+def _numbers(table: Table, name: str, unit: u.UnitBase) -> Array:
+    values, given = number_column(table, name)
+    if given is None:
         return values
     if not given.is_equivalent(unit):
-        raise InputError(f"{what} is in '{given}'. Give it in '{unit}'.")
+        raise InputError(f"The sources' column '{name}' is in '{given}'. Give it in '{unit}'.")
     return values * given.to(unit)
 
 

@@ -20,8 +20,8 @@ def parse_surroundings(frame: Any, region: Any, image: Image, *, whole: bool = F
     if region is None:
         return image
     first, sides = np.array(image.origin), np.array(image.frame_shape if whole else image.shape)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MagainWarning)  # those that matter came with `image`
+    # The warnings that matter came with `image`.
+    with warnings.catch_warnings(action="ignore", category=MagainWarning):
         grown = parse_around(frame, np.array(image.meta.origin), first, sides[::-1])
         selection = select_pixels(region, grown.shape, grown.wcs, grown.origin)
     if not selection.excluded:
@@ -49,6 +49,5 @@ def box(first: Array, sides: Array) -> Any:
 def outside_region(region: Any, image: Image) -> Array:
     """Tell which pixels of ``image``, the cut-out around ``region``, the region leaves out."""
     selection = select_pixels(region, image.shape, image.wcs, image.origin)
-    return replace(
-        selection, slices=(slice(0, image.shape[0]), slice(0, image.shape[1]))
-    ).left_out()
+    every = slice(0, image.shape[0]), slice(0, image.shape[1])
+    return replace(selection, slices=every).left_out()

@@ -9,9 +9,9 @@ import numpy as np
 from astropy.nddata import CCDData
 
 from magain.exceptions import InputError, warn_user
-from magain.inputs.gain_map import FrameWithGain
+from magain.inputs.frame import FrameWithGain
 from magain.inputs.limits import check_reading
-from magain.inputs.region import bounding_slices
+from magain.inputs.region import select_pixels
 from magain.io.fits.area import AREA_CARD, area_correction
 from magain.io.fits.file import FilePath, HDUKey, StoredImage, open_images, reporting_damage
 from magain.io.fits.flags import flagged_pixels
@@ -139,7 +139,7 @@ def read_frame(
         height, width = image.shape[-2:]
         window = slice(0, height), slice(0, width)
         if region is not None:
-            window = bounding_slices(region, (height, width), wcs)
+            window = select_pixels(region, (height, width), wcs).slices
         check_reading((window[0].stop - window[0].start, window[1].stop - window[1].start))
 
         noise = None if given else own_noise_map(images, image)
@@ -199,16 +199,8 @@ def read_frame(
 
     for message in notes.warnings:
         warn_user(message)
-    parts = {
-        "unit": data_unit,
-        "uncertainty": uncertainty,
-        "mask": masked,
-        "wcs": wcs,
-        "meta": meta,
-    }
-    if gain_map is None:
-        return CCDData(data, **parts)
-    return FrameWithGain(data, gain_map=gain_map, **parts)
+    frame = CCDData(data, uncertainty=uncertainty, mask=masked, wcs=wcs, meta=meta, unit=data_unit)
+    return frame if gain_map is None else FrameWithGain(frame, gain_map=gain_map)
 
 
 def _flag_maps(

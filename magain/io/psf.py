@@ -12,15 +12,7 @@ from scipy.signal import convolve2d
 
 from magain.exceptions import InputError
 from magain.inputs.meta import NOTES_KEY
-from magain.io.fits.file import (
-    FilePath,
-    HDUKey,
-    StoredImage,
-    find_image,
-    images_in,
-    only_image,
-    open_file,
-)
+from magain.io.fits.file import FilePath, HDUKey, StoredImage, images_in, only_image, open_file
 from magain.io.fits.header import first_positive, merged_header, number
 from magain.io.fits.layout import choose_frame, role_of
 from magain.io.fits.psfex import evaluate_psfex, find_psfex
@@ -175,11 +167,8 @@ def _from_psfex(
 
 
 def _choose_psf(images: list[StoredImage], hdu: HDUKey | None) -> StoredImage:
-    if hdu is not None:
-        return find_image(images, hdu, "hdu=")
-    if named := [image for image in images if role_of(image) == "psf"]:
-        return only_image(named, "hdu=")
-    return choose_frame(images, None)
+    named = [image for image in images if role_of(image) == "psf"]
+    return only_image(named, "hdu=") if named and hdu is None else choose_frame(images, hdu)
 
 
 def _checked(oversampling: object, what: str) -> float:

@@ -97,8 +97,9 @@ class _Begun:
 
     def advance(self, outcome: Any) -> None:
         self.fit = None
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", MagainWarning)
+        with warnings.catch_warnings(
+            record=True, action="always", category=MagainWarning
+        ) as caught:
             try:
                 self.fit = _resume(self.steps, outcome)
             except StopIteration as stop:

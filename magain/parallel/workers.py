@@ -1,7 +1,6 @@
 """Where independent fits run: on local threads, on an executor, or on a Dask cluster."""
 
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import (
     FIRST_COMPLETED,
@@ -18,8 +17,6 @@ from functools import cached_property, partial
 from itertools import islice
 from numbers import Integral
 from typing import Any, TypeVar
-
-from photutils.utils import NoDetectionsWarning
 
 from magain.exceptions import InputError, MagainError
 from magain.machine.cores import available_cores, one_blas_thread
@@ -62,9 +59,6 @@ class Workers:
         waiting = enumerate(tasks)
         pending: dict[Future[Result], int] = {}
         with ExitStack() as stack:
-            # Threads that filter this warning for a moment would undo each other's filters.
-            stack.enter_context(warnings.catch_warnings())
-            warnings.simplefilter("ignore", NoDetectionsWarning)
             stack.enter_context(one_blas_thread())
             executor = self.executor or _local_threads(self.count, self._processes, stack)
             stack.callback(lambda: [future.cancel() for future in pending])
@@ -104,9 +98,6 @@ class Workers:
     def _room(self) -> int:
         """Count the tasks to keep in flight: enough that no worker waits for its next."""
         return 2 * (self.count if self.client is None else _cluster_threads(self.client))
-
-
-SERIAL = Workers()
 
 
 def parse_workers(workers: Any) -> Workers:

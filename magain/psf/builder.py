@@ -21,12 +21,12 @@ from magain.inputs.affine import Affine
 from magain.inputs.frame import Image, parse_frame
 from magain.inputs.psf import parse_psf
 from magain.inputs.psf_models import as_photutils_model
-from magain.inputs.settings import parse_options, parse_progress
+from magain.inputs.settings import Options, parse_progress
 from magain.inputs.sources import Sources, parse_sources
 from magain.machine.cores import available_cores
 from magain.pipeline.job import observe
 from magain.psf.result import MCSPSFResult
-from magain.solver.problem import Array, Profile, Settings
+from magain.solver.problem import Array, Profile
 
 __all__ = ["MCSPSFBuilder"]
 
@@ -84,17 +84,7 @@ class MCSPSFBuilder:
         gain: float | u.Quantity | None = None,
     ) -> None:
         self._model = model
-        self._options = parse_options(
-            oversampling=oversampling,
-            gain=gain,
-            resolution=None,
-            smoothing="evidence",
-            refine_psf=True,
-            psf_error="fit",
-            noise_correlation="fit",
-            threshold=Settings.threshold,
-            zero_point=None,
-        )
+        self._options = Options(oversampling, gain=gain)
 
     def __call__(
         self,

@@ -131,7 +131,7 @@ def _psf_notes(frame: FittedFrame, options: Options, label: str) -> list[str]:
             f"The PSF varies across the fitted area, with a FWHM from {min(widths):.2f} to "
             f"{max(widths):.2f} pixels."
         )
-    if options.psf_error is None and fit.noise.core >= 0.005:
+    if options.psf_error == "fit" and fit.noise.core >= 0.005:
         notes.append(
             f"Each source's core departs from the shared PSF by about {fit.noise.core:.1%} a "
             "pixel; the errors and the residual allow for it."

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from magain import MCSDeconvolver
-from magain.inputs.gain_map import FrameWithGain
+from magain.inputs.frame import FrameWithGain
 from magain.tests.scenes import PSF, STARS, as_table, assert_recovered, draw, measured
 
 

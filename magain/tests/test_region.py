@@ -17,7 +17,7 @@ from regions import CirclePixelRegion, CircleSkyRegion, PixCoord, RectanglePixel
 
 from magain import InputError, MCSDeconvolver, SourceFlag
 from magain.inputs.frame import parse_frame
-from magain.inputs.region import bounding_slices
+from magain.inputs.region import select_pixels
 from magain.tests.distortions import KINDS, assert_same_sky, from_file
 from magain.tests.scenes import (
     PSF,
@@ -116,7 +116,7 @@ def test_included_regions_add_up_and_excluded_ones_win():
     expected &= np.hypot(X - 27, Y - 20) > 2.1
     assert_array_equal(selected([hole, left, label, away, right]), expected)
     assert_array_equal(selected([left | right, hole]), expected)
-    assert bounding_slices([left, right, hole], SHAPE, None) == (slice(3, 26), slice(0, 31))
+    assert select_pixels([left, right, hole], SHAPE, None).slices == (slice(3, 26), slice(0, 31))
 
 
 @pytest.mark.parametrize("arcsec", [(0.2, 0.2), (0.2, 0.3)])

@@ -10,6 +10,7 @@ from scipy import fft
 
 from magain.calibration.stars import COSMIC_RAY, Stars
 from magain.inputs.affine import Affine
+from magain.inputs.footprints import distance_outside
 from magain.inputs.tiles import widest_psf
 from magain.solver.problem import Array, Frame, Profile
 
@@ -24,11 +25,6 @@ class Box(NamedTuple):
 
     first: Array
     stop: Array
-
-    @classmethod
-    def of_shape(cls, shape: tuple[int, ...]) -> Self:
-        """Return all of an image."""
-        return cls(np.zeros(2, int), np.array(shape[::-1]))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -47,8 +43,7 @@ class Box(NamedTuple):
 
     def distance(self, xy: Array) -> Array:
         """Give how far each position lies outside."""
-        beyond = xy - np.clip(xy, self.first - 0.5, self.stop - 0.5)
-        return np.hypot(beyond[..., 0], beyond[..., 1])
+        return distance_outside(xy - self.first, self.shape)
 
     def on(self, frame: Frame) -> Self:
         """Return the box of a frame's pixels that covers this box of the first frame's."""

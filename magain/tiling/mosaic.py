@@ -63,13 +63,12 @@ class FineMosaic:
         sky, smoothing = (float(np.median(each[::8, ::8])) for each in images[::2])
         self._levels.append((sky, smoothing))
 
-    def add_failed(self, tile: int) -> None:
-        """Leave a tile's area NaN."""
-        self._add(tile, [np.nan] * len(_FINE_IMAGES))
-
-    def add_blank(self, tile: int) -> None:
-        """Give a tile with no data the others' typical level, and an infinite error."""
-        self._blank.append(tile)
+    def add_unfitted(self, tile: int, failed: bool) -> None:
+        """Leave a failed tile NaN. One with no data gets the typical level, and no finite error."""
+        if failed:
+            self._add(tile, [np.nan] * len(_FINE_IMAGES))
+        else:
+            self._blank.append(tile)
 
     def finish(self) -> dict[str, Array]:
         """Return the images by their names in `Solution`."""

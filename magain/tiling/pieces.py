@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from magain.inputs.affine import Affine, pixel_centres
 from magain.inputs.priors import select_given
@@ -41,18 +39,6 @@ class Problem:
     settings: Settings
     start: Start
 
-    @cached_property
-    def _given(self) -> KDTree:
-        return KDTree(self.start.given)
-
-    def given_near(self, box: Box, distance: float) -> Array:
-        """List the given sources that lie within a distance of the box."""
-        middle, reach = (box.first + box.stop - 1) / 2, max(box.shape) / 2 + distance
-        rows = np.array(
-            self._given.query_ball_point(middle, reach, np.inf, return_sorted=True), int
-        )
-        return rows[box.distance(self.start.given[rows]) <= distance]
-
     def cut(self, window: Box) -> tuple["Problem", Cut]:
         """Return what lies on these pixels of the first frame."""
         boxes = [window.on(each) for each in self.frames]
@@ -67,7 +53,8 @@ class Problem:
             fullest = max(parts, key=lambda index: np.isfinite(parts[index].variance).sum())
             parts = {0: _stand_in(self.frames[0], window, self.frames[fullest]), **parts}
             taken_from.insert(0, fullest)
-        shown, rows = list(parts), self.given_near(window, widest_psf(self.frames))
+        shown = list(parts)
+        rows = np.flatnonzero(window.distance(self.start.given) <= widest_psf(self.frames))
         piece = Problem(
             list(parts.values()),
             _cut_settings(self.settings, window),
@@ -117,7 +104,7 @@ def _cut_frame(frame: Frame, box: Box, window: Box, shape: tuple[int, ...]) -> F
 def _crop(frame: Frame, box: Box, window: Box) -> Frame:
     psf, grid = frame.psf, frame.psf_grid
     if grid is not None:
-        lines = grid_lines(grid, Box.of_shape(frame.data.shape).shape, (0, 0))
+        lines = grid_lines(grid, frame.data.shape, (0, 0))
         grid = crop_grid(grid.samples, lines, box.shape, tuple(box.first))
         middle, grid = middle_and_variation(grid, psf.oversampling)
         psf = replace(psf, samples=middle.samples)

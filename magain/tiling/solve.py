@@ -10,7 +10,7 @@ import numpy as np
 
 from magain.calibration.stars import find_stars
 from magain.exceptions import MagainError, warn_user
-from magain.parallel.workers import SERIAL, Workers
+from magain.parallel.workers import Workers
 from magain.solver.problem import Array, Frame, Progress, Settings, Solution, Start
 from magain.tiling.calibration import Calibration, calibrate, hold
 from magain.tiling.checkpoint import Checkpoint
@@ -38,7 +38,7 @@ def solve_tiled(
     settings: Settings,
     start: Start,
     tile_size: int,
-    workers: Workers = SERIAL,
+    workers: Workers,
     folder: Path | None = None,
     progress: Progress | None = None,
     origin: tuple[int, int] = (0, 0),
@@ -117,11 +117,10 @@ class _Whole:
             for index, box, fit in zip(cut.frames, cut.boxes, outcome.frames, strict=True):
                 self._frames[index].add(tile, cut.window, box, fit, merit)
             unfitted -= set(cut.frames)
-        elif outcome is None:
-            self._images.add_blank(tile)
         else:
-            self._images.add_failed(tile)
-            self._errors[tile] = outcome.with_traceback(None) if self._errors else outcome
+            if outcome is not None:
+                self._errors[tile] = outcome.with_traceback(None) if self._errors else outcome
+            self._images.add_unfitted(tile, failed=tile in self._errors)
         for index in unfitted:
             self._frames[index].add_unfitted(tile, failed=tile in self._errors)
 

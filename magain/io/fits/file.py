@@ -150,8 +150,7 @@ class StoredImage:
 def reporting_damage(path: Path) -> Iterator[None]:
     """Blame the file for whatever is raised, and silence complaints about its conventions."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             yield
     except InputError:
         raise
@@ -197,7 +196,7 @@ def open_images(name: FilePath, *, whole: bool = False) -> Iterator[list[StoredI
 def images_in(path: Path, hdus: fits.HDUList) -> list[StoredImage]:
     """Return an open file's images, of which there must be at least one."""
     images = [StoredImage(path, hdus, index) for index, hdu in enumerate(hdus) if hdu.is_image]
-    if not (images := [image for image in images if _has_pixels(image.shape)]):
+    if not (images := [image for image in images if len(image.shape) > 1 and all(image.shape)]):
         raise InputError(f"'{path}' holds no image. Give a FITS file with a 2-D image.")
     return images
 
@@ -236,10 +235,6 @@ def _listing(images: list[StoredImage]) -> str:
         for image in images
     ]
     return ", ".join(labels if len(labels) <= 9 else [*labels[:8], "...", labels[-1]])
-
-
-def _has_pixels(shape: tuple[int, ...]) -> bool:
-    return len(shape) >= 2 and min(shape) > 0
 
 
 def _open(path: Path, files: ExitStack, whole: bool, **options: bool) -> fits.HDUList:

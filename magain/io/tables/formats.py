@@ -28,8 +28,7 @@ _MAIN_COLUMNS = {"pos.eq.ra;meta.main": "ra", "pos.eq.dec;meta.main": "dec"}
 @contextmanager
 def _parsing(format_name: str) -> Iterator[None]:
     """Turn a library's errors into ours, and drop its remarks on the standard."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         try:
             yield
         except InputError:
