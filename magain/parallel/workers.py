@@ -100,6 +100,9 @@ class Workers:
         return 2 * (self.count if self.client is None else _cluster_threads(self.client))
 
 
+SERIAL = Workers()
+
+
 def parse_workers(workers: Any) -> Workers:
     """Accept `None` for all cores, a number of cores, an executor, or a Dask client."""
     if workers is None:

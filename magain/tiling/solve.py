@@ -10,7 +10,7 @@ import numpy as np
 
 from magain.calibration.stars import find_stars
 from magain.exceptions import MagainError, warn_user
-from magain.parallel.workers import Workers
+from magain.parallel.workers import SERIAL, Workers
 from magain.solver.problem import Array, Frame, Progress, Settings, Solution, Start
 from magain.tiling.calibration import Calibration, calibrate, hold
 from magain.tiling.checkpoint import Checkpoint
@@ -38,7 +38,7 @@ def solve_tiled(
     settings: Settings,
     start: Start,
     tile_size: int,
-    workers: Workers,
+    workers: Workers = SERIAL,
     folder: Path | None = None,
     progress: Progress | None = None,
     origin: tuple[int, int] = (0, 0),
