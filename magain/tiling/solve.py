@@ -117,11 +117,10 @@ class _Whole:
             for index, box, fit in zip(cut.frames, cut.boxes, outcome.frames, strict=True):
                 self._frames[index].add(tile, cut.window, box, fit, merit)
             unfitted -= set(cut.frames)
-        elif outcome is None:
-            self._images.add_blank(tile)
         else:
-            self._images.add_failed(tile)
-            self._errors[tile] = outcome.with_traceback(None) if self._errors else outcome
+            if outcome is not None:
+                self._errors[tile] = outcome.with_traceback(None) if self._errors else outcome
+            self._images.add_unfitted(tile, failed=tile in self._errors)
         for index in unfitted:
             self._frames[index].add_unfitted(tile, failed=tile in self._errors)
 
