@@ -61,7 +61,10 @@ class Surroundings:
         scene, stars = self._scene, self.stars(xy) if stars is None else stars
         kinds = np.zeros(len(xy), bool) | is_galaxy
         price = _price(signal, kinds, float(scene.settings.threshold), stars, self.relief(xy))
-        return price + priors.NEXT_FLUX * (len(scene.bands) - 1)
+        if further := len(scene.bands) - 1:  # a colour costs more the better it is measured
+            brighter = np.log(np.maximum(signal / scene.settings.threshold, 1))
+            price += further * (priors.NEXT_FLUX + 2 * brighter)
+        return price
 
 
 @kernel
