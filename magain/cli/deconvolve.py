@@ -258,7 +258,7 @@ def _check_combinations(args: argparse.Namespace) -> None:
 def _read_psfs(args: argparse.Namespace) -> tuple[Any, dict[str, str]]:
     """Return no PSF, one or a list, and for each image whose own is unreadable, the reason."""
     if args.is_cube and len(args.psf) == 1:
-        read = partial(magain.read_psf, **PSF.given(args))
+        read: Any = partial(magain.read_psf, **PSF.given(args))
         try:
             return read(args.psf[0]), {}
         except magain.InputError:
