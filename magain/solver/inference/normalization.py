@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from magain.solver.inference.freedom import may_refine
+from magain.solver.model.parameters import STRETCH
 from magain.solver.model.scene import Scene
 from magain.solver.problem import FrameSolution
 
@@ -16,7 +17,8 @@ _BRIGHTEST = 15
 
 def normalization_error(scene: Scene, f: int, frame: FrameSolution, variance: float) -> float:
     """Add to the posterior's ``variance`` the doubts about the model, as frame ``f`` shows them."""
-    if not may_refine(scene)[f]:
+    # A given PSF that the fit has left alone has taken up no other light.
+    if not may_refine(scene)[f] or not scene.exposures.widths[f, STRETCH[0] :].any():
         return float(np.sqrt(variance))
     beyond = _light_beyond(frame) * scene.exposures.psfs.is_guess[f]
     doubts = (
