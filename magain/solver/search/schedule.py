@@ -182,14 +182,14 @@ def _as_blend(fit: Fit, rival: Fit, most: float) -> Fit:
     scene.trusts_psf, scene.is_pinned = True, False
     scene.crowd = fit.scene.sources.xy[[_psf_shares(fit.scene).argmax()]]
     _early_rounds(rival)
-    for enough in 1.0, 0.6:  # with the PSF held, and then free
-        for _ in range(MOST_ROUNDS):
-            edits, change = run_round(rival, SEARCH_WINDOW)
-            if sources_cost(scene) > sources_cost(fit.scene) + most:
-                return fit
-            if not edits and change < enough:
-                break
-        scene.trusts_psf, scene.is_crowded = False, fit.scene.is_crowded
+    for _ in range(MOST_ROUNDS):
+        edits, change = run_round(rival, SEARCH_WINDOW)
+        if sources_cost(scene) > sources_cost(fit.scene) + most:
+            return fit
+        if not edits and change < 1:
+            break
+    scene.trusts_psf, scene.is_crowded = False, fit.scene.is_crowded
+    settle(rival, SEARCH_WINDOW)
     if (
         not 0 < _psf_shares(scene).max(initial=0) < _ALONE
     ):  # still one star, with patches on its PSF
