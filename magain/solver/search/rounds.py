@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from magain.solver.inference import freedom, noise_levels
+from magain.solver.inference.evidence import sources_cost
 from magain.solver.inference.fit import Fit
 from magain.solver.inference.jacobian import Jacobian
 from magain.solver.inference.smoothing import FINAL_WINDOW, SEARCH_WINDOW
@@ -93,13 +94,15 @@ def early_rounds(fit: Fit, window: float, learns: bool) -> Iterator[tuple[bool, 
         yield edits <= 0.15 * count or abs(count - counts[-3]) <= 0.04 * count, change
 
 
-def settle(fit: Fit, window: float) -> bool:
-    """Repeat rounds until little changes, and say whether that came about."""
+def settle(fit: Fit, window: float, most: float = np.inf) -> bool:
+    """Repeat rounds until little changes, or the sources cost over ``most``; say if it settled."""
     counts, enough = [], 0.3 if window == FINAL_WINDOW else 0.6
     for n in range(MOST_ROUNDS):
         # A lambda that has not settled in a few rounds swings back and forth.
         edits, change = run_round(fit, window, pace=1.0 if n < 3 else 0.5)
         counts.append(count := len(fit.scene.sources))
+        if sources_cost(fit.scene) > most:
+            return False
         if n > 3 and np.all(np.diff(counts[-4:]) > 5 + 0.12 * count):  # the fit is running away
             return False
         # Sources at the threshold come and go for ever.

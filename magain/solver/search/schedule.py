@@ -179,20 +179,20 @@ def _worth_of_psf(fit: Fit) -> float:
 def _as_blend(fit: Fit, rival: Fit, most: float) -> Fit:
     """Search afresh with a plain PSF, and keep the better fit. Points may cost ``most`` more."""
     scene = rival.scene
+    most += sources_cost(fit.scene)
     scene.trusts_psf, scene.is_pinned = True, False
     scene.crowd = fit.scene.sources.xy[[_psf_shares(fit.scene).argmax()]]
     _early_rounds(rival)
     for _ in range(MOST_ROUNDS):
         edits, change = run_round(rival, SEARCH_WINDOW)
-        if sources_cost(scene) > sources_cost(fit.scene) + most:
+        if sources_cost(scene) > most:
             return fit
         if not edits and change < 1:
             break
     scene.trusts_psf, scene.is_crowded = False, fit.scene.is_crowded
-    settle(rival, SEARCH_WINDOW)
-    if (
-        not 0 < _psf_shares(scene).max(initial=0) < _ALONE
-    ):  # still one star, with patches on its PSF
+    settle(rival, SEARCH_WINDOW, most)
+    # It may still be one star, with patches on its PSF.
+    if sources_cost(scene) > most or not 0 < _psf_shares(scene).max(initial=0) < _ALONE:
         return fit
     rival.descend(1)
     return rival if total_cost(rival) < total_cost(fit) - priors.BLEND else fit
