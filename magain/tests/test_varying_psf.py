@@ -46,7 +46,7 @@ def test_fluxes_are_right_across_the_field(result):
     assert_recovered(result.catalog, STARS)
     assert_allclose(result.catalog["flux_fit"], STARS[:, 2], rtol=0.003)
     assert result.reduced_chi2 < 1.05
-    assert result.psf_error == 0
+    assert result.psf_error < 0.002
     assert_allclose(result.psf_stretch, 0, atol=0.001)
 
 

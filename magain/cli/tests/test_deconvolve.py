@@ -147,6 +147,7 @@ def test_examples_in_the_help_parse(capsys):
         [],
         *[["psf.fits"]] * 2,
         [],
+        [],
         ["psf.fits"],
     ]
 
