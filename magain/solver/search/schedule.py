@@ -148,7 +148,8 @@ def _as_galaxies(fit: Fit, rival: Fit) -> Fit:
     settle(rival, SEARCH_WINDOW)
     fit.descend(1)
     rival.descend(1)
-    return rival if total_cost(rival) < total_cost(fit) + priors.FAR_WIDER else fit
+    price = priors.FAR_WIDER * _widening(fit.scene) / _DISTRUSTED
+    return rival if total_cost(rival) < total_cost(fit) + price else fit
 
 
 def _doubt_lone_source(scene: Scene) -> None:
