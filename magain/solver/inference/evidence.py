@@ -19,7 +19,8 @@ def total_cost(fit: Fit) -> float:
 
 def sources_cost(scene: Scene) -> float:
     """Give the price of the sources that were found."""
-    prices = priors.price(scene.signal(), scene.sources.is_galaxy, scene.settings.threshold)
+    threshold, bands = scene.settings.threshold, len(scene.bands)
+    prices = priors.price(scene.signal(), scene.sources.is_galaxy, threshold, bands)
     return float(prices @ ~scene.sources.given)
 
 

@@ -59,13 +59,14 @@ def choose_freedom(
     if np.any(jacobian.widths[:, _TESTED]):
         sizes = _sizes_of_groups(fit, jacobian, step[:, _TESTED])
         widths[:, _TESTED] = sizes * (np.isin(_TESTED, own.STRETCH) | (not is_early))
-    widths[np.ix_(exposures.psfs.is_guess & may_refine(scene), own.STRETCH)] = (
-        priors.MEASURED_STRETCH
-    )
+    if not is_early:
+        # What each star may have wrong, all may. Or a private error would hide the shared one.
+        private = 1.0 * scene.noise.core * may_refine(scene)
+        widths[:, own.STRETCH] = np.maximum(widths[:, own.STRETCH], private[:, None])
+    is_measured = exposures.psfs.is_guess & may_refine(scene)
+    widths[np.ix_(is_measured, own.STRETCH)] = priors.MEASURED_STRETCH
     if scene.has_wings:
-        widths[np.ix_(exposures.psfs.is_guess & may_refine(scene), own.WINGS)] = (
-            priors.MEASURED_WINGS
-        )
+        widths[np.ix_(is_measured, own.WINGS)] = priors.MEASURED_WINGS
     if may_refine(scene).any():
         widths[:, own.WHOLE :] = _widths_of_knots(scene, jacobian, residual, step[:, own.WHOLE :])
     if not scene.has_wings:
@@ -165,9 +166,11 @@ def _widths_of_knots(scene: Scene, jacobian: Jacobian, residual: Array, step: Ar
         settled = np.eye(len(width)) - jacobian.held_covariance(
             unknowns[f, level, free]
         ) / np.outer(width, width)
-        freedom, signal = (
-            max(each - 3 * (level == 0), 0) for each in (np.trace(settled), np.sum(settled**2))
+        gauge = (
+            psfs.gauge[f].reshape(-1, own.LEVELS, len(free))[:, level, free] * width / priors.GAUGE
         )
+        held = np.sum(1 - 1 / (1 + np.linalg.eigvalsh(gauge @ gauge.T))) * (level == 0)
+        freedom, signal = (max(each - held, 0) for each in (np.trace(settled), np.sum(settled**2)))
         # As for lambda, what noise alone would give is taken from both sides.
         excess = np.sum((values[f, level, free] / width) ** 2) - (freedom - signal)
         now = np.median(width / np.maximum(envelope.reshape(shape)[f, level, free], 1e-30)) ** 2

@@ -85,7 +85,7 @@ class Jacobian:
         knots, products, others, cross = self.correction.products(f, self.stamps)
         used, parameters = self.widths[f, own.WHOLE :] > 0, exposures.parameters[f]
         (scale,), (width,) = self.layout.of_frame[f, own.SCALE], self.widths[f, own.SCALE]
-        unknowns, rows = np.r_[scale, knots], np.zeros((4, 1 + len(knots)))
+        unknowns, rows = np.r_[scale, knots], np.zeros((1 + len(psfs.gauge[f]), 1 + len(knots)))
         rows[0] = (
             np.r_[1, psfs.light[f, used] / np.divide(*psfs.optics.amplitudes[f, ::-1])] / width
         )

@@ -13,7 +13,7 @@ from magain.solver.problem import Array
 FIRST_ERRORS = np.array([0.1, 0.2])
 #: In the early rounds. In a crowd, the core's would hide the blends.
 _EARLY_ERRORS, _CROWD_ERRORS = (0.04, 0.1), (0.015, 0.1)
-_MOST_ERRORS, _TRUSTED_ERRORS = np.array([0.06, 0.2]), np.array([0.015, 0.2])
+_MOST_ERRORS, _TRUSTED_ERRORS = np.array([0.12, 0.2]), np.array([0.015, 0.2])
 _FASTEST_FALL, _FASTEST_RISE = 0.35, 1.2  # of those in one round: sources may still be missing
 #: With no gain, a unit of the sky's noise adds about this variance, as on a sky of 2500 electrons.
 _USUAL_PHOTON, _PHOTON_SPREAD, _MOST_PHOTON = 0.02, 0.04, 0.5

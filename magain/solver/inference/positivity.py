@@ -41,14 +41,16 @@ def _keep_above(fit: Fit, floor: Array, deepest: float, rough: bool = False) -> 
     It is gone afterwards, so the errors are those of a background that is free.
     """
     scene, grid = fit.scene, fit.scene.grid
-    zero, lift, converged = np.full(floor.shape, -np.inf), np.zeros(floor.shape), True
+    depth, lift, converged = np.full(floor.shape, -np.inf), np.zeros(floor.shape), True
+    between = 2 * round(grid.oversampling / grid.sampling / 2) + 1
     scene.floor_weight = _STIFFNESS * fit.responses[0].typical_weight
     for _ in range(_MOST_ROUNDS):
-        for band in range(len(floor)):
-            # Not their spectra: a cusp rings on the nodes, below zero where its light never is.
-            profiles = grid.sample_fine(fine_profiles(scene, band)) / scene.units[band]
-            zero[band][grid.inside] = floor[band][grid.inside] - profiles
-        depth = zero - grid.image(scene.background)
+        for band, spectrum in enumerate(scene.background):
+            # Judged as it is handed out, since it may sink lower between the nodes than on them.
+            image = grid.to_fine(spectrum) + fine_profiles(scene, band) / scene.units[band]
+            lowest = grid.sample_fine(ndimage.minimum_filter(image, between if rough else 1))
+            depth[band][grid.inside] = floor[band][grid.inside] - lowest
+        zero = depth + grid.image(scene.background)
         if depth.max() < deepest and np.all(depth[lift > 0] > -10 * deepest):
             break
         if scene.floor is not None:

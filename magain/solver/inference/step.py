@@ -45,6 +45,9 @@ def take_step(scene: Scene, system: BackgroundSystem, relative: float, absolute:
         update @ downhill
         + (np.sum(seen * residual) - system.dot(penalty, change) * excess) / excess
     )
+    if not np.isfinite(foreseen):  # rounding has broken the factor; the scene is kept
+        system.has_converged = False
+        return 0.0
     return _descend(scene, jacobian, change, update, float(foreseen))
 
 

@@ -23,10 +23,11 @@ GALAXY, BRIGHTER_GALAXY, AMONG_STARS = 6.0, 3.0, 3.0
 #: A galaxy of less than this radius, in FWHM, is likelier a star on a ridge or a close pair. It
 #: costs up to this much more, but a source that is kept only for that is a close call.
 COMPACT_RADIUS, COMPACT = 0.4, 30.0
-#: A point in the middle of a galaxy costs this much more.
-NUCLEUS = 15.0
-#: Each flux of a source beyond its first.
-NEXT_FLUX = 1.5
+#: A point within so many FWHM of a galaxy's middle costs this much more, which is just enough for
+#: a compact galaxy to win there if it fits as well.
+MIDDLE, NUCLEUS = 0.6, 25.0
+#: A source's flux in each band beyond the first, and more for each e-fold of its signal.
+NEXT_FLUX, BRIGHTER_FLUX = 1.5, 2.0
 #: A pixel that is hot, dead or hit, and one more beside it; and the usual share of such pixels.
 DEFECT, NEXT_DEFECT, USUAL_DEFECTS = 22.0, 9.0, 1e-4
 #: A frame's freedom: a turn, a stretch, a level of the PSF's correction, a kind of noise.
@@ -80,6 +81,7 @@ def price(
     signal: Array,
     is_galaxy: Array | bool,
     threshold: float,
+    bands: int,
     stars: Array | float = 0.0,
     relief: Array | float = 0.0,
 ) -> Array:
@@ -95,7 +97,8 @@ def price(
         + (BRIGHTER + BRIGHTER_GALAXY) * brighter
         + AMONG_STARS * np.log(np.maximum(stars, 1.0))
     )
-    return threshold**2 + np.where(is_galaxy, galaxy, star)
+    colours = (bands - 1) * (NEXT_FLUX + BRIGHTER_FLUX * brighter)
+    return threshold**2 + colours + np.where(is_galaxy, galaxy, star)
 
 
 def compact_price(log_radius: Array, fwhm: float) -> Array:

@@ -17,7 +17,10 @@ from magain.solver.numerics.lattice import KNOTS, SIDE
 from magain.solver.numerics.splines import spline_table
 from magain.solver.problem import Array, Frame, Profile, ProfileGrid
 
-_SPACING, _LEAST_SPACING, _LEVEL_RATIO = 0.4, 0.6, 2.2  # in the FWHM of the detail; in pixels
+_SPACING, _LEVEL_RATIO = 0.4, 2.2  # the first in the FWHM of the detail
+#: Knots closer than so many pixels cannot draw a sharp core without waves of one pixel, which
+#: `PSFs.gauge` forbids, unless they are just half a pixel apart.
+_ALIASED = 0.75
 _HOLE = 2.4  # in its spacings: a coarse level leaves this much of the middle to the finer one
 _TABLE_RADIUS = 7.0  # of a measured PSF, in FWHM
 _GIVEN_RADIUS = 4.0  # in FWHM: beyond it, a given PSF keeps its share of the light
@@ -47,8 +50,9 @@ class PSFs:
     light : ndarray
         What each knot adds to ``N``: its flux, if it lies within `normalization_radius`.
     gauge : ndarray
-        Three sums of the coefficients that are held at zero, since fluxes and positions do the
-        same: the correction neither brightens the core nor moves it.
+        Sums of the coefficients that are held at zero, since fluxes and positions do the same: the
+        correction neither brightens the core nor moves it, and adds the same light wherever in a
+        pixel a star lies.
     squared : ndarray
         The envelope's square, on the outline's samples.
     brightest, power : ndarray
@@ -75,7 +79,7 @@ class PSFs:
             ]
         )
         self.envelope, self.light = np.zeros((2, count, len(CORRECTION)))
-        self.gauge = np.zeros((count, 3, len(CORRECTION)), np.float32)
+        self.gauge = np.zeros((count, 7, len(CORRECTION)), np.float32)
         self.squared = np.zeros((count, *_OUTLINE_RADII.shape), np.float32)
         self.brightest, self.power = np.zeros((2, count, len(RADII)))
         self.flanks = np.zeros((count, len(STEPS)))
@@ -144,8 +148,8 @@ class PSFs:
     def _spacings_of(self, f: int) -> Array:
         minor, major = np.sqrt(np.linalg.eigvalsh(self._moments[f]))
         detail = min(self._frames[f].psf_detail or np.inf, minor)
-        finest = max(_SPACING * detail, _LEAST_SPACING, 0.7 * major / KNOTS)
-        return finest * _LEVEL_RATIO ** np.arange(LEVELS)
+        finest = max(_SPACING * detail, 0.7 * major / KNOTS)
+        return (finest if finest >= _ALIASED else 0.5) * _LEVEL_RATIO ** np.arange(LEVELS)
 
     def _place(self, f: int, frame: Frame) -> None:
         height, width = frame.data.shape
@@ -278,9 +282,14 @@ class PSFs:
         within = 0.5 + (self.normalization_radius[f] - radius) / np.sqrt(areas)
         self.light[f] = used * areas * np.clip(within, 0, 1)
         smooth = ndimage.gaussian_filter(image, 0.58 * self.spacings[f, 0] / spacing, truncate=3)
-        for row, mode in zip(self.gauge[f], (smooth, *np.gradient(smooth)), strict=True):
+        for row, mode in zip(self.gauge[f, :3], (smooth, *np.gradient(smooth)), strict=True):
             row[:] = used * areas * ndimage.map_coordinates(mode, where, order=1)
             row /= np.sum(mode**2) * spacing**2
+        # A sum over pixels sees the waves that are one pixel long as if they were flux.
+        waves = np.sinc(steps) ** 4 * np.exp(
+            2j * np.pi * np.array([_KNOT_X, _KNOT_Y])[:, None] * steps
+        )
+        self.gauge[f, 3:] = used * areas * np.r_[waves.real, waves.imag].reshape(4, -1)
 
     def profile(self, f: int, place: Sequence[float] = (0.0, 0.0)) -> Profile:
         """Sample a PSF as the solver's callers hold it."""

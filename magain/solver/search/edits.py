@@ -8,7 +8,7 @@ from magain.solver.inference.jacobian import Jacobian
 from magain.solver.inference.star_shapes import Shapes
 from magain.solver.model import priors
 from magain.solver.model.scene import Scene
-from magain.solver.problem import Array
+from magain.solver.problem import Array, CloseCall
 from magain.solver.search.moves import Site, explore
 from magain.solver.search.peaks import residual_peaks, transients
 from magain.solver.search.sites import (
@@ -132,6 +132,10 @@ def _try(field: Field, site: Site) -> bool:
     # The window's evidence is not quite the whole fit's, so two explanations could take turns.
     again = np.sum(np.hypot(*(scene.edited - site.xy).T) < site.extent)
     if best.cost > start.cost - 0.1 - priors.ONCE_MORE * max(again - 1, 0) ** 2:
+        if site.row >= 0 and site.row not in best.rows:  # it stays, though it lost
+            field.sources.close_calls[site.row] |= (
+                CloseCall.DEFECT if best.defects else CloseCall.EXTENDED
+            )
         return False
     rows = window.adopt(best)
     scene.edited = np.r_[scene.edited, site.xy[None]]

@@ -59,6 +59,9 @@ def explore(window: Window, site: Site) -> tuple[Explanation, Explanation, Close
             best = _cheapest(best, split)
             if split.flux[[target, -1]].min() > _TWIN * start.flux[target]:
                 pair = split.cost - split.price + start.price
+        elif site.doubt == Doubt.MORE:  # a loose background leaves too little of a star for a peak
+            star = np.r_[window.field.precision**-0.5, site.xy, np.zeros(4)], False
+            best = _cheapest(best, window.fit(start.edited([], star), start.cost))
         best = _with_more_points(window, best, galaxy)
     winner, calls = _cheapest(best, defect), CloseCall(0)
     if galaxy.cost < winner.cost:

@@ -4,7 +4,7 @@ Both are linear with Gaussian priors, so a trial marginalises them exactly.
 """
 
 from functools import cache, cached_property
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import linalg
@@ -66,34 +66,36 @@ class LocalBackground:
             )
 
     def columns(
-        self, centre: Array, radius: float, boxes: Array, root_weight: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """Give a plane and waves, whitened, in each view's box; then levels and their prices."""
+        self, band: int, centre: Array, radius: float, boxes: Array, root_weight: Array
+    ) -> tuple[Array, Array]:
+        """Give a band's plane and waves, whitened, on the pixels of its views' boxes."""
         views, side, size = self._views, 2 * _PERIOD * radius, len(root_weight)
         if not self._is_free:
-            return np.zeros((1, size)), np.zeros((0, size)), np.ones(1), np.zeros(1)
-        (row,), (column,) = self._grid.node_of(centre[None])
-        orders, log_lengths = _waves()
+            return np.zeros((1, size)), np.zeros((0, size))
+        mine, (orders, log_lengths) = np.flatnonzero(views.band == band).tolist(), _waves()
         log_frequency = log_lengths - np.log(2 * side)
-        logs = [np.interp(log_frequency, self._log_frequency, v, right=-50) for v in self._log_rms]
-        rms = np.exp(logs - self._near[views.band, row, column, None] / 2) / side
-        ends = [0, *accumulate(w * h for _, _, w, h in boxes.tolist())]
-        parts, seen = list(map(slice, ends, ends[1:])), np.zeros((len(self._near), len(orders)))
-        for band, each, part in zip(views.band, rms, parts, strict=True):
-            seen[band] += each**2 * (root_weight[part] @ root_weight[part])
-        counts = (seen > _LEAST_FREEDOM * np.exp(self._levels[0])).sum(axis=1).tolist()
-        firsts = [0, *accumulate(min(count, _MOST_WAVES) for count in counts)]
-        planes, waves = np.zeros((len(seen), 3, size)), np.zeros((firsts[-1], size))
-        for n, (band, part) in enumerate(zip(views.band, parts, strict=True)):
+        logs = [
+            np.interp(log_frequency, self._log_frequency, self._log_rms[n], right=-50) for n in mine
+        ]
+        rms = np.exp(logs - self._near[band][self._grid.node_of(centre[None])] / 2) / side
+        ends = [0, *accumulate(w * h for _, _, w, h in boxes[mine].tolist())]
+        seen = [root_weight[a:b] @ root_weight[a:b] for a, b in pairwise(ends)] @ rms**2
+        count = min(np.count_nonzero(seen > _LEAST_FREEDOM * np.exp(self._levels[0])), _MOST_WAVES)
+        plane, waves = np.zeros((3, size)), np.zeros((count, size))
+        for n, each, start in zip(mine, rms, ends, strict=False):
             height = views.optics.amplitudes[n, 1] / views.zoom[n] ** 2
             _draw_waves(
-                views.optics.registration[n], boxes[n], centre, side, root_weight, part.start,
-                height, planes[band], orders, rms[n], waves[firsts[band] : firsts[band + 1]],
+                views.optics.registration[n], boxes[n], centre, side, root_weight, start, height,
+                plane, orders, each, waves,
             )  # fmt: skip
+        return plane, waves
+
+    def levels(self, centre: Array) -> tuple[Array, Array]:
+        """Give the factors on the waves' variance that a trial may choose from, and their prices."""
+        node = self._grid.node_of(centre[None])
         # A patch that is rougher than its surroundings has to be paid for.
-        contrast = self._around[row, column] - self._near[0, row, column]
-        prices = priors.ROUGHER * np.maximum(contrast - self._levels, 0)
-        return planes.reshape(3 * len(seen), size), waves, np.exp(-self._levels), prices
+        contrast = self._around[node] - self._near[0][node]
+        return np.exp(-self._levels), priors.ROUGHER * np.maximum(contrast - self._levels, 0)
 
 
 @kernel
@@ -202,6 +204,12 @@ class LocalPSF:
             outside > 0.05
         )
         pull -= self._scene.exposures.parameters[f, free[kept]] / widths[kept] ** 2
+        # The two are estimated apart. Together they must not promise more than the pixels outside
+        # could gain, or a trial would invent sources only to let the PSF run that way.
+        most = 5.0 * np.sum(
+            pull**2 / (self._diagonal[unknowns[kept]] * outside**2 + widths[kept] ** -2)
+        )
+        precision += np.outer(pull, pull) / (most + 1e-30)
         # The frames of one view have errors of their own, which average out.
         return (
             columns[kept],

@@ -27,6 +27,8 @@ class Pixels(NamedTuple):
     data: Array
     #: In single precision, as are the slopes. Costs are summed in double precision.
     basis: Array
+    #: It has a block for each band: the row and the pixel at which each begins, and the last ends.
+    blocks: Array
     offsets: Array
     shrink: Array
     constants: Array
@@ -109,8 +111,10 @@ def _quadratic(
     ``products`` and ``seen`` are those of the ``jacobian`` with itself and with the basis.
     """
     z, cost, level = pixels.offsets.copy(), np.inf, 0
-    for n in range(len(z)):
-        z[n] += _dot(pixels.basis[n], residual)
+    for band in range(len(pixels.blocks) - 1):
+        (row, first), (end, stop) = pixels.blocks[band], pixels.blocks[band + 1]
+        for n in range(row, end):
+            z[n] += _dot(pixels.basis[n, first:stop], residual[first:stop])
     squares = z * z
     for n in range(len(pixels.constants)):
         trial = pixels.constants[n] - _dot(pixels.shrink[n], squares)
@@ -152,6 +156,7 @@ def relax(
     drawn, moved, slope = trial.copy(), np.zeros(count), np.zeros(count)
     best, damping, fall, level = np.inf, 1.0, np.inf, 0
     normal, left, taken, ones = products, pixels.data.copy(), pixels.offsets, np.ones(len(values))
+    whole = np.array([[0, 0], [count, size]])
     for attempt in range(_MOST_STEPS):
         for k in range(len(values)):
             first, stop, change, share = ends[k], ends[k + 1], 0.0, 0.0
@@ -166,8 +171,9 @@ def relax(
             draw_in_window(
                 optics, pixels, values[k], is_galaxy[k], extra[k], models[k], free[first:stop], rows
             )
-            _multiply(rows, pixels.basis, seen[first:stop])
-            _multiply(rows, jacobian if attempt else jacobian[:stop], products[first:stop])
+            _multiply(rows, pixels.basis, pixels.blocks, seen[first:stop])
+            whole[1, 0] = count if attempt else stop
+            _multiply(rows, jacobian, whole, products[first:stop])
             for n in range(first, stop):
                 drawn[n], moved[n] = trial[n], 0
                 for other in range(count):
@@ -181,10 +187,11 @@ def relax(
         for n in range(count):
             cost += own[n, 1] * (trial[n] - own[n, 0]) ** 2
             downhill[n] -= own[n, 1] * (trial[n] - own[n, 0])
-            curvature[n, n] += own[n, 1] + _ROUNDING * products[n, n] + 1e-20
+            rounding = _ROUNDING * products[n, n] + 1e-20
+            curvature[n, n] = max(curvature[n, n], 0.0) + own[n, 1] + rounding
         # Fluxes are linear, so a step is judged by what it gives once they have followed.
         step, gain, _ = _step(curvature, downhill, trial, own, free, bands, np.inf)
-        if cost - gain < best:
+        if -np.inf < cost - gain < best:
             fall, best, now = best - cost + gain, cost - gain, trial + step
             normal, slope, left, taken = curvature, downhill, residual, its_taken
             _subtract(slope, step, normal)
@@ -197,7 +204,10 @@ def relax(
             if length < 1.5:
                 break
             damping *= 4
-        if abs(gain) < _SETTLED or (attempt > 2 and best - goal > 10 * max(gain, fall)):
+        # Sources that cancel each other can round the step to NaN, which ends the fit too.
+        if not _SETTLED <= abs(gain) < np.inf:
+            break
+        if attempt > 2 and best - goal > 10 * max(gain, fall):
             break
         trial = now + step
     for k in range(len(values)):
@@ -208,17 +218,20 @@ def relax(
 
 
 @kernel
-def _multiply(rows: Array, others: Array, out: Array) -> None:
-    """Set ``out`` to ``rows @ others.T``. For so few rows, three by two at a time beats BLAS."""
-    for i in range(0, len(rows), 3):
-        j, k = min(i + 1, len(rows) - 1), min(i + 2, len(rows) - 1)
-        for m in range(0, len(others), 2):
-            p = min(m + 1, len(others) - 1)
-            a = b = c = d = e = f = np.float32(0)
-            for n in range(rows.shape[1]):
-                x, y, z, u, v = rows[i, n], rows[j, n], rows[k, n], others[m, n], others[p, n]
-                a, b, c, d, e, f = a + x * u, b + y * u, c + z * u, d + x * v, e + y * v, f + z * v
-            out[i, m], out[j, m], out[k, m], out[i, p], out[j, p], out[k, p] = a, b, c, d, e, f
+def _multiply(rows: Array, others: Array, blocks: Array, out: Array) -> None:
+    """Set ``out`` to ``rows @ others.T``, block by block. Three rows by two at a time beats BLAS."""
+    for block in range(len(blocks) - 1):
+        (row, first), (end, stop) = blocks[block], blocks[block + 1]
+        for i in range(0, len(rows), 3):
+            j, k = min(i + 1, len(rows) - 1), min(i + 2, len(rows) - 1)
+            for m in range(row, end, 2):
+                p = min(m + 1, end - 1)
+                a = b = c = d = e = f = np.float32(0)
+                for n in range(Index(first), Index(stop)):
+                    x, y, z, u, v = rows[i, n], rows[j, n], rows[k, n], others[m, n], others[p, n]
+                    a, b, c = a + x * u, b + y * u, c + z * u
+                    d, e, f = d + x * v, e + y * v, f + z * v
+                out[i, m], out[j, m], out[k, m], out[i, p], out[j, p], out[k, p] = a, b, c, d, e, f
 
 
 @kernel

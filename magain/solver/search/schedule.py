@@ -169,12 +169,11 @@ def _worth_of_psf(fit: Fit) -> float:
     if _psf_shares(scene)[near].sum() < _ONE_BLEND or is_sharp:
         return 0.0
     fit.descend(1)
-    cost, threshold = psf_cost(fit), scene.settings.threshold
-    return (
-        cost
-        if cost > priors.price(np.sqrt(power.max()) / 2, False, threshold) + 0.5 * priors.BLEND
-        else 0.0
+    companion = priors.price(
+        np.sqrt(power.max()) / 2, False, scene.settings.threshold, len(scene.bands)
     )
+    cost = psf_cost(fit)
+    return cost if cost > companion + 0.5 * priors.BLEND else 0.0
 
 
 def _as_blend(fit: Fit, rival: Fit, most: float) -> Fit:

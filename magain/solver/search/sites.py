@@ -117,8 +117,11 @@ def _doubts(
     is_close, is_weak = standing.apart <= CLOSE, margin < _WEAK
     is_mimicked = (standing.visible < ROUGH) & (margin < _WEAK / 2) | on_galaxy & is_weak
     doubts = Doubt.MORE * is_odd
+    is_nucleus = (
+        KDTree(sources.xy[sources.is_galaxy]).query(sources.xy)[0] < priors.MIDDLE * field.fwhm
+    )
     doubts |= Doubt.FEWER * (
-        is_mimicked | is_close & (on_galaxy | is_outshone & (margin < _WEAK / 2))
+        is_nucleus | is_mimicked | is_close & (on_galaxy | is_outshone & (margin < _WEAK / 2))
     )
     if not scene.settings.is_plain:
         is_sharp = field.views.fwhm.min() < _SHARP
@@ -133,7 +136,8 @@ def _doubts(
         is_hidden = exposures.at(exposures.saturated | ~exposures.valid, sources.xy).all(axis=1)
         is_hidden &= signal > _BLINDING
         doubts |= Doubt.EXTENDED * (
-            (is_odd | is_mimicked | is_paired | on_galaxy & (margin < 5 * _WEAK)) & ~is_hidden
+            (is_odd | is_mimicked | is_paired | is_nucleus | on_galaxy & (margin < 5 * _WEAK))
+            & ~is_hidden
         )
         doubts |= Doubt.BENEATH * (fits_badly | is_odd & (signal > _BRIGHT)) * (not scene.has_arcs)
     return np.where(sources.is_galaxy, Doubt.EXTENDED, doubts)

@@ -60,11 +60,8 @@ class Surroundings:
         """Give the price of sources; the count of `stars` around them may be known."""
         scene, stars = self._scene, self.stars(xy) if stars is None else stars
         kinds = np.zeros(len(xy), bool) | is_galaxy
-        price = _price(signal, kinds, float(scene.settings.threshold), stars, self.relief(xy))
-        if further := len(scene.bands) - 1:  # a colour costs more the better it is measured
-            brighter = np.log(np.maximum(signal / scene.settings.threshold, 1))
-            price += further * (priors.NEXT_FLUX + 2 * brighter)
-        return price
+        threshold, bands = float(scene.settings.threshold), len(scene.bands)
+        return _price(signal, kinds, threshold, bands, stars, self.relief(xy))
 
 
 @kernel

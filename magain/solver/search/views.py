@@ -15,7 +15,7 @@ _ALIKE_SEEING, _ALIKE_SCALE = np.log(1.3), 0.15
 
 
 class Views:
-    """Stacks with a plane for each view.
+    """Stacks with a plane for each view, band by band.
 
     Attributes
     ----------
@@ -61,7 +61,7 @@ class Views:
 def _groups(scene: Scene) -> list[Array]:
     exposures = scene.exposures
     seeing, scale = np.log(exposures.psfs.fwhm / exposures.zoom), np.log(exposures.zoom)
-    waiting, groups = np.argsort(seeing, kind="stable"), []
+    waiting, groups = np.lexsort((seeing, exposures.band)), []
     while len(waiting):
         first = waiting[0]
         alike = (exposures.band[waiting] == exposures.band[first]) & (

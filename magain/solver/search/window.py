@@ -1,7 +1,7 @@
 """One trial: a window in which explanations are fitted alike, with all outside it held."""
 
 from functools import cache
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -132,25 +132,43 @@ class Window:
         root_weight = np.sqrt(np.concatenate([views.weight[cut].ravel() for cut in cuts]))
         data = root_weight * np.concatenate([views.rest[cut].ravel() for cut in cuts])
         ends = [0, *accumulate(w * h for _, _, w, h in boxes.tolist())]
-        planes, waves, levels, prices = field.background.columns(
-            self.centre, (radii / views.zoom).max(), boxes, root_weight
+        starts = np.take(ends, np.searchsorted(views.band, range(len(field.precision) + 1)))
+        (levels, prices), radius = field.background.levels(self.centre), (radii / views.zoom).max()
+        bases, offsets, shrinks, constants = zip(
+            *(
+                marginalise(*self._nuisance(band, radius, boxes, root_weight[first:stop]), levels)
+                for band, (first, stop) in enumerate(pairwise(starts))
+            ),
+            strict=True,
         )
-        fixed, pulls = [planes], [np.zeros(len(planes))]
-        precisions = [np.zeros((len(planes),) * 2)]
-        stars = self._rows[~self.start.is_galaxy]
-        if field.psf.shares[stars[stars < len(field.psf.shares)]].sum() > 0.04:
-            for view, part in enumerate(map(slice, ends, ends[1:])):
-                if found := field.psf.columns(view, boxes[view], field.sources[stars]):
-                    fixed.append(np.zeros((len(found[0]), len(root_weight))))
-                    fixed[-1][:, part] = found[0] * root_weight[part]
-                    precisions.append(found[1])
-                    pulls.append(found[2])
+        return Pixels(
+            np.c_[boxes, views.band],
+            root_weight,
+            data,
+            linalg.block_diag(*bases) if len(bases) > 1 else bases[0],
+            np.c_[np.cumsum([0, *map(len, bases)]), starts],
+            np.concatenate(offsets),
+            np.concatenate(shrinks, axis=1),
+            sum(constants, prices),
+        )
+
+    def _nuisance(
+        self, band: int, radius: float, boxes: Array, root_weight: Array
+    ) -> tuple[Array, Array, Array]:
+        """Give one band's columns, with the precision of and the pull on all but the waves."""
+        field, stars, start = self.field, self._rows[~self.start.is_galaxy], 0
+        plane, waves = field.background.columns(band, self.centre, radius, boxes, root_weight)
+        fixed, pulls, precisions = [plane], [np.zeros(len(plane))], [np.zeros((len(plane),) * 2)]
+        shows_psf = field.psf.shares[stars[stars < len(field.psf.shares)]].sum() > 0.04
+        for view in np.flatnonzero(field.views.band == band) if shows_psf else ():
+            part = slice(start, start := start + boxes[view, 2] * boxes[view, 3])
+            if found := field.psf.columns(view, boxes[view], field.sources[stars]):
+                fixed.append(np.zeros((len(found[0]), len(root_weight))))
+                fixed[-1][:, part] = found[0] * root_weight[part]
+                precisions.append(found[1])
+                pulls.append(found[2])
         precision = linalg.block_diag(*precisions) if len(fixed) > 1 else precisions[0]
-        basis, offsets, shrink, constants = marginalise(
-            np.concatenate([*fixed, waves]), precision, np.concatenate(pulls), levels
-        )
-        boxes = np.concatenate([boxes, views.band[:, None]], axis=1)
-        return Pixels(boxes, root_weight, data, basis, offsets, shrink, constants + prices)
+        return np.concatenate([*fixed, waves]), precision, np.concatenate(pulls)
 
     def is_given(self, explanation: Explanation) -> Array:
         """Tell which of its sources are the user's."""
@@ -175,9 +193,12 @@ class Window:
         prices = priors.compact_price(explanation.values[:, -4], self.fwhm) * explanation.is_galaxy
         is_host = explanation.is_galaxy & (prices == 0)
         distances = cdist(explanation.xy, explanation.xy[is_host])
-        is_central = distances.min(axis=1, initial=np.inf) < 0.3 * self.fwhm
-        # In the middle of a larger galaxy, a cusp is less of a surprise than a point.
-        return np.where(is_central, priors.NUCLEUS * ~explanation.is_galaxy, prices)
+        # In the middle of a larger galaxy, a cusp is less of a surprise than a point. That fades
+        # slowly, or a trial would move the galaxy aside to save the price.
+        central = np.exp(
+            -((distances.min(axis=1, initial=np.inf) / self.fwhm / priors.MIDDLE) ** 4)
+        )
+        return central * priors.NUCLEUS * ~explanation.is_galaxy + (1 - central) * prices
 
     def fit(self, start: Explanation, goal: float = np.inf, hold: int | None = None) -> Explanation:
         """Fit an explanation, unless it is clear that it cannot cost less than ``goal``.
