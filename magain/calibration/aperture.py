@@ -18,18 +18,13 @@ _REAL_CHANGE = 0.01  # by which the share of a star's light in its core varies b
 
 def from_wings(psfs: Sequence[PSF]) -> Array:
     """Draw each PSF's wings to those of the series, as far as its own frame leaves them open."""
-    measured = np.array([is_measured_apart(each) for each in psfs])
+    measured = np.array([each.is_measured_apart for each in psfs])
     if not measured.any():
         return np.ones(len(psfs))
     cores = np.log([_core_light(each) for each in psfs])
     doubt = np.array([each.normalization_error for each in psfs]) * measured
     share = 1 - _REAL_CHANGE**2 / (doubt**2 + _REAL_CHANGE**2)
     return np.exp(share * (np.median(cores[measured]) - cores))
-
-
-def is_measured_apart(psf: PSF) -> bool:
-    """Tell whether the PSF was measured on its frame alone."""
-    return psf.is_measured and psf.detail is None
 
 
 def corrected(psf: PSF, correction: float) -> PSF:

@@ -159,7 +159,7 @@ def _judge(
     xy, status = found.xy.copy(), found.status.copy()
     flux, error = np.full((2, len(xy)), np.nan)
     reach = _NEAR * solution.frames[0].psf.fwhm
-    points, galaxies = KDTree(solution.positions), KDTree(solution.galaxies[:, :2])
+    points = KDTree(solution.positions)
     is_good = status == kinds.USED
     status[is_good] = kinds.FAINT
     for k in np.flatnonzero(np.isfinite(chi2)):
@@ -172,8 +172,6 @@ def _judge(
             parts = np.sum(solution.flux[near] > 0.1 * solution.flux[own])
             if is_good[k] or (status[k] == kinds.GALAXY and parts == 2):
                 status[k] = {1: kinds.USED, 2: kinds.DOUBLE}.get(parts, kinds.GALAXY)
-        elif is_good[k] and galaxies.query_ball_point(xy[k] + shifts[k], reach):
-            status[k] = kinds.GALAXY
     if (used := status == kinds.USED).any():
         status[used & (chi2 > _POOR_CHI2 * max(np.median(chi2[used]), 1))] = kinds.GALAXY
     else:  # blends are all there is, and they have served

@@ -47,6 +47,11 @@ class PSF:
         return self.profile.fwhm
 
     @property
+    def is_measured_apart(self) -> bool:
+        """Whether it was measured on its frame alone, and not with the scene."""
+        return self.is_measured and self.detail is None
+
+    @property
     def sharpest(self) -> Profile:
         """The narrowest PSF of the fitted area."""
         nodes = [] if self.grid is None else node_profiles(self.grid, self.profile.oversampling)

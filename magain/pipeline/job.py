@@ -39,7 +39,7 @@ def observe(
         offset=affine.offset,
         psf_grid=psf.grid,
         psf_detail=psf.detail,
-        psf_is_measured=psf.is_measured and psf.detail is None,
+        psf_is_measured=psf.is_measured_apart,
         psf_is_fixed=not options.refine_psf,
     )
     return Observation(image, psf, for_solver, image, factor)

@@ -58,8 +58,9 @@ def calibrate(
     if series.by_stars:
         target = grid.origin + np.array(grid.shape[::-1]) / 2
         slopes, added = fit_gradients(flux, np.maximum(error, solved.scatter), xy - target)
-        flux = flux / slopes
-        solved = solve_scales(flux / corrections[:, None], error, anchor)
+        if added.any():
+            flux = flux / slopes
+            solved = solve_scales(flux / corrections[:, None], error, anchor)
         scales, errors = solved.scale, np.hypot(solved.error, added)
         note = "Each frame's flux scale was measured on comparison stars"
         if few := [str(n) for n in np.flatnonzero((counts < _FEW_STARS) & np.isfinite(scales))]:
@@ -82,7 +83,7 @@ def calibrate(
 def _left_over(ratio: Array, nights: Mapping[int, Night]) -> Array:
     """Return what a known transparency leaves of the stars' changes, where a PSF can cause it."""
     left = np.full(len(ratio), np.nan)
-    own = [n for n, each in nights.items() if aperture.is_measured_apart(each.psf) and ratio[n] > 0]
+    own = [n for n, each in nights.items() if each.psf.is_measured_apart and ratio[n] > 0]
     if own:
         # A PSF that was given needs no correction, so it sets the level.
         given = [n for n in np.flatnonzero(ratio > 0) if n not in own]

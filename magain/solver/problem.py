@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 #: Raise this whenever a change alters what a fit gives: checkpoints with another are made anew.
-MODEL_NUMBER = 3
+MODEL_NUMBER = 4
 
 Array = NDArray[Any]
 #: Told the share of the work that is done and the present stage; it may raise, to cancel.
@@ -307,8 +307,6 @@ class Solution:
     smoothing: Array
     frames: tuple[FrameSolution, ...]
     converged: bool
-    #: Minus twice the log evidence, up to a constant that depends only on the frames.
-    cost: float
     #: ``(n,)``: `CloseCall` bits.
     close_calls: Array
     #: The relative error that all fluxes share, which the other errors leave out.

@@ -9,7 +9,6 @@ import numpy as np
 from magain.solver.inference.background_error import background_error
 from magain.solver.inference.draws import draw_scenes
 from magain.solver.inference.errors import Errors
-from magain.solver.inference.evidence import total_cost
 from magain.solver.inference.fine_grid import fine_background, fine_sources
 from magain.solver.inference.fit import Fit
 from magain.solver.inference.normalization import normalization_error
@@ -42,7 +41,6 @@ def solution_of(fit: Fit, converged: bool, lists_all: bool) -> Solution:
         "close_calls": sources.close_calls[listed],
         "unlisted": sources.xy[~listed & ~sources.is_galaxy],
         "converged": converged,
-        "cost": total_cost(fit),
         "components": tuple(map(_component_solution, scene.components, of_components)),
         "offset": scene.offset if has_offset else None,
         "offset_error": np.sqrt(covariance.diagonal()[:2]) if has_offset else None,

@@ -12,7 +12,7 @@ from photutils.psf import ImagePSF
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
-from magain import MCSDeconvolver
+from magain import MCSDeconvolver, MultiFrameMCSDeconvolver
 
 from .scenes import measured, real_data
 
@@ -83,3 +83,13 @@ def test_galaxies_from_the_ground_come_closer_to_hst(blend):
 
     before = unexplained(ndimage.zoom(image, 2, grid_mode=True, mode="nearest"))
     assert unexplained(result.deconvolved.data) < 0.85 * before
+
+
+@pytest.mark.slow
+def test_five_bands_of_galaxies_give_no_swarm_of_stars():
+    cube, psfs = (
+        fits.getdata(real_data(f"hsc_hst_pair/{n}.fits")) for n in ("Cut_HSC1", "PSF_HSC")
+    )
+    result = MultiFrameMCSDeconvolver(list(psfs))(list(cube), bands=list("grizy"))
+    assert result.converged
+    assert result.catalog["flux_fit"].sum() < 0.3 * result.extended["flux"].sum()

@@ -102,8 +102,7 @@ class _Whole:
         self._images = FineMosaic(layout, problem.settings.oversampling)
         self._frames = [FrameMosaic(layout, each) for each in problem.frames]
         self._sources = SourceList(layout, problem)
-        self._costs: dict[int, float] = {}
-        self._unconverged: list[int] = []
+        self._converged: dict[int, bool] = {}
         self._errors: dict[int, Exception] = {}
 
     def add(self, tile: int, cut: Cut, outcome: Solution | Exception | None) -> None:
@@ -111,8 +110,7 @@ class _Whole:
         if isinstance(outcome, Solution):
             self._images.add(tile, cut, outcome)
             self._sources.add(tile, cut, outcome)
-            self._costs[tile] = outcome.cost
-            self._unconverged += [] if outcome.converged else [tile]
+            self._converged[tile] = outcome.converged
             merit = 0.01 + np.count_nonzero(outcome.flux > 10 * outcome.flux_error)
             for index, box, fit in zip(cut.frames, cut.boxes, outcome.frames, strict=True):
                 self._frames[index].add(tile, cut.window, box, fit, merit)
@@ -125,7 +123,7 @@ class _Whole:
             self._frames[index].add_unfitted(tile, failed=tile in self._errors)
 
     def finish(self, calibrations: Sequence[Calibration], origin: tuple[int, int]) -> Tiled:
-        if not self._costs:
+        if not self._converged:
             error = next(iter(self._errors.values()), None)
             reason = repr(error) if error else "too few pixels are unmasked"
             raise MagainError(f"No tile could be fitted: {reason}.") from error
@@ -137,8 +135,7 @@ class _Whole:
             **images,
             frames=tuple(map(FrameMosaic.finish, self._frames, calibrations)),
             normalization_error=measured.normalization_error if measured else 0.0,
-            converged=not self._unconverged,
-            cost=sum(self._costs[tile] for tile in sorted(self._costs)),
+            converged=all(self._converged.values()),
         )
         failed = np.isin(self._layout.owner(self._given), list(self._errors))
         return Tiled(solution, fitted, failed, self._notes(origin))
@@ -150,8 +147,7 @@ class _Whole:
 
         columns, rows = (len(each) - 1 for each in self._layout.edges)
         notes = [f"The frame was fitted in {columns} x {rows} tiles, with one PSF and noise model."]
-        if self._unconverged:
-            places = "; ".join(map(place, sorted(self._unconverged)))
+        if places := "; ".join(place(n) for n in sorted(self._converged) if not self._converged[n]):
             notes.append(f"The fit did not converge in the tiles at {places}.")
         by_cause: dict[str, list[int]] = {}
         for tile, error in sorted(self._errors.items()):

@@ -115,8 +115,8 @@ class Fit:
         if any(each.free.any() for each in self.scene.components):
             relative, absolute = relative / 20, absolute / 20
         system = self.system(self.scene.sources.reach)
-        self.jacobian, system.most_iterations = system.jacobian, most
-        return take_step(self.scene, system, relative, absolute), system.has_converged
+        self.jacobian = system.jacobian
+        return take_step(self.scene, system, relative, absolute, most), system.has_converged
 
     def descend(self, steps: int) -> None:
         """Take a few rough steps while they gain much, and more while the fit is far off."""

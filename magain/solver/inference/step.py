@@ -19,7 +19,9 @@ _MOST_SHARES = 1.15  # above 1, so that one may grow as another falls
 _LEAST_REACH = 0.01
 
 
-def take_step(scene: Scene, system: BackgroundSystem, relative: float, absolute: float) -> float:
+def take_step(
+    scene: Scene, system: BackgroundSystem, relative: float, absolute: float, most: int
+) -> float:
     """Lower the objective by one step, and give the fall that the linear model foresaw.
 
     The tolerances are those of `BackgroundSystem.solve`.
@@ -35,7 +37,7 @@ def take_step(scene: Scene, system: BackgroundSystem, relative: float, absolute:
         penalty -= scene.grid.spectrum(scene.floor_weight * scene.depth())
     unexplained = residual.copy()
     jacobian.project_out(unexplained, jacobian.pull)
-    change = system.solve(system.back_project(unexplained) - penalty, relative, absolute)
+    change = system.solve(system.back_project(unexplained) - penalty, relative, absolute, most)
     seen = system.whitened(change)
     update = _bounded(jacobian, downhill - jacobian.transposed(seen), low, high)
     # The background's step makes up for that of the PSF and the components, so it shrinks with it.

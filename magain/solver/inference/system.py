@@ -30,7 +30,6 @@ class BackgroundSystem:
             self._preconditioners = [*map(Preconditioner.with_floor, preconditioners, self._floor)]
         #: False once a solve has stopped short of its tolerance.
         self.has_converged = True
-        self.most_iterations = MOST_ITERATIONS
 
     def whitened(self, spectra: Array) -> Array:
         """Apply ``sqrt(W) S``."""
@@ -65,7 +64,9 @@ class BackgroundSystem:
             [each(part) for each, part in zip(self._preconditioners, spectra, strict=True)]
         )
 
-    def solve(self, right: Array, relative: float, absolute: float = 0.0) -> Array:
+    def solve(
+        self, right: Array, relative: float, absolute: float = 0.0, most: int = MOST_ITERATIONS
+    ) -> Array:
         """Run preconditioned conjugate gradients.
 
         They stop when the fall in the objective still to be had is below ``absolute``, or below
@@ -75,7 +76,7 @@ class BackgroundSystem:
         solution, direction = np.zeros_like(residual), self._precondition(residual)
         left = self.dot(residual, direction)
         enough = max(absolute, relative * left)
-        for _ in range(self.most_iterations):
+        for _ in range(most):
             if left <= enough:
                 break
             product = self(direction)

@@ -37,9 +37,14 @@ def with_ridges(fit: Fit) -> Fit:
         return fit
     nodes = scene.grid.node_of(sources.xy[is_bright])
     visible = min(each.visible(each.band.smoothing, nodes).min(initial=1) for each in fit.responses)
-    goal = _cost(fit)
-    rivals = [_as_ridges(_copied(fit), goal)] if visible < 1 - _LEAST_STRUCTURE else []
-    if (is_arc := _may_be_arc(scene, is_bright)).any():
+    is_arc, is_rough = _may_be_arc(scene, is_bright), visible < 1 - _LEAST_STRUCTURE
+    if not (is_rough or is_arc.any()):
+        return fit
+    costs = {fit: _cost(fit)}
+    if is_rough:
+        other = _copied(fit)
+        costs[other] = _as_ridges(other, costs[fit])
+    if is_arc.any():
         other = _copied(fit)
         other.scene.sources, other.scene.has_arcs = other.scene.sources[~is_arc], True
         other.weigh()
@@ -48,8 +53,8 @@ def with_ridges(fit: Fit) -> Fit:
         )
         other.descend(2)
         other.weigh()
-        rivals.append(_as_ridges(other, goal))
-    return min([fit, *rivals], key=_cost) if rivals else fit
+        costs[other] = _as_ridges(other, costs[fit])
+    return min(costs, key=costs.__getitem__)
 
 
 def _may_be_arc(scene: Scene, is_bright: Array) -> Array:
@@ -57,7 +62,8 @@ def _may_be_arc(scene: Scene, is_bright: Array) -> Array:
     sources, signal = scene.sources, scene.signal()
     # That of the brightest point nearby.
     near = KDTree(sources.xy[is_bright]).query_ball_point(sources.xy, _BESIDE * scene.grid.fwhm)
-    beside = np.array([signal[is_bright][rows].max(initial=0) for rows in near])
+    bright = signal[is_bright]
+    beside = np.array([bright[rows].max(initial=0) for rows in near])
     is_long = sources.is_galaxy & (describe(sources.shape)[:, 1] < _ELONGATED) & (beside > 0)
     is_faint = ~sources.is_galaxy & ~sources.given & (signal < _FAINT * beside)
     # With no long piece, faint points are companions.
@@ -72,10 +78,10 @@ def _copied(fit: Fit) -> Fit:
     return Fit(copy.deepcopy(scene, {id(each): each for each in kept}))
 
 
-def _as_ridges(fit: Fit, goal: float) -> Fit:
+def _as_ridges(fit: Fit, goal: float) -> float:
     """Stiffen the background along its isophotes, and find those anew in each round.
 
-    Give up once the cost falls too slowly to reach ``goal``.
+    Give the cost, and give up once it falls too slowly to reach ``goal``.
     """
     scene, grid, cost = fit.scene, fit.scene.grid, np.inf
     for n in range(_ROUNDS):
@@ -86,7 +92,7 @@ def _as_ridges(fit: Fit, goal: float) -> Fit:
         if n == _ROUNDS - 1 or cost - _PATIENCE * max(before - cost, 5) > goal:
             break
         fit.set_smoothing(fit.new_smoothing(FINAL_WINDOW))
-    return fit
+    return cost
 
 
 def _cost(fit: Fit) -> float:

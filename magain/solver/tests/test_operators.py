@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_less
 from magain.solver.inference.fit import Fit
 from magain.solver.inference.jacobian import Jacobian
 from magain.solver.inference.preconditioner import Preconditioner
-from magain.solver.inference.step import take_step
 from magain.solver.model import parameters as own
 from magain.solver.model.scene import Scene
 from magain.solver.model.wings import first_psf
@@ -163,7 +162,7 @@ def test_a_step_never_raises_the_objective(seed, is_stretched):
     scene.exposures.widths[:, own.STRETCH] = 0.1 * is_stretched
     fit, values = Fit(scene), [scene.objective() + scene.prior_cost()]
     for _ in range(15):
-        take_step(scene, fit.system(scene.sources.reach), 1e-3, 0.02)
+        fit.step(1e-3, 0.02)
         values.append(scene.objective() + scene.prior_cost())
     assert_array_less(np.diff(values), 1e-6 * np.array(values[1:]) + 2e-3)
     assert values[-1] < 0.1 * values[0]
