@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from typing import Any
 
 import magain
-from magain.cli import workers
+from magain.cli import scene, workers
 from magain.cli.arguments import FRAME, METHOD, PSF, Option, OptionGroup
 from magain.cli.deconvolve import method_settings, read_single
 from magain.cli.messages import command_line_messages, say
@@ -23,7 +23,7 @@ _STARS = OptionGroup(
     Option("--count", "N", "how many to add in all (default: 1000)", type=int),
     Option("--seed", "N", "of their places and their noise (default: 0)", type=int),
 )
-_FLAGS = {name: f"--{name}" for name in ("psf", "region", "fluxes")} | workers.FLAGS | _STARS.flags
+_FLAGS = {"psf": "--psf", "fluxes": "--fluxes"} | scene.FLAGS | workers.FLAGS | _STARS.flags
 
 
 def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParser:
@@ -38,8 +38,8 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
         allow_abbrev=False,
     )
     parser.add_argument("images", metavar="IMAGE", nargs=1, help="a FITS image")
-    parser.add_argument("--psf", metavar="FILE", help="a FITS image of it (default: measure it)")
-    parser.add_argument("--region", metavar="FILE", help="DS9 regions, as for deconvolve")
+    parser.add_argument("--psf", metavar="FILE", help="the PSF, in FITS (default: measure it)")
+    scene.add_area(parser)
     span = parser.add_mutually_exclusive_group()
     text = f"the ends of {_STEPS} steps (default: 2 to 200 times a faint star's error)"
     span.add_argument("--fluxes", metavar="FLUX", nargs=2, type=float, help=text)
@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> None:
     from magain.visualization.completeness import by_flux
 
     PSF.refuse_without("psf", args)
-    call = {"fluxes": _fluxes(args), "region": args.region, "tile_size": args.tile_size}
+    call = {"fluxes": _fluxes(args), "tile_size": args.tile_size, **scene.area(args)}
     paths = prepare_output(args.output, _PRODUCTS, overwrite=args.overwrite)
     pictures = prepare_output(args.output, [COMPLETENESS_PICTURE], overwrite=args.overwrite)
     protect_inputs(vars(args).values(), paths + pictures)

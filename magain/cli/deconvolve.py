@@ -36,7 +36,7 @@ _PSF_SURROUNDINGS = 512  # the side, in pixels, in which a region's PSF is measu
 _PRODUCTS = ("result.fits", "catalog.ecsv", "catalog.vot", "sources.reg", *EXTENDED)
 _SERIES_FILES = (*LIGHT_CURVES, BINNED, LIGHT_CURVES_PICTURE, SERIES_PICTURE, COLOURS_PICTURE)
 _SERIES_OPTIONS = "bands", "flux_scale", "reference", "comparison", "bin"
-_CALL_OPTIONS = "psf", "sources", "search", "region", "target", "size", *_SERIES_OPTIONS
+_CALL_OPTIONS = "psf", "sources", "search", *_SERIES_OPTIONS
 _CALL_FLAGS = {name: f"--{name.replace('_', '-')}" for name in _CALL_OPTIONS}
 _CALL_FLAGS |= scene.FLAGS | workers.FLAGS
 _DESCRIPTION = f"""\
@@ -102,21 +102,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
         help="fit exactly these: a table, or DS9 regions (default: search for sources)",
     )
     parser.add_argument("--search", action="store_true", help="search for more than --sources")
-    area = parser.add_mutually_exclusive_group()
-    area.add_argument(
-        "--region", metavar="FILE", help="DS9 regions: fit those included, mask those excluded"
-    )
-    area.add_argument(
-        "--target",
-        metavar="POSITION",
-        help="fit a square around 150.119,2.206deg or 10:00:28.6,+02:12:21 (ICRS), or around "
-        "512,300pix (0-based, in the reference image)",
-    )
-    parser.add_argument(
-        "--size",
-        metavar="SIDE",
-        help="of that square, in pixels or such as 12arcsec (default: 64)",
-    )
+    scene.add_area(parser)
     add_output_arguments(parser)
     scene.add_arguments(parser)
     series = parser.add_argument_group("several images")
@@ -163,6 +149,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
 def run(args: argparse.Namespace) -> None:
     """Read, deconvolve, write and report."""
     _check_combinations(args)
+    area = scene.area(args)
     is_series = len(args.images) > 1 or args.variable or bool(args.bands)
     has_curves = args.variable or (is_series and not args.bands)
     days = None if args.bin is None else bin_days(args.bin)
@@ -192,10 +179,6 @@ def run(args: argparse.Namespace) -> None:
         with command_line_messages(FRAME.flags | METHOD.flags | _CALL_FLAGS, bar.clear):
             call = _series_arguments(args, unreadable) if is_series else {}
             call |= scene.arguments(args, args.images[call.get("reference") or 0])
-            if args.target is not None:
-                call["target"] = values.position(args.target)
-            if args.size is not None:
-                call["size"] = values.quantity(args.size.removesuffix("pix"), "--size")
             frames = args.images if is_series else read_single(args)
             if args.is_cube:
                 frames = read_planes(call["read"], frames[0], len(frames))
@@ -205,10 +188,10 @@ def run(args: argparse.Namespace) -> None:
                 frames,
                 sources=sources,
                 search=args.search,
-                region=args.region,
                 progress=bar,
                 workers=chosen,
                 tile_size=args.tile_size,
+                **area,
                 **call,
             )
             result = fit_or_resume(fit, tiles, overwrite=args.overwrite)
@@ -248,8 +231,6 @@ def _check_combinations(args: argparse.Namespace) -> None:
     SOURCES.refuse_without("sources", args)
     if args.no_offset and args.sources is None:
         raise magain.InputError("--no-offset needs --sources.")
-    if args.size is not None and args.target is None:
-        raise magain.InputError("--size needs --target.")
     for name in _SERIES_OPTIONS:
         if getattr(args, name) is not None and count == 1 and not args.variable:
             raise magain.InputError(f"{_CALL_FLAGS[name]} needs several images.")

@@ -1,4 +1,4 @@
-"""The options that say what is known of the scene: galaxies, the background and an offset."""
+"""The options on the scene: its area, and what is known of galaxies, background and offset."""
 
 import argparse
 from pathlib import Path
@@ -10,6 +10,38 @@ from magain.cli.arguments import FRAME
 
 #: The flag that sets each Python argument.
 FLAGS = {"components": "--sersic", "background": "--background", "fit_offset": "--no-offset"}
+FLAGS |= {name: f"--{name}" for name in ("region", "target", "size")}
+
+
+def add_area(parser: argparse.ArgumentParser) -> None:
+    """Declare the options that choose what to fit."""
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument(
+        "--region", metavar="FILE", help="DS9 regions: fit those included, mask those excluded"
+    )
+    group.add_argument(
+        "--target",
+        metavar="POSITION",
+        help="fit a square around 150.119,2.206deg or 10:00:28.6,+02:12:21 (ICRS), or around "
+        "512,300pix (0-based, in the reference image)",
+    )
+    parser.add_argument(
+        "--size",
+        metavar="SIDE",
+        help="of that square, in pixels or such as 12arcsec (default: 64)",
+    )
+
+
+def area(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the call's arguments for those."""
+    if args.target is None:
+        if args.size is not None:
+            raise magain.InputError("--size needs --target.")
+        return {"region": args.region}
+    given = {"target": values.position(args.target)}
+    if args.size is not None:
+        given["size"] = values.quantity(args.size.removesuffix("pix"), "--size")
+    return given
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

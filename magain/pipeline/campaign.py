@@ -1,5 +1,6 @@
 """From each frame's own calibration to bands, each of which has one unit and one flux scale."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from magain.inputs.conversion import conversion_factor
 from magain.inputs.frame import Image
 from magain.inputs.job import Campaign, Observation
 from magain.pipeline.job import observe
-from magain.pipeline.night import Night, naming
+from magain.pipeline.night import Night, UnusableFrameError, check_not_empty, naming
 from magain.pipeline.observer import Observer
 from magain.pipeline.scales import calibrate
 
@@ -46,11 +47,17 @@ def _of_band(
     skipped: dict[int, str],
     grid: Image,
 ) -> Campaign:
-    series, given = replace(observer.series, reference=next(iter(nights))), observer.given
+    series, given = observer.series, observer.given
+
+    def skip(index: int, reason: str) -> None:
+        skipped[index] = reason
+        warn_user(f"{series.label(index)} is skipped. {reason}")
+
     if number:
-        first = nights[series.reference].image
+        first = next(iter(nights.values())).image
         grid = replace(grid, units=first.units, meta=first.meta)
-        nights = _converted(nights, grid, series.is_scaled)
+        nights = _converted(nights, grid, series.is_scaled, skip)
+    series = replace(series, reference=next(iter(nights)))
     # The plain column of magnitudes is that of the reference frame's band.
     if (
         given
@@ -64,8 +71,7 @@ def _of_band(
         if series.variation.fit_flux_scale and abs(np.log(rough)) > np.log(_FAR_SCALE):
             scale *= rough
         if np.isnan(scale):
-            skipped[index] = "No comparison star ties it to the reference frame."
-            warn_user(f"{series.label(index)} is skipped. {skipped[index]}")
+            skip(index, "No comparison star ties it to the reference frame.")
             continue
         psf = corrected(night.psf, float(found.corrections[index]))
         with naming(series, index):
@@ -79,14 +85,21 @@ def _of_band(
     return Campaign(series, observations, skipped, told, times, found.comparison, label)
 
 
-def _converted(nights: dict[int, Night], grid: Image, is_scaled: bool) -> dict[int, Night]:
-    """Bring frames that have kept their own units to that of the first of them."""
+def _converted(
+    nights: dict[int, Night], grid: Image, is_scaled: bool, skip: Callable[[int, str], None]
+) -> dict[int, Night]:
+    """Bring frames that have kept their own units to that of the first, and skip empty ones."""
     factors = [conversion_factor(n.image, grid, f"Frame {i}", is_scaled) for i, n in nights.items()]
-    first, converted = factors[0] * next(iter(nights.values())).rough_scale, {}
-    for (index, night), factor in zip(nights.items(), factors, strict=True):
+    scales = np.multiply(factors, [each.rough_scale for each in nights.values()])
+    first, converted = next(filter(np.isfinite, scales), np.nan), {}
+    for (index, night), factor, scale in zip(nights.items(), factors, scales, strict=True):
+        try:
+            check_not_empty(night.missing_signal * first / factor, "another frame of its band")
+        except UnusableFrameError as error:
+            skip(index, str(error))
+            continue
         stars = night.stars and replace(night.stars, flux=factor * night.stars.flux)
-        rough = factor * night.rough_scale / first
-        converted[index] = replace(night, factor=factor, stars=stars, rough_scale=rough)
+        converted[index] = replace(night, factor=factor, stars=stars, rough_scale=scale / first)
     return converted
 
 

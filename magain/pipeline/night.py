@@ -28,6 +28,7 @@ from magain.pipeline.job import observe
 from magain.solver.problem import Array, ProfileGrid
 
 _ENOUGH_STARS = 5  # whose agreeing widths show that they are single
+_UNMISSABLE = 50.0  # standard deviations
 _CELLS = 4  # along each side of a measured PSF's grid
 
 
@@ -49,6 +50,17 @@ class Night:
     spikes: Spikes | None = None
     #: Roughly, its fluxes times `factor` over the reference's; NaN if nothing tells.
     rough_scale: float = 1.0
+    #: If it shows nothing, the signal to noise that it would show were both of those 1.
+    missing_signal: float = 0.0
+
+
+def check_not_empty(missing_signal: float, witness: str) -> None:
+    """Refuse a frame that lacks a source which it could not have missed."""
+    if missing_signal > _UNMISSABLE:
+        raise UnusableFrameError(
+            f"It is empty: it shows only noise where {witness} has clear sources. "
+            "If they have truly vanished, say so in the sources' column 'absent'."
+        )
 
 
 @contextmanager

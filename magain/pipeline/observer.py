@@ -26,10 +26,9 @@ from magain.parallel.frame_work import Steps, noting_warnings
 from magain.pipeline.cache import FrameCache
 from magain.pipeline.field import Field, keep_for_registration
 from magain.pipeline.job import check_scene
-from magain.pipeline.night import Calibrator, Night, UnusableFrameError, naming
+from magain.pipeline.night import Calibrator, Night, UnusableFrameError, check_not_empty, naming
 
 _USUAL_FWHM = 3.0  # pixels
-_UNMISSABLE = 50.0  # standard deviations
 
 
 @dataclass(repr=False)
@@ -129,17 +128,13 @@ class Observer:
                 frame = parse_frame(frame, oversampling=None)
             placed = place_frame(frame, reference, label)
             del frame
-        fwhm = reference.fwhm * placed.affine.zoom
+        fwhm, missing = reference.fwhm * placed.affine.zoom, placed.missing_signal * expected
         if series.band(index, placed.image) != series.band(series.reference, reference.image):
             # It keeps its unit until its band is known whole, and it may well be blank.
             night = yield from self._calibrate(index, placed, 1.0, fwhm)
-            return replace(night, rough_scale=placed.flux_ratio)
+            return replace(night, rough_scale=placed.flux_ratio, missing_signal=missing)
         factor = conversion_factor(placed.image, reference.image, label, series.is_scaled)
-        if placed.missing_signal * expected / factor > _UNMISSABLE:
-            raise UnusableFrameError(
-                "It is empty: it shows only noise where the reference frame has clear sources. "
-                "If they have truly vanished, say so in the sources' column 'absent'."
-            )
+        check_not_empty(missing / factor, "the reference frame")
         night = yield from self._calibrate(index, placed, factor, fwhm)
         return replace(night, rough_scale=placed.flux_ratio * factor)
 

@@ -8,6 +8,7 @@ from astropy.table import Table
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 from photutils.psf import CircularGaussianPRF
+from scipy.signal import fftconvolve
 
 from magain import (
     InputError,
@@ -184,6 +185,31 @@ def test_a_blank_band_gives_limits(order):
     catalog = by_star(fit([frames[each] for each in order]).catalog)
     assert_array_less(abs(pulls(catalog, "r", 0)), 3.5)
     assert_array_less(catalog["flux_err_r"].value, 40)
+
+
+@pytest.mark.parametrize("empty", [1, 3])
+def test_an_empty_frame_is_skipped_in_any_band(empty):
+    frames = [frame("i"), *(frame("r", seed) for seed in range(3))]
+    frames[empty] = frame("r", 7, flux=np.zeros(4))
+    with pytest.warns(MagainWarning, match=f"Frame {empty} is skipped. It is empty"):
+        result = fit(frames, sources=SOURCES)
+    assert list(result.bands["r"].frames["used"]) == [n != empty for n in (1, 2, 3)]
+    assert_array_less(np.abs(pulls(result.catalog, "r", FLUX["r"])), 4)
+
+
+def test_galaxies_alone_in_three_bands_give_no_swarm_of_stars():
+    y, x = np.indices((40, 40))
+    shapes = [(3, 1, 13, 19, 0.5, 1), (4, 2, 27, 21, 0.3, 0), (1.5, 1, 29, 25, 0, 0)]
+    frames = []
+    for band, colours in zip(FLUX, [(3, 1, 1), (2, 2, 0.6), (1, 3, 0.3)], strict=True):
+        light = sum(Sersic2D(60 * a, *each)(x, y) for a, each in zip(colours, shapes, strict=True))
+        frames.append(frame(band, flux=np.zeros(4), side=40))
+        frames[-1].data += fftconvolve(
+            light, PSFS[band](x[:21, :21] - 10, y[:21, :21] - 10), "same"
+        )
+    result = fit(frames)
+    assert np.sum(result.catalog["flags"] == 0) <= 2
+    assert len(result.extended) >= 2
 
 
 def test_the_checkpoint_follows_the_labels(tmp_path):

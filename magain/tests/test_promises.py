@@ -46,7 +46,7 @@ def still_holds(fact, help_of):
 @pytest.fixture
 def help_of(capsys):
     texts = {}
-    for command in "deconvolve", "psf", "demo":
+    for command in "deconvolve", "psf", "completeness", "demo":
         with pytest.raises(SystemExit):
             main([command, "--help"])
         texts[command] = capsys.readouterr().out

@@ -40,6 +40,12 @@ def test_magnitudes():
     np.testing.assert_allclose(summary["mag"], np.linspace(23, 18, 11))
 
 
+def test_a_target_keeps_the_stars_in_its_square():
+    assert run("--count 11 --target 70,50pix --size 40") == 0
+    stars = QTable.read("out/artificial_stars.ecsv")
+    assert np.abs([stars["x"] - 70, stars["y"] - 50]).max() < 21
+
+
 def test_the_summary_measures_what_was_put_in():
     random, found = np.random.default_rng(0), np.arange(4000) % 4 > 0
     fitted = np.where(found, random.normal(105, 4, 4000), np.nan)
