@@ -23,6 +23,8 @@ _MOST_DISTORTION = 0.1  # of a FWHM
 _LEAST_PIXELS = 25
 _ROOT_AREA = 1.5  # in FWHM: the noise of a star's flux over that of a pixel
 _OFF_TARGET = "It is off target: it has too few usable pixels in common with the reference frame."
+_LEAST_PATTERN = 3  # objects
+FEW_OBJECTS = "The match rests on only one or two objects."
 
 
 class _OffTargetError(InputError):
@@ -119,6 +121,8 @@ def _register(frame: Any, reference: Reference, label: str) -> tuple[Starfield, 
     notes = []
     if match and match is not guess:
         notes.append(by_stars("its WCS is off" if by_wcs else "there is no WCS to go by"))
+        if min(len(own.xy), len(theirs.xy)) < _LEAST_PATTERN:
+            notes.append(FEW_OBJECTS)
     elif not (match or is_blank or lines_up(theirs, own, fwhm, guess)):
         if not by_wcs:
             raise InputError("It is off target: no WCS places it, and its stars match none.")

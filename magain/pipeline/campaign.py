@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from magain.calibration.aperture import corrected
+from magain.calibration.placement import FEW_OBJECTS
 from magain.exceptions import warn_user
 from magain.inputs.comparison import given_mag
 from magain.inputs.conversion import conversion_factor
@@ -78,6 +79,12 @@ def _of_band(
             seen = observe(night.image, psf, observer.options, night.affine, night.factor / scale)
         seen = replace(seen, scale=scale, scale_error=float(found.errors[index]), index=index)
         frame = replace(seen.frame, band=number)
+        if number > 0 and FEW_OBJECTS in night.notes:
+            warn_user(
+                f"A frame of band {label!r} was moved to match one or two objects of another band. "
+                "If they are not the same objects, the colours are wrong. Compare the frames, and "
+                "fit a larger image with more stars, or each band alone."
+            )
         observations.append(replace(seen, frame=frame, grid=grid, notes=night.notes))
     notes = [f"Frame {index} is skipped. {reason}" for index, reason in skipped.items()]
     told = (*notes, *(() if label else _filter_notes(observations)), *found.notes)

@@ -287,3 +287,22 @@ def test_the_command_line_takes_a_cube(tmp_path, monkeypatch, capsys):
     assert_allclose(catalog["mag_i/2"], 24 - 2.5 * np.log10(FLUX["i"]), atol=0.05)
     assert Table.read("out/light_curves_i%2F2.ecsv")["frame"].tolist() == [1] * 4
     assert (tmp_path / "out/colours.png").exists()
+
+
+def test_opposite_colours_in_a_pair_are_not_taken_for_a_shift():
+    xy = np.array([[14.2, 15.1], [16.2, 15.1]])
+    frames = [frame("i", xy=xy, flux=[5000, 2500]), frame("r", xy=xy, flux=[2500, 5000])]
+    catalog = fit(frames).catalog
+    catalog.sort("x_fit")
+    assert_allclose(catalog["flux_r"].value, [2500, 5000], rtol=0.1)
+
+
+def test_a_blank_reference_band_does_not_move_the_stars():
+    catalog = by_star(fit([frame("g", flux=np.zeros(4)), frame("i")]).catalog)
+    assert_allclose(np.c_[catalog["x_fit"], catalog["y_fit"]], XY, atol=0.1)
+
+
+def test_a_band_that_is_moved_onto_a_lone_object_gets_a_warning():
+    frames = [frame("i", flux=[5000, 0, 0, 0]), frame("r", flux=[0, 0, 5000, 0])]
+    with pytest.warns(MagainWarning, match="one or two objects of another band"):
+        fit(frames)

@@ -50,7 +50,8 @@ def test_a_measured_psf_holds_the_same_light_wherever_in_a_pixel_a_star_lies():
 @pytest.mark.parametrize("seed", [0, 3])
 def test_stars_that_each_have_their_own_coma_are_not_split(seed):
     random, psf = np.random.default_rng(seed), moffat(2.2, 2.5)
-    stars = np.c_[[[15, 17], [47, 14], [17, 46], [45, 48]] + random.random((4, 2)), [3e6, 2e6] * 2]
+    xy = np.add([[15, 17], [47, 14], [17, 46], [45, 48]], random.random((4, 2)))
+    stars = np.c_[xy, [3e6, 2e6] * 2]
     speckles = np.repeat(stars * [1, 1, 0.05], 6, axis=0)
     speckles[:, :2] += random.normal(0, 1, (24, 2))
     speckles[::2, 2] *= -1

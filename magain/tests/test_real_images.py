@@ -85,7 +85,6 @@ def test_galaxies_from_the_ground_come_closer_to_hst(blend):
     assert unexplained(result.deconvolved.data) < 0.85 * before
 
 
-@pytest.mark.slow
 def test_five_bands_of_galaxies_give_no_swarm_of_stars():
     cube, psfs = (
         fits.getdata(real_data(f"hsc_hst_pair/{n}.fits")) for n in ("Cut_HSC1", "PSF_HSC")

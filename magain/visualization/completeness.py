@@ -45,4 +45,5 @@ def _statistics(stars: QTable) -> tuple[float, ...]:
 
 
 def _scatter(values: Array) -> float:
-    return float(np.ptp(np.percentile(values, [15.87, 84.13])) / 2)
+    # The default method would give three quarters of the scatter for five stars.
+    return float(np.ptp(np.percentile(values, [15.87, 84.13], method="median_unbiased")) / 2)

@@ -61,7 +61,7 @@ def choose_freedom(
         widths[:, _TESTED] = sizes * (np.isin(_TESTED, own.STRETCH) | (not is_early))
     if not is_early:
         # What each star may have wrong, all may. Or a private error would hide the shared one.
-        private = 1.0 * scene.noise.core * may_refine(scene)
+        private = scene.noise.core * may_refine(scene)
         widths[:, own.STRETCH] = np.maximum(widths[:, own.STRETCH], private[:, None])
     is_measured = exposures.psfs.is_guess & may_refine(scene)
     widths[np.ix_(is_measured, own.STRETCH)] = priors.MEASURED_STRETCH

@@ -14,6 +14,8 @@ FIRST_ERRORS = np.array([0.1, 0.2])
 #: In the early rounds. In a crowd, the core's would hide the blends.
 _EARLY_ERRORS, _CROWD_ERRORS = (0.04, 0.1), (0.015, 0.1)
 _MOST_ERRORS, _TRUSTED_ERRORS = np.array([0.12, 0.2]), np.array([0.015, 0.2])
+#: While the PSF is being measured. With more, a close pair could pass for one odd star.
+_MOST_WHILE_MEASURING = np.array([0.06, 0.2])
 _FASTEST_FALL, _FASTEST_RISE = 0.35, 1.2  # of those in one round: sources may still be missing
 #: With no gain, a unit of the sky's noise adds about this variance, as on a sky of 2500 electrons.
 _USUAL_PHOTON, _PHOTON_SPREAD, _MOST_PHOTON = 0.02, 0.04, 0.5
@@ -190,7 +192,8 @@ def fit_light_noise(fit: Fit, is_early: bool) -> Array | bool:
         _fit_levels(parts, squares, levels, free, prior, priors.FREEDOM)
         noise.photon[f] = min(levels[1] / min(levels[0], 1), _MOST_PHOTON * np.sqrt(noise.sky[f]))
         if fits_errors:
-            most = _TRUSTED_ERRORS if scene.trusts_psf else _MOST_ERRORS
+            most = _MOST_WHILE_MEASURING if exposures.psfs.is_guess[f] else _MOST_ERRORS
+            most = _TRUSTED_ERRORS if scene.trusts_psf else most
             # A PSF from other stars has their private errors in it too.
             found = np.minimum(np.sqrt(levels[2:]), most * np.sqrt(1 + exposures.psfs.are_measured))
             if scene.is_crowded:

@@ -18,7 +18,8 @@ def keep_positive(fit: Fit) -> bool:
     scene = fit.scene
     x, y = scene.grid.coordinates
     planes = (scene.exposures.planes / np.c_[scene.units])[..., None, None]
-    return _keep_above(fit, -planes[:, 0] - planes[:, 1] * x - planes[:, 2] * y[:, None], _DEEPEST)
+    zero = -planes[:, 0] - planes[:, 1] * x - planes[:, 2] * y[:, None]
+    return _keep_above(fit, zero, zero, _DEEPEST)
 
 
 def keep_from_ringing(fit: Fit) -> None:
@@ -30,15 +31,19 @@ def keep_from_ringing(fit: Fit) -> None:
         level = np.median(light[scene.grid.inside]) / exposures.zoom[f] ** 2
         sky = min(np.percentile(exposures.data[f][used], 10), level)
         darkest = ndimage.uniform_filter(np.where(used, exposures.data[f], sky), 3).min()
-        floors.append((sky - _SHARPENED * max(sky - darkest, 0) - sigma) * exposures.zoom[f] ** 2)
-    floor = np.reshape(floors, (-1, 1, 1)) + np.zeros(scene.grid.shape)
-    _keep_above(fit, floor, _DEEPEST_RINGING, rough=True)
+        floor = sky - _SHARPENED * max(sky - darkest, 0) - sigma
+        floors.append(np.multiply([floor, sky], exposures.zoom[f] ** 2))
+    floor, sky = np.transpose(floors)[..., None, None] + np.zeros(scene.grid.shape)
+    _keep_above(fit, floor, sky, _DEEPEST_RINGING, rough=True)
 
 
-def _keep_above(fit: Fit, floor: Array, deepest: float, rough: bool = False) -> bool:
+def _keep_above(
+    fit: Fit, floor: Array, highest: Array, deepest: float, rough: bool = False
+) -> bool:
     """Refit with a springy floor, raised until nothing sinks ``deepest`` below the true one.
 
-    It is gone afterwards, so the errors are those of a background that is free.
+    A node beside a dip is held up too, but not above ``highest``. The floor is gone afterwards,
+    so the errors are those of a background that is free.
     """
     scene, grid = fit.scene, fit.scene.grid
     depth, lift, converged = np.full(floor.shape, -np.inf), np.zeros(floor.shape), True
@@ -48,8 +53,9 @@ def _keep_above(fit: Fit, floor: Array, deepest: float, rough: bool = False) -> 
         for band, spectrum in enumerate(scene.background):
             # Judged as it is handed out, since it may sink lower between the nodes than on them.
             image = grid.to_fine(spectrum) + fine_profiles(scene, band) / scene.units[band]
-            lowest = grid.sample_fine(ndimage.minimum_filter(image, between if rough else 1))
-            depth[band][grid.inside] = floor[band][grid.inside] - lowest
+            own, lowest = map(grid.sample_fine, (image, ndimage.minimum_filter(image, between)))
+            low, high = floor[band][grid.inside], highest[band][grid.inside]
+            depth[band][grid.inside] = np.minimum(low - lowest, high - own)
         zero = depth + grid.image(scene.background)
         if depth.max() < deepest and np.all(depth[lift > 0] > -10 * deepest):
             break

@@ -9,6 +9,8 @@ from magain.solver.model import parameters as own
 from magain.solver.model.psf import PSFs
 from magain.solver.problem import Array, Frame, Settings
 
+_BAND_SHIFT = 0.1  # pixels: the usual error of the registration between two bands
+
 
 class Exposures:
     """The pixels, with the present state of each frame's PSF, registration and sky.
@@ -62,6 +64,8 @@ class Exposures:
         self.follows = ~np.isin(np.arange(count), self.leads)
         self.widths, parameters = np.zeros((2, count, own.COUNT))
         self.widths[1:, own.SHIFT] = self.psfs.fwhm[1:, None]
+        # With fluxes of its own, a band that was free to slide would trade colours for a shift.
+        self.widths[np.ix_(self.leads[self.leads > 0], own.SHIFT)] = _BAND_SHIFT
         self.widths[self.follows, own.SKY] = 1e12
         self.widths[self.follows, own.SCALE] = 3.0 * settings.fit_flux_scale
         for f in np.flatnonzero(self.follows):

@@ -23,9 +23,9 @@ GALAXY, BRIGHTER_GALAXY, AMONG_STARS = 6.0, 3.0, 3.0
 #: A galaxy of less than this radius, in FWHM, is likelier a star on a ridge or a close pair. It
 #: costs up to this much more, but a source that is kept only for that is a close call.
 COMPACT_RADIUS, COMPACT = 0.4, 30.0
-#: A point within so many FWHM of a galaxy's middle costs this much more, which is just enough for
-#: a compact galaxy to win there if it fits as well.
-MIDDLE, NUCLEUS = 0.6, 25.0
+#: A point within so many FWHM of a galaxy's middle costs this much more, since a core that the
+#: profile lacks looks like one. At 25, true nuclei are lost.
+MIDDLE, NUCLEUS = 0.6, 15.0
 #: A source's flux in each band beyond the first, and more for each e-fold of its signal.
 NEXT_FLUX, BRIGHTER_FLUX = 1.5, 2.0
 #: A pixel that is hot, dead or hit, and one more beside it; and the usual share of such pixels.

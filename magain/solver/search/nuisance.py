@@ -91,7 +91,7 @@ class LocalBackground:
         return plane, waves
 
     def levels(self, centre: Array) -> tuple[Array, Array]:
-        """Give the factors on the waves' variance that a trial may choose from, and their prices."""
+        """Give the factors on the waves' variance that a trial may choose, and their prices."""
         node = self._grid.node_of(centre[None])
         # A patch that is rougher than its surroundings has to be paid for.
         contrast = self._around[node] - self._near[0][node]

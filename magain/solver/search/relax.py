@@ -219,7 +219,7 @@ def relax(
 
 @kernel
 def _multiply(rows: Array, others: Array, blocks: Array, out: Array) -> None:
-    """Set ``out`` to ``rows @ others.T``, block by block. Three rows by two at a time beats BLAS."""
+    """Set ``out`` to ``rows @ others.T``, block by block. Three rows by two at once beats BLAS."""
     for block in range(len(blocks) - 1):
         (row, first), (end, stop) = blocks[block], blocks[block + 1]
         for i in range(0, len(rows), 3):
