@@ -80,8 +80,8 @@ class LocalBackground:
         rms = np.exp(logs - self._near[band][self._grid.node_of(centre[None])] / 2) / side
         ends = [0, *accumulate(w * h for _, _, w, h in boxes[mine].tolist())]
         seen = [root_weight[a:b] @ root_weight[a:b] for a, b in pairwise(ends)] @ rms**2
-        count = min(np.count_nonzero(seen > _LEAST_FREEDOM * np.exp(self._levels[0])), _MOST_WAVES)
-        plane, waves = np.zeros((3, size)), np.zeros((count, size))
+        count = int(np.count_nonzero(seen > _LEAST_FREEDOM * np.exp(self._levels[0])))
+        plane, waves = np.zeros((3, size)), np.zeros((min(count, _MOST_WAVES), size))
         for n, each, start in zip(mine, rms, ends, strict=False):
             height = views.optics.amplitudes[n, 1] / views.zoom[n] ** 2
             _draw_waves(

@@ -160,7 +160,7 @@ class Window:
         plane, waves = field.background.columns(band, self.centre, radius, boxes, root_weight)
         fixed, pulls, precisions = [plane], [np.zeros(len(plane))], [np.zeros((len(plane),) * 2)]
         shows_psf = field.psf.shares[stars[stars < len(field.psf.shares)]].sum() > 0.04
-        for view in np.flatnonzero(field.views.band == band) if shows_psf else ():
+        for view in np.flatnonzero(field.views.band == band).tolist() if shows_psf else ():
             part = slice(start, start := start + boxes[view, 2] * boxes[view, 3])
             if found := field.psf.columns(view, boxes[view], field.sources[stars]):
                 fixed.append(np.zeros((len(found[0]), len(root_weight))))
