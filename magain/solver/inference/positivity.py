@@ -11,6 +11,7 @@ _MOST_ROUNDS = 12
 _STIFFNESS = 10.0  # of the floor, over the weight of the data
 _DEEPEST, _DEEPEST_RINGING = 0.003, 2.0  # in a pixel's noise: what may be left below a floor
 _SHARPENED = 3.0  # by which a dark spot may be deeper than it looks
+_HIGHEST = 30.0  # in a pixel's noise above the sky: a node held higher would take light from stars
 
 
 def keep_positive(fit: Fit) -> bool:
@@ -32,9 +33,9 @@ def keep_from_ringing(fit: Fit) -> None:
         sky = min(np.percentile(exposures.data[f][used], 10), level)
         darkest = ndimage.uniform_filter(np.where(used, exposures.data[f], sky), 3).min()
         floor = sky - _SHARPENED * max(sky - darkest, 0) - sigma
-        floors.append(np.multiply([floor, sky], exposures.zoom[f] ** 2))
-    floor, sky = np.transpose(floors)[..., None, None] + np.zeros(scene.grid.shape)
-    _keep_above(fit, floor, sky, _DEEPEST_RINGING, rough=True)
+        floors.append(np.multiply([floor, sky + _HIGHEST * sigma], exposures.zoom[f] ** 2))
+    floor, highest = np.transpose(floors)[..., None, None] + np.zeros(scene.grid.shape)
+    _keep_above(fit, floor, highest, _DEEPEST_RINGING, rough=True)
 
 
 def _keep_above(
