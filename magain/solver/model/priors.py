@@ -42,7 +42,7 @@ DIRECTION = 0.8
 ONCE_MORE = 4.0
 #: For taking the shape of a frame's one star for a blend. Real PSFs are odder than their prior.
 BLEND = 60.0
-#: For taking a given PSF to be far too narrow, rather than the sources to be galaxies.
+#: For taking a band's given PSF to be far too narrow, rather than the sources to be galaxies.
 FAR_WIDER = 120.0
 #: An explanation that loses by less is a close call.
 CLOSE_CALL = 5.0

@@ -148,7 +148,7 @@ def _as_galaxies(fit: Fit, rival: Fit) -> Fit:
     settle(rival, SEARCH_WINDOW)
     fit.descend(1)
     rival.descend(1)
-    price = priors.FAR_WIDER * _widening(fit.scene) / _DISTRUSTED
+    price = priors.FAR_WIDER * len(fit.scene.bands) * _widening(fit.scene) / _DISTRUSTED
     return rival if total_cost(rival) < total_cost(fit) + price else fit
 
 
