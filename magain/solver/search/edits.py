@@ -80,12 +80,17 @@ def try_again(scene: Scene) -> None:
 
 
 def _needless(scene: Scene, standing: Standing, prices: Array, is_early: bool) -> Array:
-    """Tell which points are not worth their price. Of neighbours, one goes at a time."""
+    """Tell which sources are not worth their price. Of neighbours, one goes at a time."""
     sources, worth = scene.sources, standing.worth
     is_cheap = (worth < prices) & ((standing.apart > CLOSE) | is_early)
     if is_early:  # the brightest may be a blend, of which the background has taken much
         is_cheap &= scene.signal() < max(0.3 * scene.signal().max(initial=0), _SURE)
-    needless = ~sources.given & ~sources.is_galaxy & (is_cheap | (scene.signal() < 1) | (worth < 0))
+    # A galaxy's worth is not known, but is less than that of a point with its flux.
+    needless = ~sources.given & np.where(
+        sources.is_galaxy,
+        scene.signal() < scene.settings.threshold,
+        is_cheap | (scene.signal() < 1) | (worth < 0),
+    )
     rows, distance = np.flatnonzero(needless), CLUMP * scene.grid.fwhm
     one, two = rows[KDTree(sources.xy[rows]).query_pairs(distance, output_type="ndarray").T]
     better = np.where(worth[one] > worth[two], one, two)

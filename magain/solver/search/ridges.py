@@ -19,6 +19,7 @@ from magain.solver.search.surroundings import Surroundings
 _GRADIENT, _STIFFNESS = 0.5, 50.0
 _DIRECTION_SCALE = 0.5  # in FWHM
 _ELONGATED, _FAINT, _BESIDE = 0.5, 0.15, 4.0  # an axis ratio, a flux ratio, and in FWHM
+_CUSPED = 3.0  # a Sersic index
 _ROUNDS, _PATIENCE = 5, 4  # so many times its last fall, a cost may yet fall
 _ITERATIONS = 30  # for one step: the next has other directions anyway
 _BRIGHT = 20.0  # the signal to noise from which the prior matters to a flux
@@ -46,7 +47,7 @@ def with_ridges(fit: Fit) -> Fit:
         costs[other] = _as_ridges(other, costs[fit])
     if is_arc.any():
         other = _copied(fit)
-        other.scene.sources, other.scene.has_arcs = other.scene.sources[~is_arc], True
+        _give_up(other.scene, is_arc)
         other.weigh()
         other.set_smoothing(
             list(np.minimum(scene.early_smoothing, [each.smoothing for each in scene.bands]))
@@ -68,7 +69,26 @@ def _may_be_arc(scene: Scene, is_bright: Array) -> Array:
     is_faint = ~sources.is_galaxy & ~sources.given & (signal < _FAINT * beside)
     # With no long piece, faint points are companions.
     is_faint &= KDTree(sources.xy[is_long]).query(sources.xy)[0] < 2 * _BESIDE * scene.grid.fwhm
-    return is_long | is_faint
+    # A ring flattens the profile of its lens, whose cusp then passes for a point.
+    is_cusp = (_hosts(scene) >= 0) & ~sources.given & (signal < beside)
+    return is_long | is_faint | is_cusp
+
+
+def _hosts(scene: Scene) -> Array:
+    """Give the row of the galaxy in whose middle each point lies, or -1."""
+    sources, galaxies = scene.sources, np.flatnonzero(scene.sources.is_galaxy)
+    reach = priors.MIDDLE * scene.grid.fwhm
+    nearest = KDTree(sources.xy[galaxies]).query(sources.xy, distance_upper_bound=reach)[1]
+    return np.where(sources.is_galaxy, -1, np.append(galaxies, -1)[nearest])
+
+
+def _give_up(scene: Scene, is_arc: Array) -> None:
+    """Leave the light of some sources to the background, and that of a cusp to its galaxy."""
+    sources, hosts = scene.sources, _hosts(scene)
+    cusps = np.flatnonzero(is_arc & (hosts >= 0))
+    sources.fluxes[hosts[cusps]] += sources.fluxes[cusps].mean(axis=1, keepdims=True)
+    sources.shape[hosts[cusps], 3] = np.log(_CUSPED)
+    scene.sources, scene.has_arcs = sources[~is_arc], True
 
 
 def _copied(fit: Fit) -> Fit:
