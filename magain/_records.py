@@ -18,6 +18,12 @@ if TYPE_CHECKING:
     from astropy.modeling import Model
     from scipy.sparse import csr_array
 
+_WITHOUT = {
+    "light_curves": "light curves. They come from MultiFrameMCSDeconvolver.",
+    "extended": "table of extended objects: it was read from a file that lacks one. "
+    "Repeat the deconvolution.",
+}
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PosteriorDraws:
@@ -69,20 +75,10 @@ class ResultRecord:
     normalization_radius: float = math.nan
     bands: dict[str, Self] = field(default_factory=dict)
 
-    def _required_light_curves(self) -> QTable:
-        if self.light_curves is None:
-            raise InputError(
-                "This result has no light curves. They come from MultiFrameMCSDeconvolver."
-            )
-        return self.light_curves
-
-    def _required_extended(self) -> QTable:
-        if self.extended is None:
-            raise InputError(
-                "This result has no table of extended objects: it was read from a file that lacks "
-                "one. Repeat the deconvolution."
-            )
-        return self.extended
+    def _required(self, name: str) -> QTable:
+        if (table := getattr(self, name)) is None:
+            raise InputError(f"This result has no {_WITHOUT[name]}")
+        return table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

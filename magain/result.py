@@ -12,6 +12,7 @@ from astropy.io import registry
 
 from magain._records import ResultRecord
 from magain.exceptions import InputError
+from magain.inputs.arrays import is_whole
 from magain.io.unified import FileMethod, WriteMethod, register_result
 from magain.photometry.binning import bin_light_curves
 
@@ -219,7 +220,7 @@ class MCSResult(ResultRecord):
         With ``bands``, each band's result by its label; otherwise empty. All have the reference
         frame's grid and the same sources in the same rows. Fluxes, flags, images and unit are the
         band's own. Frames keep their numbers: a band's tables have rows only for its own, and its
-        lists have `None` for the others.
+        lists have `None` for the others. Its flux is NaN for a source that it does not cover.
 
         The result itself is the reference frame's band, whose label is ``settings["band"]``. Its
         ``catalog`` and ``extended`` also have ``flux_<label>`` and ``flux_err_<label>`` for every
@@ -251,7 +252,7 @@ class MCSResult(ResultRecord):
         """
         from astropy.timeseries import TimeSeries
 
-        curves = self._required_light_curves()
+        curves = self._required("light_curves")
         rows = curves[curves["id"] == self._source_id(source)]
         undated = np.broadcast_to(rows["time"].mask, len(rows))
         lacking = undated if undated.all() else undated & np.isfinite(rows["flux"])
@@ -292,7 +293,7 @@ class MCSResult(ResultRecord):
             If there are no light curves, if a flux has no time, or if ``width`` is no span of time.
         """
         zero_point = self.catalog.meta.get("zero_point")
-        return bin_light_curves(self._required_light_curves(), width, zero_point)
+        return bin_light_curves(self._required("light_curves"), width, zero_point)
 
     def plot(
         self, *, figure: Figure | None = None, frame: int | None = None, labels: int = 20
@@ -355,7 +356,7 @@ class MCSResult(ResultRecord):
         """
         from magain.visualization.plots.light_curves import plot_light_curves
 
-        curves = self._required_light_curves()
+        curves = self._required("light_curves")
         if sources is None:
             return plot_light_curves(curves, None, ax)
         if isinstance(sources, str) or not isinstance(sources, Iterable):
@@ -425,7 +426,7 @@ class MCSResult(ResultRecord):
         return plot_colours(self, figure, bands)
 
     def _source_id(self, source: int | str) -> int:
-        if isinstance(source, bool) or not isinstance(source, str | int | np.integer):
+        if not (isinstance(source, str) or is_whole(source)):
             raise InputError(f"`source` must be one id or one name, not {source!r}.")
         key = "name" if isinstance(source, str) else "id"
         labels = self.catalog[key].tolist() if key in self.catalog.colnames else []

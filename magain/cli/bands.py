@@ -24,6 +24,27 @@ def settle_bands(args: argparse.Namespace) -> None:
     args.bands = "header" if labels == ["header"] else labels or None
 
 
+def frame_count(args: argparse.Namespace) -> int:
+    """Count the images or, if one file has several labels, the planes of that cube."""
+    is_cube = isinstance(args.bands, list) and len(args.images) == 1
+    return len(args.bands if is_cube else args.images)
+
+
+def repeats_a_band(args: argparse.Namespace) -> bool:
+    """Tell whether a band has several frames, whose transparencies may then differ."""
+    if args.bands != "header":
+        return len(set(args.bands)) < len(args.bands)
+    from magain.io.frame import read_filter
+
+    seen = set()
+    for path in args.images:
+        with suppress(magain.InputError):  # the fit reports what is wrong with a file
+            if (label := read_filter(path, getattr(args, "hdu", None))) in seen:
+                return True
+            seen.add(label)
+    return False
+
+
 def read_planes(read: Callable[..., Any], path: str, count: int) -> list[Any]:
     """Read a cube that has a plane for each band."""
     planes: list[Any] = []
@@ -37,6 +58,12 @@ def read_planes(read: Callable[..., Any], path: str, count: int) -> list[Any]:
             "for each image, or for each plane of one cube."
         )
     return planes
+
+
+def band_curves_in(folder: Path) -> list[Path]:
+    """Find the files that `write_band_curves` may have written."""
+    stems = "light_curves", Path(BINNED).stem
+    return [path for stem in stems for path in sorted(folder.glob(f"{stem}_*.ecsv"))]
 
 
 def write_band_curves(

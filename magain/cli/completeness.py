@@ -7,13 +7,12 @@ from typing import Any
 
 import magain
 from magain.cli import scene, workers
-from magain.cli.arguments import FRAME, METHOD, PSF, Option, OptionGroup
+from magain.cli.arguments import FRAME, METHOD, PSF, SOURCES, Option, OptionGroup
 from magain.cli.deconvolve import method_settings, read_single
 from magain.cli.messages import command_line_messages, say
-from magain.cli.output import add_output_arguments, prepare_output, protect_inputs
+from magain.cli.output import add_output_arguments, prepare_output, protect_inputs, with_files
 from magain.cli.pictures import COMPLETENESS_PICTURE, write_pictures
 from magain.cli.progress import ProgressBar
-from magain.cli.summary import with_files
 from magain.machine.atomic import atomic_path
 
 _PRODUCTS = "artificial_stars.ecsv", "completeness.ecsv"
@@ -39,14 +38,16 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
     )
     parser.add_argument("images", metavar="IMAGE", nargs=1, help="a FITS image")
     parser.add_argument("--psf", metavar="FILE", help="the PSF, in FITS (default: measure it)")
+    parser.add_argument("--sources", metavar="FILE", help="known sources; more are searched for")
     scene.add_area(parser)
     span = parser.add_mutually_exclusive_group()
     text = f"the ends of {_STEPS} steps (default: 2 to 200 times a faint star's error)"
     span.add_argument("--fluxes", metavar="FLUX", nargs=2, type=float, help=text)
     span.add_argument("--magnitudes", metavar="MAG", nargs=2, type=float, help="the same, in mag")
     add_output_arguments(parser)
+    scene.add_arguments(parser)
     workers.add_arguments(parser)
-    for group in _STARS, FRAME, PSF, METHOD:
+    for group in _STARS, FRAME, PSF, SOURCES, METHOD:
         group.add_to(parser)
     return parser
 
@@ -56,6 +57,7 @@ def run(args: argparse.Namespace) -> None:
     from magain.visualization.completeness import by_flux
 
     PSF.refuse_without("psf", args)
+    SOURCES.refuse_without("sources", args)
     call = {"fluxes": _fluxes(args), "tile_size": args.tile_size, **scene.area(args)}
     paths = prepare_output(args.output, _PRODUCTS, overwrite=args.overwrite)
     pictures = prepare_output(args.output, [COMPLETENESS_PICTURE], overwrite=args.overwrite)
@@ -63,7 +65,9 @@ def run(args: argparse.Namespace) -> None:
     with workers.chosen_workers(args) as chosen, ProgressBar(sys.stderr) as bar:
         with command_line_messages(PSF.flags, bar.clear):
             psf = magain.read_psf(args.psf, **PSF.given(args)) if args.psf else None
+        call["sources"] = scene.read_sources(args, bar.clear)
         with command_line_messages(FRAME.flags | METHOD.flags | _FLAGS, bar.clear):
+            call |= scene.arguments(args, args.images[0])
             stars = magain.MCSDeconvolver(psf, **method_settings(args)).artificial_stars(
                 read_single(args), workers=chosen, progress=bar, **call, **_STARS.given(args)
             )

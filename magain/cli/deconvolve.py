@@ -3,13 +3,21 @@
 import argparse
 import sys
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import magain
 from magain.cli import scene, values, workers
 from magain.cli.arguments import FRAME, METHOD, PSF, SOURCES
-from magain.cli.bands import read_planes, settle_bands, write_band_curves
+from magain.cli.bands import (
+    band_curves_in,
+    frame_count,
+    read_planes,
+    repeats_a_band,
+    settle_bands,
+    write_band_curves,
+)
 from magain.cli.binning import BINNED, bin_days, write_binned
 from magain.cli.messages import command_line_messages, report, respell, say
 from magain.cli.output import (
@@ -18,6 +26,7 @@ from magain.cli.output import (
     add_output_arguments,
     prepare_output,
     protect_inputs,
+    with_files,
     write_products,
 )
 from magain.cli.pictures import (
@@ -29,14 +38,13 @@ from magain.cli.pictures import (
 )
 from magain.cli.progress import ProgressBar
 from magain.cli.resume import FRAMES, TILES, fit_or_resume, remove_tiles
-from magain.cli.summary import with_files
 from magain.visualization.summary import summarise
 
 _PSF_SURROUNDINGS = 512  # the side, in pixels, in which a region's PSF is measured
 _PRODUCTS = ("result.fits", "catalog.ecsv", "catalog.vot", "sources.reg", *EXTENDED)
 _SERIES_FILES = (*LIGHT_CURVES, BINNED, LIGHT_CURVES_PICTURE, SERIES_PICTURE, COLOURS_PICTURE)
 _SERIES_OPTIONS = "bands", "flux_scale", "reference", "comparison", "bin"
-_CALL_OPTIONS = "psf", "sources", "search", *_SERIES_OPTIONS
+_CALL_OPTIONS = "psf", "search", *_SERIES_OPTIONS
 _CALL_FLAGS = {name: f"--{name.replace('_', '-')}" for name in _CALL_OPTIONS}
 _CALL_FLAGS |= scene.FLAGS | workers.FLAGS
 _DESCRIPTION = f"""\
@@ -44,7 +52,8 @@ Split an image into point sources and a background, at a finer resolution.
 Writes into FOLDER {OVERVIEW} and
 {", ".join(_PRODUCTS)}.
 Several images are fitted with one scene, and add light_curves.ecsv, .vot and .png,
-and {SERIES_PICTURE}. With --bands they add {COLOURS_PICTURE}, and light curves only if --variable.
+and {SERIES_PICTURE}. With --bands they add {COLOURS_PICTURE}, and light curves only if --variable:
+the reference's band in light_curves.ecsv, and each band in light_curves_<label>.ecsv.
 A large image is fitted in tiles; after an interruption, the same command resumes.
 With --overwrite, only the images of a series that are new or changed are calibrated."""
 _EXAMPLES = """\
@@ -104,7 +113,11 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
     parser.add_argument("--search", action="store_true", help="search for more than --sources")
     scene.add_area(parser)
     add_output_arguments(parser)
-    scene.add_arguments(parser)
+    scene.add_arguments(parser).add_argument(
+        "--no-offset",
+        action="store_true",
+        help="fit no common shift to the positions that --sources fixes: forced photometry",
+    )
     series = parser.add_argument_group("several images")
     series.add_argument(
         "--variable", action="store_true", help="give each source its own flux in each image"
@@ -126,7 +139,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> argparse.ArgumentParse
         "--flux-scale",
         metavar="HOW",
         help="each image's transparency: stars (from the whole image's; the default with --target "
-        "or --region, but with --bands only if --variable), fit (from the constant sources that "
+        "or --region, unless each image is a band of its own), fit (from the constant sources that "
         "are fitted), none (1; the default otherwise), or numbers such as 1,0.8,0.95",
     )
     series.add_argument(
@@ -159,7 +172,9 @@ def run(args: argparse.Namespace) -> None:
     names += [COLOURS_PICTURE] if args.bands else []
     pictures = prepare_output(args.output, names, overwrite=args.overwrite)
     binned = prepare_output(args.output, [BINNED] if days else [], overwrite=args.overwrite)
-    protect_inputs(vars(args).values(), paths + binned + pictures)
+    names = [path.name for path in band_curves_in(args.output) if args.bands and has_curves]
+    of_bands = prepare_output(args.output, names, overwrite=args.overwrite)
+    protect_inputs(vars(args).values(), paths + binned + of_bands + pictures)
     tiles = args.output / (FRAMES if is_series else TILES)
 
     with workers.chosen_workers(args) as chosen, ProgressBar(sys.stderr) as bar:
@@ -172,22 +187,22 @@ def run(args: argparse.Namespace) -> None:
                 if is_series
                 else magain.MCSDeconvolver
             )(psf, **method_settings(args))
-        sources = None
-        if args.sources is not None:
-            with command_line_messages(SOURCES.flags, bar.clear):
-                sources = magain.read_sources(args.sources, **SOURCES.given(args))
+        sources = scene.read_sources(args, bar.clear)
         with command_line_messages(FRAME.flags | METHOD.flags | _CALL_FLAGS, bar.clear):
             call = _series_arguments(args, unreadable) if is_series else {}
-            call |= scene.arguments(args, args.images[call.get("reference") or 0])
-            frames = args.images if is_series else read_single(args)
-            if args.is_cube:
-                frames = read_planes(call["read"], frames[0], len(frames))
+            if (count := frame_count(args)) > len(args.images):
+                call |= scene.arguments(args, args.images[0])
+                frames = read_planes(call["read"], args.images[0], count)
+            else:
+                call |= scene.arguments(args, args.images[call.get("reference") or 0])
+                frames = args.images if is_series else read_single(args)
             bar(0, "starting (a first run also compiles)")
             fit = partial(
                 deconvolver,
                 frames,
                 sources=sources,
                 search=args.search,
+                fit_offset=not args.no_offset,
                 progress=bar,
                 workers=chosen,
                 tile_size=args.tile_size,
@@ -203,9 +218,9 @@ def run(args: argparse.Namespace) -> None:
     if has_curves:
         paths += write_band_curves(result, args.output, days, overwrite=args.overwrite)
     paths += write_pictures(result, pictures, overwrite=args.overwrite)
-    for name in _SERIES_FILES:
-        if args.output / name not in paths and (args.output / name).exists():
-            report("warning", f"{args.output / name} is left from an earlier run.")
+    for path in *(args.output / name for name in _SERIES_FILES), *band_curves_in(args.output):
+        if path not in paths and path.exists():
+            report("warning", f"{path} is left from an earlier run.")
     say(with_files(summarise(result, psf_was_given=bool(args.psf)), paths))
 
 
@@ -216,13 +231,11 @@ def _check_combinations(args: argparse.Namespace) -> None:
         args.psf, args.images = args.psf[:1], args.psf[1:]
     if not args.images:
         args.usage_error("the following arguments are required: IMAGE")
-    args.is_cube = isinstance(args.bands, list) and len(args.images) == 1 < len(args.bands)
-    if args.is_cube and "plane" in args:
+    count = frame_count(args)
+    if count > len(args.images) and "plane" in args:
         raise magain.InputError("--plane has no use when --bands labels the planes of a cube.")
-    args.images *= len(args.bands) if args.is_cube else 1
     if args.bands and args.bin is not None and not args.variable:
         raise magain.InputError("With --bands, --bin needs --variable.")
-    count = len(args.images)
     if len(args.psf) not in (0, 1, count):
         raise magain.InputError(
             f"--psf names {len(args.psf)} files for {count} images. Give one, or one for each."
@@ -238,16 +251,16 @@ def _check_combinations(args: argparse.Namespace) -> None:
 
 def _read_psfs(args: argparse.Namespace) -> tuple[Any, dict[str, str]]:
     """Return no PSF, one or a list, and for each image whose own is unreadable, the reason."""
-    if args.is_cube and len(args.psf) == 1:
+    if len(args.images) == len(args.psf) == 1 < frame_count(args):
         read: Any = partial(magain.read_psf, **PSF.given(args))
         try:
             return read(args.psf[0]), {}
         except magain.InputError:
-            return read_planes(read, args.psf[0], len(args.images)), {}
+            return read_planes(read, args.psf[0], frame_count(args)), {}
     if len(args.psf) < 2:
         return magain.read_psf(args.psf[0], **PSF.given(args)) if args.psf else None, {}
     psfs, unreadable = [], {}
-    for image, name in zip(args.images, args.psf, strict=True):
+    for image, name in zip(cycle(args.images), args.psf):
         try:
             psfs.append(magain.read_psf(name, **PSF.given(args)))
         except magain.InputError as error:
@@ -277,9 +290,9 @@ def _series_arguments(args: argparse.Namespace, unreadable: dict[str, str]) -> d
             raise magain.InputError(unreadable[path])
         return magain.read_frame(path, **options)
 
-    how = values.flux_scale(args.flux_scale, len(args.images))
+    how = values.flux_scale(args.flux_scale, frame_count(args))
     is_part = args.target is not None or values.includes_a_part(args.region)
-    if how is None and is_part and (args.variable or not args.bands):
+    if how is None and is_part and (not args.bands or args.variable or repeats_a_band(args)):
         how = "stars"
     if how == "none" and args.comparison is not None:
         raise magain.InputError("--comparison has no use with --flux-scale none.")
@@ -288,7 +301,7 @@ def _series_arguments(args: argparse.Namespace, unreadable: dict[str, str]) -> d
         "bands": args.bands,
         "flux_scale": None if how == "none" else how,
         "comparison": None if args.comparison is None else magain.read_sources(args.comparison),
-        "reference": values.reference(args.reference, args.images),
+        "reference": values.reference(args.reference, args.images, frame_count(args)),
     }
 
 

@@ -8,6 +8,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
+from magain.visualization.layout import Entry, as_text
+
 if TYPE_CHECKING:
     from magain import MCSPSFResult, MCSResult
 
@@ -81,6 +83,11 @@ def write_products(
         except KeyboardInterrupt:
             _move_all(staging, folder)
             raise
+
+
+def with_files(entries: Sequence[Entry], paths: Sequence[Path]) -> str:
+    """Return a result's summary, followed by where it was written."""
+    return as_text([*entries, Entry("Files", [str(path) for path in paths], verbatim=True)])
 
 
 def _move_all(source: Path, target: Path) -> None:

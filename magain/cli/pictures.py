@@ -47,15 +47,14 @@ def _write(result: Any, path: Path, overwrite: bool) -> None:
     from magain.machine.atomic import atomic_path
     from magain.visualization.plots.colours import COLOURS_SIZE
     from magain.visualization.plots.completeness import plot_completeness
-    from magain.visualization.plots.light_curves import LIGHT_CURVES_SIZE
+    from magain.visualization.plots.light_curves import plot_each_band
     from magain.visualization.plots.overview import overview_size
     from magain.visualization.plots.psf import PSF_SIZE
     from magain.visualization.plots.series import SERIES_SIZE
 
     with style.context("default"):  # a user's settings may call for LaTeX or absent fonts
         if path.name == LIGHT_CURVES_PICTURE:
-            figure = Figure(LIGHT_CURVES_SIZE, layout="constrained")
-            result.plot_light_curves(ax=figure.add_subplot())
+            figure = plot_each_band(result)
         elif path.name == COMPLETENESS_PICTURE:
             figure = plot_completeness(result)
         elif path.name == SERIES_PICTURE:

@@ -7,10 +7,15 @@ import magain
 from magain.cli import values
 from magain.cli.arguments import BUILDER, FRAME, STARS
 from magain.cli.messages import command_line_messages, say
-from magain.cli.output import add_output_arguments, prepare_output, protect_inputs, write_products
+from magain.cli.output import (
+    add_output_arguments,
+    prepare_output,
+    protect_inputs,
+    with_files,
+    write_products,
+)
 from magain.cli.pictures import PSF_PICTURE, write_pictures
 from magain.cli.progress import ProgressBar
-from magain.cli.summary import with_files
 from magain.visualization.summary import summarise_psf
 
 _PRODUCT = "psf.fits"

@@ -1,16 +1,18 @@
 """The options on the scene: its area, and what is known of galaxies, background and offset."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import magain
 from magain.cli import values
-from magain.cli.arguments import FRAME
+from magain.cli.arguments import FRAME, SOURCES
+from magain.cli.messages import command_line_messages
 
 #: The flag that sets each Python argument.
 FLAGS = {"components": "--sersic", "background": "--background", "fit_offset": "--no-offset"}
-FLAGS |= {name: f"--{name}" for name in ("region", "target", "size")}
+FLAGS |= {name: f"--{name}" for name in ("region", "target", "size", "sources")}
 
 
 def add_area(parser: argparse.ArgumentParser) -> None:
@@ -44,8 +46,8 @@ def area(args: argparse.Namespace) -> dict[str, Any]:
     return given
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the options."""
+def add_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    """Declare the options, and return their group."""
     group = parser.add_argument_group("what is known")
     group.add_argument(
         "--sersic",
@@ -62,11 +64,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="free (default), flat (one fitted level), or held fixed at a number, at a FITS image "
         "or at the background of an earlier result.fits",
     )
-    group.add_argument(
-        "--no-offset",
-        action="store_true",
-        help="fit no common shift to the positions that --sources fixes: forced photometry",
-    )
+    return group
+
+
+def read_sources(args: argparse.Namespace, before_warning: Callable[[], None]) -> Any:
+    """Read ``--sources``, if it was given."""
+    if args.sources is None:
+        return None
+    with command_line_messages(SOURCES.flags, before_warning):
+        return magain.read_sources(args.sources, **SOURCES.given(args))
 
 
 def arguments(args: argparse.Namespace, reference: str) -> dict[str, Any]:
@@ -81,8 +87,6 @@ def arguments(args: argparse.Namespace, reference: str) -> dict[str, Any]:
         ]
     if args.background is not None:
         given["background"] = _background(args, reference)
-    if args.no_offset:
-        given["fit_offset"] = False
     return given
 
 

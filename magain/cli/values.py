@@ -1,5 +1,6 @@
 """From an option's text to the value that the Python API takes, which then checks it."""
 
+import argparse
 import math
 import re
 import warnings
@@ -38,10 +39,13 @@ def number_or_word(text: str) -> float | str:
 
 def zero_point(text: str) -> float | dict[str, float]:
     """Parse ``25.3`` or ``g=25.3,r=25.1``."""
-    if "=" not in text:
-        return float(text)
     pairs = (each.rsplit("=", 1) for each in text.split(","))
-    return {label: float(number) for label, number in pairs}
+    try:
+        return {label: float(number) for label, number in pairs} if "=" in text else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"give one number, or name each band as in g=25.3,r=25.1, not '{text}'"
+        ) from None
 
 
 def quantity(text: str, option: str) -> Any:
@@ -111,16 +115,15 @@ def flux_scale(text: str | None, count: int) -> str | list[float] | None:
     return numbers
 
 
-def reference(text: str | None, images: Sequence[str]) -> int | None:
-    """Parse ``--reference``: one of the images, or its index."""
+def reference(text: str | None, images: Sequence[str], count: int) -> int | None:
+    """Parse ``--reference``: one of the images, or the index of one of ``count`` frames."""
     if text is None:
         return None
     paths = [Path(image).resolve() for image in images]
     if Path(text).resolve() in paths:
         return paths.index(Path(text).resolve())
-    if text.isdecimal() and int(text) < len(images):
+    if text.isdecimal() and int(text) < count:
         return int(text)
     raise magain.InputError(
-        f"--reference must be one of the images, or its number from 0 to {len(images) - 1}, "
-        f"not '{text}'."
+        f"--reference must be one of the images, or its number from 0 to {count - 1}, not '{text}'."
     )

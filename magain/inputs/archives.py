@@ -119,6 +119,8 @@ FILTER_CARDS = (
     *(("FILTER", "PUPIL"), ("FILTER1", "FILTER2"), ("FILTNAM1", "FILTNAM2")),
     *(("FILTNAME",), ("FPA.FILTER",), ("BAND",)),
 )
+#: Pan-STARRS's headers put this after a filter's letter, as in r.00000.
+FILTER_SUFFIX = ".00000"
 
 
 def has_mark(header: Mapping[str, Any], marks: tuple[Mark, ...]) -> bool:

@@ -1,12 +1,23 @@
-"""Conversion of whatever holds numbers to a plain array."""
+"""What counts as a number, and the conversion of whatever holds numbers to a plain array."""
 
-from typing import Any
+from numbers import Integral, Real
+from typing import Any, TypeGuard
 
 import numpy as np
 from astropy.utils.masked import Masked
 
 from magain.exceptions import InputError
 from magain.solver.problem import Array
+
+
+def is_number(value: Any) -> bool:
+    """Tell a real number from all else, True and False included."""
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def is_whole(value: Any) -> TypeGuard[int]:
+    """Likewise for an integer, Python's or NumPy's."""
+    return is_number(value) and isinstance(value, Integral)
 
 
 def as_floats(values: Any, what: str) -> Array:

@@ -1,6 +1,5 @@
 """The arguments of an artificial-star test."""
 
-from numbers import Integral
 from typing import Any
 
 import astropy.units as u
@@ -16,7 +15,7 @@ def parse_fluxes(fluxes: Any, frame: Any, zero_point: float | None) -> Array:
     """Return fluxes or magnitudes as plain numbers in the unit of this frame's catalogue."""
     units, unit = parse_unit(getattr(frame, "unit", None)), getattr(fluxes, "unit", None)
     values = as_floats(fluxes, "`fluxes`").ravel()
-    if unit == u.mag:
+    if unit == u.mag or (unit == u.ABmag and not unit.is_equivalent(units.flux)):
         zero_point = units.ab_zero_point if zero_point is None else zero_point
         if zero_point is None:
             raise InputError("Magnitudes need a zero point. Give `zero_point`, or give fluxes.")
@@ -29,10 +28,3 @@ def parse_fluxes(fluxes: Any, frame: Any, zero_point: float | None) -> Array:
     if not (values.size and np.all(np.isfinite(values) & (values > 0))):
         raise InputError("`fluxes` must be one number or more, all positive and finite.")
     return values
-
-
-def parse_whole(name: str, value: Any, least: int) -> int:
-    """Check a count or a seed."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"`{name}` must be a whole number from {least} up, not {value!r}.")
-    return int(value)

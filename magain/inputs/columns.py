@@ -11,11 +11,12 @@ from magain.inputs.arrays import as_floats
 from magain.solver.problem import Array
 
 
-def find_column(sources: Any, name: str) -> Any:
-    """Return the column of this name in any letter case; `None` if there is none, or no row."""
+def find_column(sources: Any, name: str, suffix: str = "") -> Any:
+    """Return the column of this name, in any letter case but the suffix's, if there are rows."""
     if not isinstance(sources, Table) or not len(sources):
         return None
-    return next((sources[each] for each in sources.colnames if each.lower() == name), None)
+    ending = (each for each in sources.colnames if each.endswith(suffix))
+    return next((sources[each] for each in ending if each.lower() == name + suffix.lower()), None)
 
 
 def number_column(sources: Table, name: str) -> tuple[Array, Any]:

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from astropy.table import Table
 
 from magain.exceptions import InputError
 from magain.inputs.arrays import as_floats
+from magain.inputs.columns import find_column
 from magain.inputs.frame import Image
 from magain.inputs.sky import SkyMapping
 from magain.inputs.sources import parse_sources
@@ -40,11 +40,9 @@ def parse_comparison(comparison: Any, image: Image, sky: SkyMapping | None) -> G
 
 def given_mag(comparison: Any, suffix: str = "") -> Array | None:
     """Return the stars' column ``mag``, or the one whose name goes on with a suffix."""
-    names = comparison.colnames if isinstance(comparison, Table) else []
-    name = next((name for name in names if name[:3].lower() + name[3:] == f"mag{suffix}"), None)
-    if name is None:
+    if (column := find_column(comparison, "mag", suffix)) is None:
         return None
-    mag = as_floats(comparison[name], what := f"The comparison stars' column 'mag{suffix}'")
+    mag = as_floats(column, what := f"The comparison stars' column 'mag{suffix}'")
     if mag.ndim != 1:
         raise InputError(f"{what} must have one number in each row.")
     return mag

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count, takewhile
-from numbers import Real
 from typing import Any
 
 import astropy.units as u
@@ -15,7 +14,8 @@ from astropy.nddata import NDData
 from astropy.utils import iers
 
 from magain.exceptions import InputError
-from magain.inputs.archives import FILTER_CARDS, find_archive
+from magain.inputs.archives import FILTER_CARDS, FILTER_SUFFIX, find_archive
+from magain.inputs.arrays import is_number
 from magain.solver.problem import Array
 
 #: In the ``meta`` of a PSF or a source list, sentences on how its file was read.
@@ -69,7 +69,7 @@ def parse_meta(meta: Mapping[str, Any]) -> FrameMeta:
         origin=(_pixel(meta, "MCSX0"), _pixel(meta, "MCSY0")),
         notes=tuple(str(meta[key]) for key in note_keys),
         exposure=_exposure(meta),
-        filter=_filter(meta),
+        filter=filter_name(meta),
         subarray=Subarray((x, y), (width, height)) if x or y else None,
     )
 
@@ -117,11 +117,12 @@ def _exposure(meta: Mapping[str, Any]) -> float | None:
     return next((float(value) for value in values if _is_finite(value) and value > 0), None)
 
 
-def _filter(meta: Mapping[str, Any]) -> str | None:
+def filter_name(meta: Mapping[str, Any]) -> str | None:
+    """Return the filters that the light has passed, if the header names any."""
     for wheels in FILTER_CARDS:
         names = (str(meta.get(key) or "").strip() for key in wheels)
         if used := [name for name in names if name and not name.upper().startswith(_NO_FILTER)]:
-            return "+".join(dict.fromkeys(used))
+            return "+".join(dict.fromkeys(used)).removesuffix(FILTER_SUFFIX)
     return None
 
 
@@ -133,7 +134,7 @@ def _pixel(meta: Mapping[str, Any], key: str) -> int:
 
 
 def _is_finite(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value))
+    return is_number(value) and np.isfinite(float(value))
 
 
 def _refusal(key: str, value: Any, wanted: str) -> InputError:

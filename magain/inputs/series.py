@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Self
 
 import astropy.units as u
@@ -11,7 +10,7 @@ import numpy as np
 from astropy.nddata import NDData
 
 from magain.exceptions import InputError
-from magain.inputs.arrays import as_floats
+from magain.inputs.arrays import as_floats, is_whole
 from magain.inputs.bands import Bands, parse_bands
 from magain.inputs.columns import boolean_column
 from magain.inputs.frame import Image
@@ -116,8 +115,7 @@ def parse_series(
     """Check that the arguments agree with the number of frames."""
     frames = _parse_frames(frames)
     count = len(frames)
-    is_whole = isinstance(reference, Integral) and not isinstance(reference, bool)
-    if not (reference is None or (is_whole and -count <= reference < count)):
+    if not (reference is None or (is_whole(reference) and -count <= reference < count)):
         raise InputError(
             f"`reference` must be the index of a frame, from 0 to {count - 1}, not {reference!r}."
         )
@@ -166,6 +164,11 @@ def _parse_frames(frames: Any) -> list[Any]:
 
 
 def _parse_psfs(psf: Any, count: int) -> list[Any]:
+    if isinstance(psf, Mapping):
+        raise InputError(
+            "`psf` must be one PSF, or a list with one for each frame, not a mapping. "
+            "If each band has its PSF, pass [psf[band] for band in bands]."
+        )
     if isinstance(psf, list | tuple):
         # Nested lists of numbers are one image.
         is_list = not (psf and isinstance(psf[0], list | tuple | np.ndarray) and _is_row(psf[0]))

@@ -1,7 +1,6 @@
 """The method's options: checked when they are given, and put in the solver's terms per frame."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any, Literal, NoReturn, cast, get_args
 
 import astropy.units as u
@@ -10,7 +9,7 @@ from astropy.modeling import Model
 from astropy.nddata import NDData
 
 from magain.exceptions import InputError
-from magain.inputs.arrays import as_floats
+from magain.inputs.arrays import as_floats, is_number, is_whole
 from magain.inputs.frame import Image
 from magain.inputs.limits import MAX_OVERSAMPLING
 from magain.inputs.units import Units
@@ -36,7 +35,7 @@ class Options:
     draws: int = 0
 
     def __post_init__(self) -> None:
-        if not (_is_whole(self.oversampling) and 1 <= self.oversampling <= MAX_OVERSAMPLING):
+        if not (is_whole(self.oversampling) and 1 <= self.oversampling <= MAX_OVERSAMPLING):
             self._refuse("oversampling", f"a whole number from 1 to {MAX_OVERSAMPLING}")
         if not (self.resolution is None or _is_resolution(self.resolution)):
             self._refuse("resolution", "a positive FWHM in fine pixels, an angle or a 2-D model")
@@ -48,7 +47,7 @@ class Options:
             self._refuse("threshold", "a positive number of standard deviations")
         if not (self.gain is None or _is_positive(self.gain) or _is_positive_quantity(self.gain)):
             self._refuse("gain", "a positive number of electrons per count, or None")
-        if not (_is_whole(self.draws) and self.draws >= 0):
+        if not (is_whole(self.draws) and self.draws >= 0):
             self._refuse("draws", "a whole number, 0 or more")
         self.oversampling, self.draws = int(self.oversampling), int(self.draws)
         self.threshold = float(self.threshold)
@@ -72,6 +71,13 @@ def parse_switch(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise _refusal(name, value, "True or False")
     return bool(value)
+
+
+def parse_whole(name: str, value: Any, least: int) -> int:
+    """Check a count or a seed."""
+    if not (is_whole(value) and value >= least):
+        raise _refusal(name, value, f"a whole number from {least} up")
+    return int(value)
 
 
 def parse_progress(progress: Any) -> Progress | None:
@@ -137,7 +143,7 @@ def parse_zero_point(zero_point: Any) -> float | None:
     value = zero_point
     if isinstance(value, u.Quantity) and value.isscalar and value.unit in (u.mag, u.ABmag, u.STmag):
         value = value.value
-    if not (_is_number(value) and np.isfinite(float(value))):
+    if not (is_number(value) and np.isfinite(float(value))):
         raise _refusal("zero_point", zero_point, "the magnitude of a flux of 1, or None")
     return float(value)
 
@@ -195,16 +201,8 @@ def _is_fit(value: Any) -> bool:
     return isinstance(value, str) and value == "fit"
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
-
-
-def _is_whole(value: Any) -> bool:
-    return _is_number(value) and isinstance(value, Integral)
-
-
 def _is_positive(value: Any) -> bool:
-    return _is_number(value) and 0 < value < np.inf
+    return is_number(value) and 0 < value < np.inf
 
 
 def _is_positive_quantity(value: Any) -> bool:
@@ -212,7 +210,7 @@ def _is_positive_quantity(value: Any) -> bool:
 
 
 def _is_fraction(value: Any) -> bool:
-    return _is_number(value) and 0 <= value <= 1
+    return is_number(value) and 0 <= value <= 1
 
 
 def _is_resolution(value: Any) -> bool:

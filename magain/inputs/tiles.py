@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Sequence
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from magain.exceptions import InputError
+from magain.inputs.arrays import is_whole
 from magain.solver.problem import Frame, Settings, Start
 
 _SMALLEST_TILE = 16
@@ -19,7 +19,7 @@ def parse_tile_size(tile_size: Any) -> int | None:
     """Check the longest side that a tile's own part may have."""
     if tile_size is None:
         return None
-    if not isinstance(tile_size, Integral) or int(tile_size) < _SMALLEST_TILE:
+    if not is_whole(tile_size) or tile_size < _SMALLEST_TILE:
         raise InputError(
             f"`tile_size` must be a whole number of pixels from {_SMALLEST_TILE} up, or None, "
             f"not {tile_size!r}."

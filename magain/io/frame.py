@@ -1,7 +1,7 @@
 """Reading a frame, with its noise, mask, unit, WCS and time, from FITS files."""
 
 from contextlib import ExitStack
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import astropy.units as u
@@ -9,8 +9,10 @@ import numpy as np
 from astropy.nddata import CCDData
 
 from magain.exceptions import InputError, warn_user
+from magain.inputs.arrays import is_whole
 from magain.inputs.frame import FrameWithGain
 from magain.inputs.limits import check_reading
+from magain.inputs.meta import filter_name
 from magain.inputs.region import select_pixels
 from magain.io.fits.area import AREA_CARD, area_correction
 from magain.io.fits.file import FilePath, HDUKey, StoredImage, open_images, reporting_damage
@@ -123,7 +125,7 @@ def read_frame(
         raise InputError(f"Both {'= and '.join(given)}= describe the noise. Give only one.")
     if saturation is not None and not (isinstance(saturation, Real) and float(saturation) > 0):
         raise InputError(f"saturation must be a positive number, not {saturation!r}.")
-    if bad_bits is not None and (not isinstance(bad_bits, Integral) or isinstance(bad_bits, bool)):
+    if bad_bits is not None and not is_whole(bad_bits):
         raise InputError(f"bad_bits must be a whole number, the bad flags' sum, not {bad_bits!r}.")
     if not isinstance(pixel_area, bool | np.bool_ | None):
         raise InputError(f"pixel_area must be True, False or None, not {pixel_area!r}.")
@@ -201,6 +203,12 @@ def read_frame(
         warn_user(message)
     frame = CCDData(data, uncertainty=uncertainty, mask=masked, wcs=wcs, meta=meta, unit=data_unit)
     return frame if gain_map is None else FrameWithGain(frame, gain_map=gain_map)
+
+
+def read_filter(path: FilePath, hdu: HDUKey | None) -> str | None:
+    """Return the filter of a frame, without reading its pixels."""
+    with open_images(path) as images:
+        return filter_name(merged_header(choose_frame(images, hdu)))
 
 
 def _flag_maps(

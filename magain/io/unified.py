@@ -9,15 +9,11 @@ from astropy.io import registry
 
 from magain.exceptions import InputError
 from magain.io.products.ds9 import write_ds9, write_ds9_extended
-from magain.io.products.ecsv import write_ecsv, write_ecsv_extended, write_ecsv_light_curves
+from magain.io.products.ecsv import write_ecsv
 from magain.io.products.psf_file import read_psf_result, write_psf_result
 from magain.io.products.result_reader import read_result
 from magain.io.products.result_writer import write_fits_catalog, write_result
-from magain.io.products.votable import (
-    write_votable,
-    write_votable_extended,
-    write_votable_light_curves,
-)
+from magain.io.products.votable import write_votable
 
 
 class FileMethod(registry.UnifiedReadWrite):
@@ -65,13 +61,12 @@ def register_result(kind: type) -> None:
     registry.register_reader("fits", kind, partial(read_result, kind))
     _register(kind, "fits", write_result, ".fits", ".fit", ".fts")
     _register(kind, "fits.catalog", write_fits_catalog)
-    _register(kind, "ecsv", write_ecsv, ".ecsv")
-    _register(kind, "votable", write_votable, ".vot", ".votable", ".xml")
-    _register(kind, "ecsv.light_curves", write_ecsv_light_curves)
-    _register(kind, "votable.light_curves", write_votable_light_curves)
+    _register(kind, "ecsv", partial(write_ecsv, "catalog"), ".ecsv")
+    _register(kind, "votable", partial(write_votable, "catalog"), ".vot", ".votable", ".xml")
+    for name in "light_curves", "extended":
+        _register(kind, f"ecsv.{name}", partial(write_ecsv, name))
+        _register(kind, f"votable.{name}", partial(write_votable, name))
     _register(kind, "ds9", write_ds9, ".reg")
-    _register(kind, "ecsv.extended", write_ecsv_extended)
-    _register(kind, "votable.extended", write_votable_extended)
     _register(kind, "ds9.extended", write_ds9_extended)
 
 

@@ -15,10 +15,10 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import islice
-from numbers import Integral
 from typing import Any, TypeVar
 
 from magain.exceptions import InputError, MagainError
+from magain.inputs.arrays import is_whole
 from magain.machine.cores import available_cores, one_blas_thread
 from magain.parallel.processes import Processes
 
@@ -109,7 +109,7 @@ def parse_workers(workers: Any) -> Workers:
         return Workers(available_cores())
     if isinstance(workers, Workers):
         return workers
-    if isinstance(workers, Integral) and not isinstance(workers, bool) and int(workers) > 0:
+    if is_whole(workers) and workers > 0:
         return Workers(int(workers))
     if isinstance(workers, Executor):
         # Executors have no public way to tell their size.

@@ -8,10 +8,10 @@ import numpy as np
 from astropy.table import QTable, vstack
 from scipy.spatial import KDTree
 
-from magain.inputs.artificial import parse_fluxes, parse_whole
+from magain.inputs.artificial import parse_fluxes
 from magain.inputs.job import Job, Observation, Scene
 from magain.inputs.series import Series
-from magain.inputs.settings import Options, parse_progress
+from magain.inputs.settings import Options, parse_progress, parse_whole
 from magain.machine.cores import one_blas_thread
 from magain.parallel.workers import SERIAL, Workers, parse_workers, stop_if_abandoned
 from magain.pipeline.fit import fit_job, fit_series

@@ -11,7 +11,7 @@ from astropy.nddata import NDData, StdDevUncertainty
 
 from magain.inputs.job import Campaign, Job
 from magain.inputs.psf_models import as_photutils_model
-from magain.report.bands import join_bands
+from magain.report.bands import join_bands, unseen_pixels, without_unseen
 from magain.report.catalog import build_catalog
 from magain.report.comparison import add_check_star, build_comparison, measure_zero_point
 from magain.report.components import build_component_table, component_notes, fitted_models
@@ -40,17 +40,22 @@ def assemble_result(solution: Solution, job: Job, campaign: Campaign) -> MCSResu
 
 def assemble_series_result(solution: Solution, job: Job, campaign: Campaign) -> MCSResult:
     """Return the result of a fit to several frames, which it lists in the user's order."""
+    if not campaign.band:
+        return _band_result(solution, job, campaign, solution)
     solutions, campaigns = (solution, *solution.other_bands), (campaign, *campaign.other_bands)
-    results = [
-        _band_result(fitted, _job_of_band(job, band, campaign), band, solution)
+    bands = [
+        (without_unseen(fitted, _fitted_frames(fitted, band)), band)
         for fitted, band in zip(solutions, campaigns, strict=True)
     ]
-    return join_bands(results) if campaign.band else results[0]
+    first = bands[0][0]
+    return join_bands(
+        [_band_result(seen, _job_of_band(job, band, campaign), band, first) for seen, band in bands]
+    )
 
 
 def _job_of_band(job: Job, band: Campaign, first: Campaign) -> Job:
-    if (bands := band.series.bands) is None:
-        return job
+    bands = band.series.bands
+    assert bands is not None
     assert job.start.present is not None
     own = [each.index in band.indices for each in first.all_observations]
     zero_point = bands.zero_points.get(band.band, job.options.zero_point)
@@ -60,6 +65,7 @@ def _job_of_band(job: Job, band: Campaign, first: Campaign) -> Job:
         options=replace(job.options, zero_point=zero_point),
         settings=replace(job.settings, fit_flux_scale=is_scaled),
         start=replace(job.start, present=job.start.present[:, own]),
+        unseen=unseen_pixels(band.observations),
     )
 
 
@@ -88,14 +94,13 @@ def _band_result(solution: Solution, job: Job, campaign: Campaign, first: Soluti
         "reference": campaign.series.reference,
         **({"band": campaign.band} if campaign.band else {}),
     }
-    curves = build_light_curves(solution, job, campaign, frames, catalog)
     return MCSResult(
         **fields,
         **lists,
         settings=settings,
-        frames=table[campaign.indices],
+        frames=table,
         draws=build_draws(solution, job, frames, campaign.series.count),
-        light_curves=curves[np.isin(curves["frame"], campaign.indices)],
+        light_curves=build_light_curves(solution, job, campaign, frames, catalog),
         comparison=comparison,
     )
 

@@ -51,9 +51,11 @@ def build_catalog(
 
     local_chi2, core_flags = _judge_cores(frames)
     measurements = _measurements(solution, image, local_chi2, zero_point)
-    flags[fitted] = core_flags | _fit_flags(
-        solution, job, image, fit.psf.fwhm / frames[0].affine.zoom
-    )
+    of_flux = core_flags | flux_flags(solution.flux, solution.flux_error)
+    lost = np.isnan(solution.flux)  # as in a band that does not cover the source
+    if (unseen := frames[0].unseen(solution.positions[lost])).any():
+        of_flux[lost] = unseen
+    flags[fitted] = of_flux | _fit_flags(solution, job, image, fit.psf.fwhm / frames[0].affine.zoom)
     if all(each.psf_is_uncertain for each in frames):
         flags |= int(SourceFlag.UNCERTAIN_PSF)
 
@@ -67,9 +69,7 @@ def build_catalog(
         columns[name][fitted] = values
     columns["flags"] = flags
 
-    catalog = QTable(columns, copy=False)
-    for name in catalog.colnames:
-        catalog[name].info.description = _DESCRIPTIONS[name]
+    catalog = QTable(columns, copy=False, descriptions=[_DESCRIPTIONS[name] for name in columns])
     if zero_point is not None:
         catalog.meta["zero_point"] = zero_point
     if is_ab:  # not in the unit: VOTable has none for it
@@ -141,7 +141,7 @@ def _fit_flags(solution: Solution, job: Job, image: Image, fwhm: float) -> Array
     if (failed := np.isnan(solution.frames[0].model)).any():
         around = values_around(failed, solution.positions, _NEAR_FAILURE * fwhm)[0]
         near_failure = np.any(around == 1, axis=1)
-    return flux_flags(solution.flux, solution.flux_error) | as_bits(
+    return as_bits(
         {
             SourceFlag.TILE_FAILED: near_failure,
             SourceFlag.OUTSIDE_IMAGE: distance_outside(solution.positions, image.shape) > 0,

@@ -41,10 +41,8 @@ def build_comparison(campaign: Campaign) -> QTable | None:
         "weight": stars.weight,
         "status": np.asarray(stars.status, str),
     }
-    table = QTable({name: values for name, values in columns.items() if values is not None})
-    for name in table.colnames:
-        table[name].info.description = _DESCRIPTIONS[name]
-    return table
+    columns = {name: values for name, values in columns.items() if values is not None}
+    return QTable(columns, descriptions=[_DESCRIPTIONS[name] for name in columns])
 
 
 def measure_zero_point(comparison: QTable | None) -> tuple[float | None, tuple[str, ...]]:
@@ -68,13 +66,14 @@ def add_check_star(frames: QTable, campaign: Campaign, comparison: QTable, like:
         return
     rows = np.flatnonzero(stars.weight >= np.median(stars.weight[counted]))
     star = rows[np.argmin(abs(comparison["flux"].value[rows] - like))]
-    others, fitted = stars.flux.copy(), np.asarray(frames["used"])
-    others[:, star] = others[~fitted] = np.nan
+    own = campaign.indices
+    others, errors = stars.flux[own], stars.relative_error[own]
+    others[:, star] = others[~np.asarray(frames["used"])] = np.nan
     others[:, ~counted] = np.nan
-    scales = solve_scales(others, stars.relative_error, campaign.series.reference)
-    if np.isfinite(flux := stars.flux[:, star] / scales.scale).sum() > 1:
+    scales = solve_scales(others, errors, own.index(campaign.series.reference))
+    if np.isfinite(flux := stars.flux[own, star] / scales.scale).sum() > 1:
         frames["check"] = flux / np.nanmedian(flux)
-        frames["check_err"] = np.hypot(stars.relative_error[:, star], scales.error)
+        frames["check_err"] = np.hypot(errors[:, star], scales.error)
         frames["check"].info.description = "The check star's flux over its median"
         frames["check_err"].info.description = "Standard error of check"
         frames.meta["check_star"] = int(star) + 1

@@ -57,10 +57,7 @@ def build_component_table(solution: Solution, job: Job, image: Image) -> QTable 
         rows.append((*label, "total_flux", *total, image.units.flux.to_string()))
     if not rows:
         return None
-    table = QTable(rows=rows, names=list(_DESCRIPTIONS))
-    for name, description in _DESCRIPTIONS.items():
-        table[name].info.description = description
-    return table
+    return QTable(rows=rows, names=list(_DESCRIPTIONS), descriptions=_DESCRIPTIONS)
 
 
 def component_notes(solution: Solution, job: Job) -> list[str]:

@@ -49,7 +49,4 @@ def build_extended(
             "sky_radius": (np.hypot(east, north) * u.deg).to(u.arcsec),
             "position_angle": np.degrees(np.arctan2(east, north)) % 180 << u.deg,
         }
-    table = QTable(columns)
-    for name in table.colnames:
-        table[name].info.description = _DESCRIPTIONS[name]
-    return table
+    return QTable(columns, descriptions=[_DESCRIPTIONS[name] for name in columns])

@@ -11,10 +11,12 @@ from magain.flags import SourceFlag
 from magain.inputs.affine import Affine
 from magain.inputs.footprints import values_around
 from magain.inputs.job import Observation
+from magain.inputs.sources import screen
 from magain.solver.problem import Array, FrameSolution
 
 _MIN_CORE_RADIUS = 1.5  # pixels
 _NEAR_TOP = 0.9
+_UNSEEN = int(SourceFlag.NO_OVERLAP | SourceFlag.FULLY_MASKED)
 #: A fit is poor when its local chi-square is above this, and too high for chance by so many sigma.
 _POOR_CHI2, _POOR_CHI2_SIGMA = 2.0, 5.0
 
@@ -96,6 +98,10 @@ class FittedFrame:
         return Cores(
             pixels, np.nansum(values**2, axis=1), incomplete, outliers > 0, self._is_saturated()
         )
+
+    def unseen(self, positions: Array) -> Array:
+        """Flag the positions on the reference frame near which this one has no usable pixel."""
+        return screen(self.affine(positions), self.observation.image, self.fit.psf.fwhm) & _UNSEEN
 
     def _is_saturated(self) -> Array:
         """Find the sources whose peak is hidden, and is as high as any pixel that is not."""

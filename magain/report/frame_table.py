@@ -31,12 +31,11 @@ _DESCRIPTIONS = {
 def build_frame_table(
     frames: Sequence[FittedFrame], campaign: Campaign, notes: Mapping[int, Sequence[str]]
 ) -> QTable:
-    """Return a row for each of the user's frames; ``notes`` are those of the fitted ones."""
-    series, reference = campaign.series, frames[0].observation.grid
-    indices = range(series.count)
-    values = np.full((series.count, len(_MEASURED)), np.nan)
+    """Return a row for each of the band's frames; ``notes`` are those of the fitted ones."""
+    indices, reference = campaign.indices, frames[0].observation.grid
+    values = np.full((len(indices), len(_MEASURED)), np.nan)
     for each in frames:
-        values[each.observation.index] = _measure(each, reference)
+        values[indices.index(each.observation.index)] = _measure(each, reference)
     table = QTable(
         {
             "frame": np.array(indices),
@@ -46,13 +45,13 @@ def build_frame_table(
             "note": [
                 campaign.skipped.get(index) or " ".join(notes.get(index, ())) for index in indices
             ],
-        }
+        },
+        units={"sky": reference.units.image},
+        descriptions=_DESCRIPTIONS,
     )
-    table["sky"] = table["sky"].data << reference.units.image
-    if series.files is not None:
-        table.add_column(Column(series.files, "file", description="The file, as it was named"), 1)
-    for name, description in _DESCRIPTIONS.items():
-        table[name].info.description = description
+    if (files := campaign.series.files) is not None:
+        own = [files[index] for index in indices]
+        table.add_column(Column(own, "file", description="The file, as it was named"), 1)
     return table
 
 
@@ -71,8 +70,8 @@ def _measure(frame: FittedFrame, reference: Image) -> tuple[float, ...]:
 
 
 def mid_times(campaign: Campaign) -> Time:
-    """Return the middle of each of the user's exposures, masked where it is unknown."""
-    mjd = campaign.times_and_sites[:, 0]
+    """Return the middle of each of the band's exposures, masked where it is unknown."""
+    mjd = campaign.times_and_sites[campaign.indices, 0]
     unknown = np.isnan(mjd)
     # What lies under the mask must be a date for which UTC is defined.
     return Time(np.ma.array(np.where(unknown, 51544.5, mjd), mask=unknown), format="mjd")

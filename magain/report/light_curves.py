@@ -8,7 +8,6 @@ from astropy.table import QTable
 from magain.flags import SourceFlag
 from magain.inputs.footprints import distance_outside
 from magain.inputs.job import Campaign, Job
-from magain.inputs.sources import screen
 from magain.photometry.fluxes import flux_flags, magnitudes
 from magain.report.barycentre import barycentric_dates
 from magain.report.catalog import unfitted_flags
@@ -35,16 +34,16 @@ _INHERITED = int(
     | SourceFlag.MAYBE_DEFECT
     | SourceFlag.TILE_FAILED
 )
-_UNSEEN = int(SourceFlag.NO_OVERLAP | SourceFlag.FULLY_MASKED)
 
 
 def build_light_curves(
     solution: Solution, job: Job, campaign: Campaign, frames: Sequence[FittedFrame], catalog: QTable
 ) -> QTable:
-    """Return a row for each source of the catalogue in each of the user's frames, by source."""
-    times = mid_times(campaign)
+    """Return a row for each source of the catalogue in each of the band's frames, by source."""
+    times, indices = mid_times(campaign), np.array(campaign.indices)
     image, shape = frames[0].observation.grid, (len(catalog), len(times))
-    reasons, used = unfitted_flags(solution, job.sources), [f.observation.index for f in frames]
+    reasons = unfitted_flags(solution, job.sources)
+    used = np.searchsorted(indices, [each.observation.index for each in frames])
     rows = np.flatnonzero(reasons == 0)[:, None]
     values, flags = np.full((3, *shape), np.nan), np.zeros(shape, dtype=reasons.dtype)
     measured, flags[rows, used] = _measure(solution, job, frames)
@@ -56,9 +55,9 @@ def build_light_curves(
     table = QTable(
         {name: catalog[name][source] for name in ("id", "name") if name in catalog.columns}
     )
-    table["frame"], table["time"] = frame, times[frame]
+    table["frame"], table["time"] = indices[frame], times[frame]
     if "ra" in catalog.columns and not np.all(times.mask):
-        sites = campaign.times_and_sites[:, 1:]
+        sites = campaign.times_and_sites[indices, 1:]
         table["bjd_tdb"] = barycentric_dates(times, sites, catalog["ra"], catalog["dec"]).ravel()
     for name, column in zip(("flux", "flux_err", "flux_err_common"), values, strict=True):
         table[name] = column.ravel() << image.units.flux
@@ -82,9 +81,9 @@ def _measure(solution: Solution, job: Job, frames: Sequence[FittedFrame]) -> tup
     values = np.array(np.broadcast_arrays(flux, own, common[:, None]))
 
     flags = np.column_stack([_pixel_flags(each) for each in frames])
-    unseen = flags & _UNSEEN != 0
-    flags |= np.where(unseen, 0, flux_flags(flux, own))
-    values[:, unseen] = np.nan
+    unseen = np.column_stack([each.unseen(solution.positions) for each in frames])
+    flags |= np.where(unseen, unseen, flux_flags(flux, own))
+    values[:, unseen != 0] = np.nan
     values[:, ~present], flags[~present] = 0.0, SourceFlag.ABSENT
     return values, flags
 
@@ -93,7 +92,7 @@ def _pixel_flags(frame: FittedFrame) -> Array:
     image, cores, positions = frame.observation.image, frame.cores, frame.affine(frame.positions)
     pixels = np.maximum(cores.pixels, 1)
     uncertain = np.full(len(positions), frame.psf_is_uncertain)
-    return screen(positions, image, frame.fit.psf.fwhm) & _UNSEEN | as_bits(
+    return as_bits(
         {
             SourceFlag.OUTSIDE_IMAGE: distance_outside(positions, image.shape) > 0,
             SourceFlag.POOR_FIT: is_poor_fit(cores.squares / pixels, pixels),

@@ -129,6 +129,7 @@ def test_magnitudes_become_fluxes():
     assert parse_fluxes([20, 25] * u.mag, frame, 25) == pytest.approx([100, 1])
     for unit in u.mag, u.ABmag:
         assert parse_fluxes(8.9 * unit, frame, None) == pytest.approx([1])
+    assert parse_fluxes(20 * u.ABmag, np.zeros((9, 9)) * u.adu, 25) == pytest.approx([100])
 
 
 @pytest.mark.parametrize(
@@ -139,6 +140,7 @@ def test_magnitudes_become_fluxes():
         ({"fluxes": "bright"}, "real numbers"),
         ({"fluxes": 3 * u.Jy}, "must be in 'adu'"),
         ({"fluxes": 20 * u.mag}, "zero point"),
+        ({"fluxes": 20 * u.ABmag}, "zero point"),
         ({"count": 0}, "`count`"),
         ({"seed": 0.5}, "`seed`"),
     ],

@@ -20,6 +20,7 @@ from magain import (
 )
 from magain.cli import main
 from magain.tests.scenes import tangent_wcs
+from magain.visualization.plots.light_curves import plot_each_band
 
 WCS = tangent_wcs()
 #: Three stars in a blend, and one that only the last band shows.
@@ -272,6 +273,48 @@ def test_bad_arguments_are_refused(settings, arguments, message):
     deconvolver = MultiFrameMCSDeconvolver(PSFS["i"], **settings)
     with pytest.raises(InputError, match=message):
         deconvolver([frame("i").data] * 2, **{"bands": ["g", "r"], **arguments})
+
+
+def test_a_psf_for_each_label_is_refused():
+    with pytest.raises(InputError, match="one for each frame, not a mapping"):
+        MultiFrameMCSDeconvolver(PSFS)([frame("g"), frame("r")], bands="header")
+
+
+@pytest.mark.parametrize("flag", [SourceFlag.NO_OVERLAP, SourceFlag.FULLY_MASKED])
+def test_a_source_that_a_band_does_not_cover_has_no_flux_in_it(flag, tmp_path):
+    xy = np.array([[6.2, 7.1], [12.3, 16.4], [7.4, 25.0], [28.6, 8.3]])
+    whole, part = frame("r", xy=xy, flux=FLUX["i"]), frame("i", xy=xy)
+    if flag == SourceFlag.NO_OVERLAP:
+        part = part[:, :22]
+    else:
+        part.mask = np.indices(part.shape)[1] >= 22
+    settings = {"zero_point": 25, "draws": 2, "covariance": True}
+    result = fit([whole, part], settings, sources=Table(xy, names=["x", "y"]))
+    result.write(tmp_path / "result.fits")
+    for each in result, MCSResult.read(tmp_path / "result.fits"):
+        band = each.bands["i"]
+        columns = [each.catalog[f"{name}_i"] for name in ("flux", "flux_err", "mag", "mag_err")]
+        for values in *columns, band.draws.flux[0], band.flux_covariance.diagonal():
+            assert np.isnan(values).tolist() == [False, False, False, True]
+        assert band.catalog["flags"][3] == flag
+        assert band.deconvolved.mask[:, 44:].all()
+        assert not band.deconvolved.mask[:, :44].any()
+        assert np.abs(band.deconvolved.data[:, 44:]).max() < 50
+        assert_allclose(each.catalog["flux_r"].value, FLUX["i"], 0.05)
+        assert f"Band i: 1 {flag.name}" in str(each)
+    for name in "a.ecsv", "a.vot":
+        result.write(tmp_path / name)
+        assert np.isnan(np.ma.filled(Table.read(tmp_path / name)["flux_i"], np.nan)[3])
+
+
+def test_the_summary_and_the_light_curves_show_every_band(blends):
+    text = str(blends[0])
+    assert "3 of 3 used" in text
+    assert "Band r: 1 LOW_SIGNIFICANCE" in text
+    assert all(name in text for name in ("mag_g", "flux_r", "mag_i"))
+    axes = plot_each_band(blends[0]).axes
+    assert [ax.get_title("left") for ax in axes] == ["Band g", "Band r", "Band i"]
+    assert_allclose(axes[2].lines[0].get_ydata().astype(float), FLUX["i"].max(), 0.05)
 
 
 def test_the_command_line_takes_a_cube(tmp_path, monkeypatch, capsys):

@@ -3,6 +3,7 @@
 import numpy as np
 from astropy.table import Column, QTable
 
+from magain.photometry.fluxes import magnitudes
 from magain.solver.problem import Array
 
 _LEAST_FOUND = 5  # fewer tell nothing of a scatter
@@ -26,8 +27,8 @@ def by_flux(stars: QTable) -> QTable:
     summary.add_column(groups.keys["flux"], 0, "flux")
     summary["flux"].info.format = ".4g"
     if "zero_point" in stars.meta:
-        mag = stars.meta["zero_point"] - 2.5 * np.log10(summary["flux"].value)
-        summary.add_column(Column(mag, "mag", format=".2f"), 1)
+        mag = magnitudes(summary["flux"].value, np.zeros(1), stars.meta["zero_point"])["mag"]
+        summary.add_column(Column(np.asarray(mag), "mag", format=".2f"), 1)
     summary.meta = stars.meta
     return summary
 

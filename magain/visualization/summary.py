@@ -42,27 +42,28 @@ def summarise(
     result: "ResultRecord", *, psf_was_given: bool | None = None, brief: bool = False
 ) -> list[Entry]:
     """Say what was found and how far to trust it. ``brief`` shortens the notes and bad frames."""
-    catalog, frames = result.catalog, result.frames
     ending = "converged" if result.converged else "DID NOT CONVERGE"
     notes = [note for note in result.notes if not _SKIPPED.match(note)]
-    bands = result.bands.values() or [result]
-    bad = [line for band in bands if band.frames is not None for line in _bad_nights(band.frames)]
+    bad = [line for frames in _frame_tables(result) for line in _bad_nights(frames)]
+    flags, shared = ([], []) if result.bands else (_flags(result.catalog), _normalization(result))
     for label, band in result.bands.items():
+        shared += (f"Band {label}: {line}" for line in _normalization(band))
+        flags += (f"Band {label}: {line}" for line in _flags(band.catalog))
         own = (note for note in band.notes if note not in result.notes and not _SKIPPED.match(note))
         notes += (f"Band {label}: {note}" for note in own)
     if brief:
         notes, bad = _first(notes, _BRIEF_ITEMS, "`notes`"), _first(bad, _BRIEF_ITEMS, "`frames`")
     return [
-        Entry("Frame" if frames is None else "Frames", [_frame(result)]),
+        Entry("Frame" if result.frames is None else "Frames", [_frame(result)]),
         Entry("Bands", [_band(label, band) for label, band in result.bands.items()]),
         Entry("Bad", _first(bad, _LISTED_FRAMES, "the table FRAMES in result.fits")),
-        Entry("Sources", [_counts(catalog)]),
+        Entry("Sources", [_counts(result)]),
         Entry("Extended", _extended(result.extended)),
-        Entry("Fit", [f"{ending}, reduced chi-squared {result.reduced_chi2:.2f}"]),
-        Entry("PSF", [_psf(result, psf_was_given), *_normalization(result)]),
-        Entry("Flags", _flags(catalog)),
+        Entry("Fit", [ending if result.bands else f"{ending}, {_chi2(result)}"]),
+        Entry("PSF", [_psf(result, psf_was_given), *shared]),
+        Entry("Flags", flags),
         Entry("Notes", notes),
-        Entry("Brightest", _brightest(catalog), verbatim=True),
+        Entry("Brightest", _brightest(result), verbatim=True),
     ]
 
 
@@ -95,6 +96,14 @@ def _first(items: Sequence[str], count: int, where: str) -> list[str]:
     return [*items[:count], f"and {more} more; see {where}"] if more > 0 else list(items)
 
 
+def _frame_tables(result: "ResultRecord") -> list["QTable"]:
+    return [band.frames for band in result.bands.values() or [result] if band.frames is not None]
+
+
+def _chi2(result: "ResultRecord") -> str:
+    return f"reduced chi-squared {result.reduced_chi2:.2f}"
+
+
 def _frame_name(row: Any) -> str:
     number = f"frame {row['frame']}"
     return f"{row['file']} ({number})" if "file" in row.colnames else number
@@ -106,9 +115,9 @@ def _frame(result: "ResultRecord") -> str:
     if (frames := result.frames) is not None:
         index = result.settings["reference"]
         model = model[index]
-        text = f"{frames['used'].sum()} of {len(frames)} used; the reference is "
-        if result.bands:
-            text = f"in band {result.settings['band']}, {text}"
+        used = [each for table in _frame_tables(result) for each in table["used"]]
+        band = f", in band {result.settings['band']}," if result.bands else ""
+        text = f"{sum(used)} of {len(used)} used; the reference{band} is "
         row = frames[frames["frame"] == index][0]
         text += f"{row['file']}: " if "file" in frames.colnames else f"frame {index}: "
     ny, nx = model.data.shape
@@ -122,7 +131,7 @@ def _band(label: str, band: Any) -> str:
     used = band.frames[band.frames["used"]]
     return (
         f"{label}: {len(used)} of {len(band.frames)} frames, FWHM {used['fwhm'].min():.2f} pixels "
-        f"at best, reduced chi-squared {band.reduced_chi2:.2f}"
+        f"at best, {_chi2(band)}"
     )
 
 
@@ -142,11 +151,12 @@ def _bad_nights(frames: "QTable") -> list[str]:
     return lines
 
 
-def _counts(catalog: "QTable") -> str:
-    if not len(catalog):
+def _counts(result: "ResultRecord") -> str:
+    if not (count := len(result.catalog)):
         return "none"
-    flagged = int((catalog["flags"] != 0).sum())
-    return f"{len(catalog)}: {len(catalog) - flagged} clean, {flagged} flagged"
+    bits = sum(band.catalog["flags"] for band in result.bands.values() or [result])
+    flagged, where = int((bits != 0).sum()), " in some band" if result.bands else ""
+    return f"{count}: {count - flagged} clean, {flagged} flagged{where}"
 
 
 def _extended(table: "QTable | None") -> list[str]:
@@ -158,10 +168,10 @@ def _extended(table: "QTable | None") -> list[str]:
 
 def _psf(result: "ResultRecord", was_given: bool | None) -> str:
     """``was_given`` is `None` where the PSF's origin is unknown; the notes tell it then."""
-    if result.frames is not None:
-        widths = result.frames["fwhm"][result.frames["used"]]
+    if tables := _frame_tables(result):
+        widths = [width for frames in tables for width in frames["fwhm"][frames["used"]]]
         origin = {True: "given; ", False: "measured from each image; ", None: ""}[was_given]
-        return f"{origin}FWHM from {widths.min():.2f} to {widths.max():.2f} pixels"
+        return f"{origin}FWHM from {min(widths):.2f} to {max(widths):.2f} pixels"
     x, y, shear = cast("tuple[float, float, float]", result.psf_stretch)
     text = "not stretched"
     if was_given is False:
@@ -178,12 +188,18 @@ def _flags(catalog: "QTable") -> list[str]:
     ]
 
 
-def _brightest(catalog: "QTable") -> list[str]:
+def _brightest(result: "ResultRecord") -> list[str]:
+    catalog, formats = result.catalog, _FORMATS
+    if result.bands:  # one number for each, so that many fit on a line
+        formats = {name: _FORMATS[name] for name in ("id", "x_fit", "y_fit")}
+        for label, band in result.bands.items():
+            name, like = ("mag", "mag") if "mag" in band.catalog.colnames else ("flux", "flux_fit")
+            formats[f"{name}_{label}"] = _FORMATS[like]
     flux = catalog["flux_fit"].value
     rows = [row for row in (-flux).argsort()[:_LISTED_SOURCES] if math.isfinite(flux[row])]
     if not rows:
         return []
-    table = catalog[[name for name in _FORMATS if name in catalog.colnames]][rows]
+    table = catalog[[name for name in formats if name in catalog.colnames]][rows]
     for name in table.colnames:
-        table[name].info.format = _FORMATS[name]
+        table[name].info.format = formats[name]
     return list(table.pformat(max_lines=-1, max_width=-1))

@@ -1,10 +1,12 @@
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import QTable
 
+from magain import MCSDeconvolver
 from magain.cli import main
 from magain.tests.scenes import draw
 from magain.visualization.completeness import by_flux
@@ -44,6 +46,15 @@ def test_a_target_keeps_the_stars_in_its_square():
     assert run("--count 11 --target 70,50pix --size 40") == 0
     stars = QTable.read("out/artificial_stars.ecsv")
     assert np.abs([stars["x"] - 70, stars["y"] - 50]).max() < 21
+
+
+def test_what_is_known_reaches_the_test(monkeypatch):
+    Path("stars.csv").write_text("x,y\n30,20\n")
+    monkeypatch.setattr(MCSDeconvolver, "artificial_stars", call := Mock(side_effect=OSError))
+    run("--sources stars.csv --sources-origin 1 --sersic 70 50 --background flat")
+    given = call.call_args.kwargs
+    assert list(given["sources"]["x"]) == [29]
+    assert (given["components"][0].x_0, given["background"]) == (70, "flat")
 
 
 def test_the_summary_measures_what_was_put_in():

@@ -35,7 +35,7 @@ def write_ds9(result: ResultRecord, path: str, *, overwrite: bool = False) -> No
 
 def write_ds9_extended(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
     """Write the ellipse that holds half of each extended object's light."""
-    table = result._required_extended()
+    table = result._required("extended")
     if "ra" in table.colnames:
         frame, mark, centres = "icrs", '"', (table["ra"].value, table["dec"].value)
         # On the sky, DS9 counts angles from the west.

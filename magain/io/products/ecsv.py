@@ -10,23 +10,13 @@ from magain.io.products.provenance import provenance
 from magain.machine.atomic import atomic_file
 
 
-def write_ecsv(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
-    """Write the catalogue, with its units and the result's settings and notes."""
-    write_table(result.catalog, result, path, overwrite)
-
-
-def write_ecsv_light_curves(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
-    """Write the light curves, with their units and the result's settings and notes."""
-    write_table(result._required_light_curves(), result, path, overwrite)
-
-
-def write_ecsv_extended(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
-    """Write the extended objects likewise."""
-    write_table(result._required_extended(), result, path, overwrite)
+def write_ecsv(name: str, result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
+    """Write the result's table of this name."""
+    write_table(result._required(name), result, path, overwrite)
 
 
 def write_table(table: QTable, result: ResultRecord, path: str, overwrite: bool) -> None:
-    """Write any of a result's tables likewise."""
+    """Write a table, with its units and the result's settings and notes."""
     table = table.copy()
     table.meta.update(provenance(result))
     for name in table.colnames:

@@ -8,7 +8,6 @@ from typing import Any
 import astropy.units as u
 from astropy.io.votable import tree
 from astropy.io.votable.exceptions import W50
-from astropy.table import QTable
 
 from magain._records import ResultRecord
 from magain.io.products.columns import PlainColumn, plain_column
@@ -26,22 +25,8 @@ _DESCRIPTIONS = {
 _DATATYPES = {"b1": "boolean", "i2": "short", "i4": "int", "i8": "long", "f4": "float"}
 
 
-def write_votable(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
-    """Write the catalogue as VOTable 1.4, with its coordinate system, UCDs, units and settings."""
-    _write(result.catalog, "catalog", result, path, overwrite)
-
-
-def write_votable_light_curves(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
-    """Write the light curves as VOTable 1.4, with their time system, UCDs, units and settings."""
-    _write(result._required_light_curves(), "light_curves", result, path, overwrite)
-
-
-def write_votable_extended(result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
-    """Write the extended objects as the catalogue is."""
-    _write(result._required_extended(), "extended", result, path, overwrite)
-
-
-def _write(rows: QTable, title: str, result: ResultRecord, path: str, overwrite: bool) -> None:
+def write_votable(title: str, result: ResultRecord, path: str, *, overwrite: bool = False) -> None:
+    """Write the result's table of this name as VOTable 1.4, with its systems, UCDs and settings."""
     text = BytesIO()
     with warnings.catch_warnings():
         # VOUnits allows units that it does not know (electron) or deprecates (erg).
@@ -49,12 +34,13 @@ def _write(rows: QTable, title: str, result: ResultRecord, path: str, overwrite:
         warnings.simplefilter("ignore", u.UnitsWarning)
         # Astropy's C writer overruns its buffer by a byte if a row fills it exactly
         # (astropy/astropy#20419). The Python one takes a quarter longer.
-        _document(rows, title, result).to_xml(text, _debug_python_based_parser=True)
+        _document(title, result).to_xml(text, _debug_python_based_parser=True)
     with atomic_file(path, overwrite=overwrite) as file:
         file.write(text.getvalue())
 
 
-def _document(rows: QTable, title: str, result: ResultRecord) -> tree.VOTableFile:
+def _document(title: str, result: ResultRecord) -> tree.VOTableFile:
+    rows = result._required(title)
     columns = [plain_column(rows, name) for name in rows.colnames]
     document = tree.VOTableFile(version="1.4")
     resource = tree.Resource()

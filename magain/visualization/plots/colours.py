@@ -5,11 +5,13 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from astropy.nddata import NDData
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from magain._records import ResultRecord
 from magain.exceptions import InputError
+from magain.photometry.fluxes import magnitudes
 from magain.solver.problem import Array
 from magain.visualization.plots.canvas import LITERAL, blank_figure
 from magain.visualization.plots.panels import binned
@@ -48,10 +50,13 @@ def _by_wavelength(labels: list[str]) -> list[str]:
 
 def _draw_image(ax: Axes, result: ResultRecord, labels: list[str]) -> None:
     """Stretch the brightness and keep the hue, as Lupton et al. (2004) do."""
-    images = np.array([binned(result.bands[each].deconvolved)[0] for each in labels])
+    bands = [result.bands[each] for each in labels]
+    # A hole in one band alone would pass for a colour.
+    unseen = np.all([each.deconvolved.mask for each in bands], axis=0)
+    images = np.array([binned(NDData(each.deconvolved.data, mask=unseen))[0] for each in bands])
     images = np.nan_to_num(images - np.nanpercentile(images, 30, axis=(1, 2), keepdims=True))
     # A band is not scaled up so far that its noise would outshine the others.
-    errors = [result.bands[each].background.uncertainty for each in labels]
+    errors = [each.background.uncertainty for each in bands]
     noise = [0 if each is None else np.nanmedian(each.array) for each in errors]
     tops = np.maximum(np.percentile(images, 99.9, axis=(1, 2)), 10 * np.array(noise))
     images /= np.where(tops > 0, tops, 1)[:, None, None]
@@ -88,5 +93,5 @@ def _magnitudes(band: ResultRecord, name: str) -> tuple[Array, Array]:
     table = getattr(band, name)
     flux, error = table["flux_fit" if name == "catalog" else "flux"].value, table["flux_err"].value
     flux = np.where(flux > _LEAST_SNR * error, flux, np.nan)
-    zero_point = band.catalog.meta.get("zero_point", 0)
-    return zero_point - 2.5 * np.log10(flux), 2.5 / np.log(10) * error / flux
+    columns = magnitudes(flux, error, band.catalog.meta.get("zero_point", 0))
+    return np.asarray(columns["mag"]), np.asarray(columns["mag_err"])

@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import astropy.units as u
 import numpy as np
-from astropy.coordinates import ICRS, SkyCoord
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.text import OffsetFrom
 
-from magain.solver.problem import Array
+from magain.inputs.sky import find_sky_mapping
 
 OUTLINE: list[Any] = [withStroke(linewidth=2, foreground="black")]
 _ARM = 22  # points
@@ -17,8 +15,10 @@ _ARM = 22  # points
 
 def draw_scale_and_compass(ax: Axes, wcs: Any, shape: tuple[int, int]) -> None:
     """Show the scale, and ICRS north and east, as they are in the middle of an image."""
-    steps = _sky_steps(wcs, shape)
-    if steps is None:
+    if (sky := find_sky_mapping(wcs, shape)) is None:
+        return
+    steps = 3600 * sky.patches((np.array([shape[::-1]]) - 1) / 2).jacobian[0]  # arcseconds
+    if not (np.isfinite(steps).all() and np.linalg.det(steps)):
         return
     _draw_scale(ax, float(np.hypot(*steps[:, 0])) * shape[1])
     arms = np.linalg.inv(steps).T
@@ -46,23 +46,6 @@ def draw_scale_and_compass(ax: Axes, wcs: Any, shape: tuple[int, int]) -> None:
                 "path_effects": OUTLINE,
             },
         )
-
-
-def _sky_steps(wcs: Any, shape: tuple[int, int]) -> Array | None:
-    """Return the arcseconds east (row 0) and north that a pixel in x (column 0) and y spans."""
-    if wcs is None:
-        return None
-    x, y = (shape[1] - 1) / 2, (shape[0] - 1) / 2
-    sky = wcs.pixel_to_world(x + np.array([0, 0.25, 0]), y + np.array([0, 0, 0.25]))
-    if not isinstance(sky, SkyCoord) or not np.isfinite(sky.spherical.lat).all():
-        return None
-    if sky.frame.is_transformable_to(ICRS()) is False:  # such as a map of a planet
-        return None
-    sky = sky.icrs
-    angle = sky[0].position_angle(sky[1:]).rad
-    length = sky[0].separation(sky[1:]).to_value(u.arcsec)
-    steps: Array = 4 * length * np.array([np.sin(angle), np.cos(angle)])
-    return steps if np.linalg.det(steps) else None
 
 
 def _draw_scale(ax: Axes, width: float) -> None:

@@ -4,19 +4,22 @@ import numpy as np
 from astropy.table import QTable
 from matplotlib.axes import Axes
 from matplotlib.container import Container
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from magain._records import ResultRecord
 from magain.solver.problem import Array
 from magain.visualization.plots.canvas import LITERAL, given_or_new_axes, source_label
 
-LIGHT_CURVES_SIZE = (9.0, 5.0)
+_SIZE = (9.0, 5.0)
+_BAND_HEIGHT = 3.0  # inches, which a full legend needs
 _MOST_CURVES = 10  # as many as there are default colours
 _LINEAR_RANGE = 30
 
 
 def plot_light_curves(curves: QTable, ids: list[int] | None, ax: Axes | None) -> Axes:
     """Draw what `MCSResult.plot_light_curves` describes."""
-    ax = given_or_new_axes(ax, LIGHT_CURVES_SIZE)
+    ax = given_or_new_axes(ax, _SIZE)
     curves = curves[np.isfinite(np.asarray(curves["flux"]))]
     ranked = by_interest(curves) if ids is None else ids
     shown = ranked[:_MOST_CURVES] if ids is None else ids
@@ -49,6 +52,17 @@ def plot_light_curves(curves: QTable, ids: list[int] | None, ax: Axes | None) ->
         for entry, text in zip(legend.get_texts(), texts, strict=True):
             entry.set(text=text, **LITERAL)
     return ax
+
+
+def plot_each_band(result: ResultRecord) -> Figure:
+    """Draw the light curves on a new figure, with a panel for each band."""
+    bands, (width, height) = result.bands or {"": result}, _SIZE
+    figure = Figure((width, max(height, _BAND_HEIGHT * len(bands))), layout="constrained")
+    for row, (label, band) in enumerate(bands.items(), 1):
+        ax = figure.add_subplot(len(bands), 1, row)
+        plot_light_curves(band._required("light_curves"), None, ax)
+        ax.set_title(label and f"Band {label}", loc="left", size="medium", **LITERAL)
+    return figure
 
 
 def draw_curve(ax: Axes, when: Array, flux: Array, error: Array, flagged: Array) -> Container:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from magain.exceptions import InputError
+from magain.inputs.arrays import is_whole
 from magain.visualization.plots.canvas import blank_figure
 from magain.visualization.plots.compass import draw_scale_and_compass
 from magain.visualization.plots.markers import mark_extended, mark_sources
@@ -27,7 +28,7 @@ def plot_overview(
     result: "ResultRecord", figure: Figure | None, frame: int | None, labels: int
 ) -> Figure:
     """Draw what `MCSResult.plot` describes."""
-    if not _is_count(labels):
+    if not (is_whole(labels) and labels >= 0):
         raise InputError(f"`labels` must be a number of sources, 0 or more, not {labels!r}.")
     reference = result.settings.get("reference", 0) if isinstance(result.model, list) else 0
     frame = reference if frame is None else frame
@@ -80,17 +81,13 @@ def plot_overview(
     return figure
 
 
-def _is_count(value: object) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool) and bool(value >= 0)
-
-
 def _of_frame(images: Any, frame: int) -> Any:
     return images[frame] if isinstance(images, list) else images
 
 
 def _check_frame(result: "ResultRecord", frame: int) -> None:
     count = len(result.model) if isinstance(result.model, list) else 1
-    if not _is_count(frame) or frame >= count:
+    if not (is_whole(frame) and 0 <= frame < count):
         raise InputError(f"`frame` must be a number from 0 to {count - 1}, not {frame!r}.")
     if _of_frame(result.model, frame) is None:
         why = "was skipped" + " or is of another band" * ("band" in result.settings)

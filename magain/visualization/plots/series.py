@@ -15,7 +15,7 @@ _MOST_TARGETS = 3
 
 def plot_series(result: ResultRecord, figure: Figure | None) -> Figure:
     """Draw what `MCSResult.plot_series` describes."""
-    curves, frames = result._required_light_curves(), result.frames
+    curves, frames = result._required("light_curves"), result.frames
     assert frames is not None
     undated = np.broadcast_to(frames["time"].mask, len(frames))
     if not undated[frames["used"]].any():
