@@ -307,6 +307,21 @@ def test_a_source_that_a_band_does_not_cover_has_no_flux_in_it(flag, tmp_path):
         assert np.isnan(np.ma.filled(Table.read(tmp_path / name)["flux_i"], np.nan)[3])
 
 
+def test_a_masked_galaxy_has_no_flux_but_a_star_with_bright_wings_has():
+    xy, (y, x) = (
+        np.array([[6.2, 7.1], [7.4, 30.0], [19.3, 8.4], [19.6, 31.3]]),
+        np.indices((40, 40)),
+    )
+    whole = frame("r", xy=xy, flux=FLUX["i"], side=40)
+    whole.data += Sersic2D(30, 3, 1, 32, 20)(x, y)
+    part = frame("i", xy=xy, flux=[2500, 5000, 2500, 1e7], side=40)
+    part.mask = (x > 25) | (np.hypot(x - 19.6, y - 31.3) < 4.2)
+    result = fit([whole, part], {"refine_psf": False}, sources=Table(xy, names=["x", "y"]))
+    assert result.catalog["flux_i"][3].value == pytest.approx(1e7, 0.1)
+    assert result.extended["flux_r"][0].value > 1000
+    assert np.isnan(result.extended["flux_i"][0])
+
+
 def test_the_summary_and_the_light_curves_show_every_band(blends):
     text = str(blends[0])
     assert "3 of 3 used" in text

@@ -154,8 +154,9 @@ def _bad_nights(frames: "QTable") -> list[str]:
 def _counts(result: "ResultRecord") -> str:
     if not (count := len(result.catalog)):
         return "none"
-    bits = sum(band.catalog["flags"] for band in result.bands.values() or [result])
-    flagged, where = int((bits != 0).sum()), " in some band" if result.bands else ""
+    bits: Any = sum(band.catalog["flags"] for band in result.bands.values() or [result])
+    flagged = int((bits != 0).sum())
+    where = " in some band" if result.bands and flagged else ""
     return f"{count}: {count - flagged} clean, {flagged} flagged{where}"
 
 

@@ -1,5 +1,7 @@
 """Fluxes against time."""
 
+from typing import Any
+
 import numpy as np
 from astropy.table import QTable
 from matplotlib.axes import Axes
@@ -56,7 +58,8 @@ def plot_light_curves(curves: QTable, ids: list[int] | None, ax: Axes | None) ->
 
 def plot_each_band(result: ResultRecord) -> Figure:
     """Draw the light curves on a new figure, with a panel for each band."""
-    bands, (width, height) = result.bands or {"": result}, _SIZE
+    bands: dict[str, Any] = result.bands or {"": result}
+    width, height = _SIZE
     figure = Figure((width, max(height, _BAND_HEIGHT * len(bands))), layout="constrained")
     for row, (label, band) in enumerate(bands.items(), 1):
         ax = figure.add_subplot(len(bands), 1, row)
