@@ -25,6 +25,7 @@ from magain.solver.search.views import Views
 _LEVELS = np.arange(-3.0, 10.5)
 _ORDERS, _MOST_WAVES, _LEAST_FREEDOM = 14, 120, 0.3
 _PERIOD = 1.2  # of the cosines' box, over the window's side
+_CORRELATED = 5.0  # what such parameters may gain together, over the sum of their gains alone
 _LEAST_SHARE = 0.04  # of what is known of a PSF's parameter that a window must hold to change it
 
 
@@ -206,7 +207,7 @@ class LocalPSF:
         pull -= self._scene.exposures.parameters[f, free[kept]] / widths[kept] ** 2
         # The two are estimated apart. Together they must not promise more than the pixels outside
         # could gain, or a trial would invent sources only to let the PSF run that way.
-        most = 5.0 * np.sum(
+        most = _CORRELATED * np.sum(
             pull**2 / (self._diagonal[unknowns[kept]] * outside**2 + widths[kept] ** -2)
         )
         precision += np.outer(pull, pull) / (most + 1e-30)
