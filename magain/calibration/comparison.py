@@ -43,13 +43,13 @@ def favour(found: Stars, wanted: Array, shape: tuple[int, int]) -> Stars:
     return replace(found, status=status)
 
 
-def sight(measured: Measurement, rows: Array, xy: Array, fwhm: float, factor: float) -> Sighting:
+def sight(measured: Measurement, rows: Array, xy: Array, fwhm: float) -> Sighting:
     """Keep some ``rows`` of the candidates, which lie at ``xy`` on the reference frame."""
     status = measured.stars.status
     is_sound = (measured.flux > 0) & np.isin(status, [kinds.USED, *_BLENDED])
     flux = np.where(is_sound, measured.flux, np.nan)
     error = measured.flux_error / flux
-    return Sighting(xy[rows], fwhm, factor * flux[rows], error[rows], status[rows])
+    return Sighting(xy[rows], fwhm, flux[rows], error[rows], status[rows])
 
 
 def nearest(xy: Array, among: Array, fwhm: float) -> Array:

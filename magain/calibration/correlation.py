@@ -7,6 +7,7 @@ from astropy.nddata import block_reduce
 from astropy.stats import gaussian_fwhm_to_sigma
 from scipy import ndimage
 
+from magain.calibration.star_patterns import FLIPS
 from magain.inputs.affine import Affine
 from magain.inputs.frame import Image
 from magain.solver.problem import Array
@@ -18,8 +19,6 @@ _SIGNIFICANCE = 5.0
 _MIN_LIKENESS, _MIN_LIKENESS_NEAR_GUESS = 0.8, 0.5
 #: In FWHM: the error that is usual in a WCS, and the largest that is corrected.
 _USUAL_ERROR, _LARGEST_ERROR = 3, 30
-#: The likeliest first: none, a meridian flip, and the two mirrors.
-_FLIPS = (1.0, 1.0), (-1.0, -1.0), (-1.0, 1.0), (1.0, -1.0)
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ def match_images(
         flipped = first.then(Affine(np.diag(flip), centre - centre * flip)).then(start)
         return _correlate(*details, fwhm, *flipped.then(second.inverse()), reach)
 
-    best, *rivals = map(correlate, _FLIPS[:2] if guess else _FLIPS)
+    best, *rivals = map(correlate, FLIPS[:2] if guess else FLIPS)
     is_expected = best.distance < _USUAL_ERROR and best.likeness > _MIN_LIKENESS_NEAR_GUESS
     is_found = guess is not None and is_expected and best.significance > _SIGNIFICANCE
     for rival in rivals:

@@ -1,5 +1,6 @@
 """Where a frame lies on the reference frame, and the part of it that the fit uses."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,14 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.nddata import NDData
 
-from magain.calibration.registration import Starfield, by_patterns, flux_ratio, lines_up, register
+from magain.calibration.inventory import Inventory
+from magain.calibration.registration import (
+    Starfield,
+    by_patterns,
+    lines_up,
+    register,
+    register_across_bands,
+)
 from magain.calibration.stars import Stars
 from magain.exceptions import InputError, warn_user
 from magain.inputs.affine import Affine, pixel_centres
@@ -21,10 +29,11 @@ from magain.solver.problem import Array
 _LATTICE = pixel_centres((5, 5)).reshape(-1, 2) / 4
 _MOST_DISTORTION = 0.1  # of a FWHM
 _LEAST_PIXELS = 25
-_ROOT_AREA = 1.5  # in FWHM: the noise of a star's flux over that of a pixel
 _OFF_TARGET = "It is off target: it has too few usable pixels in common with the reference frame."
-_LEAST_PATTERN = 3  # objects
-FEW_OBJECTS = "The match rests on only one or two objects."
+_OTHER_PLACES = (
+    "The frame's objects are not where the reference band has its own. It was not moved, since no "
+    "pattern of stars tells a shift from a difference of colours."
+)
 
 
 class _OffTargetError(InputError):
@@ -33,7 +42,7 @@ class _OffTargetError(InputError):
 
 @dataclass(frozen=True)
 class Reference:
-    """The frame on which the others are placed."""
+    """The frame on which the others are placed, or the first that shows anything in a band."""
 
     image: Image
     surroundings: Image
@@ -42,6 +51,8 @@ class Reference:
     fwhm: float
     #: In the pixels of the surroundings, beyond which they may lie.
     stars: Stars
+    #: From the image of the series' reference frame to this one.
+    affine: Affine = Affine.shift()
 
     @cached_property
     def field(self) -> Starfield:
@@ -68,30 +79,30 @@ class Placement:
     #: From the reference's image to this one.
     affine: Affine
     notes: tuple[str, ...]
-    #: If the frame shows nothing, the reference's brightest flux over this frame's noise, each in
-    #: its own unit; otherwise 0.
-    missing_signal: float = 0.0
-    #: Roughly, its fluxes over the reference's, each in its own unit; NaN if nothing tells.
-    flux_ratio: float = np.nan
     #: Those of the surroundings.
     stars: Stars | None = None
+    inventory: Inventory | None = None
 
 
-def place_frame(frame: Any, reference: Reference, label: str) -> Placement:
+#: Gives the frame that leads an image's band; `None` if there is none yet.
+LeadOf = Callable[[Image], Reference | None]
+
+
+def place_frame(
+    frame: Any, reference: Reference, label: str, lead_of: LeadOf | None = None
+) -> Placement:
     """Register a frame. An `InputError` tells why it cannot be used."""
-    own, affine, notes = _register(frame, reference, label)
-    theirs, wide, fwhm = reference.field, own.image, max(reference.fwhm, 2 / affine.zoom)
-    ratio, missing = flux_ratio(theirs, own, fwhm, affine), 0.0
-    if not len(own.xy):
-        brightest = theirs.flux[own.shows(theirs.xy, affine)].max(initial=0)
-        missing = brightest / (_ROOT_AREA * fwhm * affine.zoom * own.noise)
+    own, affine, notes = _register(frame, reference, label, lead_of)
+    wide, inventory = own.image, Inventory.of(own, affine, reference.fwhm)
     affine = affine.between_cutouts(reference.first, 0)
     image = _crop(wide, affine, reference)
     affine = affine.between_cutouts((0, 0), np.subtract(image.origin, wide.origin))
-    return Placement(image, wide, affine, tuple(notes), missing, ratio, own.stars)
+    return Placement(image, wide, affine, tuple(notes), own.stars, inventory)
 
 
-def _register(frame: Any, reference: Reference, label: str) -> tuple[Starfield, Affine, list[str]]:
+def _register(
+    frame: Any, reference: Reference, label: str, lead_of: LeadOf | None
+) -> tuple[Starfield, Affine, list[str]]:
     """Give a frame's objects, the map to them from the reference's surroundings, and notes."""
     theirs, by_stars = reference.field, "The frame was registered by its stars, since {}.".format
     try:
@@ -107,7 +118,12 @@ def _register(frame: Any, reference: Reference, label: str) -> tuple[Starfield, 
     guess = (by_wcs or same_pixels).between_cutouts(-reference.first, 0)
     own, fwhm = Starfield.of(wide), max(reference.fwhm, 2 / guess.zoom)
     target = reference.first + np.array(reference.image.shape[::-1]) / 2
-    match = register(theirs, own, fwhm, by_wcs and guess, target)
+    if (lead := lead_of(wide) if lead_of else reference) is reference:
+        match = register(theirs, own, fwhm, by_wcs and guess, target)
+    else:
+        match = register_across_bands(theirs, own, fwhm, guess, target if by_wcs else None)
+        if lead and not match:
+            match = _through_lead(reference, lead, own, by_wcs and guess, target)
     is_blank = not (len(theirs.xy) and len(own.xy))
     if match is not guess and len(theirs.xy) and wide.shape != wide.frame_shape:
         # The WCS may have led to the wrong part of the frame.
@@ -121,13 +137,19 @@ def _register(frame: Any, reference: Reference, label: str) -> tuple[Starfield, 
     notes = []
     if match and match is not guess:
         notes.append(by_stars("its WCS is off" if by_wcs else "there is no WCS to go by"))
-        if min(len(own.xy), len(theirs.xy)) < _LEAST_PATTERN:
-            notes.append(FEW_OBJECTS)
     elif not (match or is_blank or lines_up(theirs, own, fwhm, guess)):
-        if not by_wcs:
-            raise InputError("It is off target: no WCS places it, and its stars match none.")
-        notes.append("The frame does not look like the reference frame where its WCS puts it.")
-        warn_user(f"{label}: {notes[-1]} Check its residual, and correct its WCS or leave it out.")
+        if lead and not by_wcs:
+            raise InputError(
+                "It is off target: no WCS places it, and its stars match none. If it does show "
+                "the field, give it a WCS."
+            )
+        if lead:
+            notes.append("The frame does not look like the reference frame where its WCS puts it.")
+            remedy = "Check its residual, and correct its WCS or leave it out."
+        else:
+            notes.append(_OTHER_PLACES)
+            remedy = "If the frames are not aligned, the colours are wrong: give each a right WCS."
+        warn_user(f"{label}: {notes[-1]} {remedy}")
     elif not by_wcs:
         notes.append("With no WCS and no stars to match, its pixels are taken for the reference's.")
         if not len(theirs.xy):
@@ -142,6 +164,17 @@ def _register(frame: Any, reference: Reference, label: str) -> tuple[Starfield, 
         )
         warn_user(f"{label}: {notes[-1]} Fit a smaller `region`.")
     return own, match or guess, notes
+
+
+def _through_lead(
+    reference: Reference, lead: Reference, own: Starfield, guess: Affine | None, target: Array
+) -> Affine | None:
+    """Do as `register`, by way of a frame of the same band."""
+    to_lead = lead.affine.between_cutouts(-reference.first, -lead.first)
+    from_lead = guess and to_lead.inverse().then(guess)
+    fwhm = max(lead.fwhm, 2 / (from_lead.zoom if from_lead else 1))
+    match = register(lead.field, own, fwhm, from_lead, to_lead(target))
+    return guess if match is from_lead else match and to_lead.then(match)
 
 
 def _whole(frame: Any) -> Image:

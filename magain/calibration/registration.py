@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from magain.calibration.correlation import match_images
-from magain.calibration.star_patterns import match_stars
+from magain.calibration.star_patterns import match_few, match_stars
 from magain.calibration.stars import COSMIC_RAY, Stars, find_stars
 from magain.inputs.affine import Affine
 from magain.inputs.frame import Image
@@ -66,7 +66,7 @@ def register(
     """Return the map from the reference's array to the other's, or `None` if nothing convinces.
 
     ``fwhm`` is the reference's, roughly. A ``guess`` that the objects bear out, at least around
-    the position ``target``, is itself returned.
+    the position ``target``, is itself returned. Both frames must be of one band.
     """
     if not (len(reference.xy) and len(other.xy)):
         return None
@@ -76,8 +76,29 @@ def register(
     if found is None and lines_up(reference, other, fwhm, guess):
         return guess
     found = found or match_images(reference.image, other.image, fwhm, guess)
-    if found is None:
+    return found and _unless_borne_out(reference, other, fwhm, guess, found, target)
+
+
+def register_across_bands(
+    reference: Starfield, other: Starfield, fwhm: float, guess: Affine, target: Array | None
+) -> Affine | None:
+    """Do as `register`, but by patterns alone: colours make any likeness of the pixels doubtful.
+
+    ``target`` is `None` if no WCS vouches for the ``guess``, which any pattern then replaces.
+    """
+    if not (len(reference.xy) and len(other.xy)):
         return None
+    if found := by_patterns(reference, other, fwhm, guess):
+        if target is None:
+            return found
+        return _unless_borne_out(reference, other, fwhm, guess, found, target)
+    found = match_few(*_as_lists(reference, other, fwhm, guess))
+    return found and guess.then(found)
+
+
+def _unless_borne_out(
+    reference: Starfield, other: Starfield, fwhm: float, guess: Affine, found: Affine, target: Array
+) -> Affine:
     tolerance = fwhm * guess.zoom / 3
     miss = np.linalg.norm(found(reference.xy) - guess(reference.xy), axis=1)
     # Between distorted frames, the stars' map may suit another part of the field.
@@ -92,9 +113,15 @@ def by_patterns(
 ) -> Affine | None:
     """Register by the stars' patterns. Of the ``guess``, only the shear must be right."""
     have_moved = reference.have_moved(other), other.have_moved(reference)
-    tolerance = np.nanmax([fwhm * guess.zoom, other.stars.stellar_fwhm, 2]) / 3
-    found = match_stars(guess(reference.xy) @ [1, 1j], other.xy @ [1, 1j], tolerance, *have_moved)
+    found = match_stars(*_as_lists(reference, other, fwhm, guess), *have_moved)
     return found and guess.then(found)
+
+
+def _as_lists(
+    reference: Starfield, other: Starfield, fwhm: float, guess: Affine
+) -> tuple[Array, Array, float]:
+    tolerance = np.nanmax([fwhm * guess.zoom, other.stars.stellar_fwhm, 2]) / 3
+    return guess(reference.xy) @ [1, 1j], other.xy @ [1, 1j], tolerance
 
 
 def lines_up(reference: Starfield, other: Starfield, fwhm: float, affine: Affine) -> bool:
@@ -105,11 +132,3 @@ def lines_up(reference: Starfield, other: Starfield, fwhm: float, affine: Affine
     if not len(fewer):
         return not len(more)
     return bool(np.mean(KDTree(more).query(fewer)[0] < fwhm) > 0.6)
-
-
-def flux_ratio(reference: Starfield, other: Starfield, fwhm: float, affine: Affine) -> float:
-    """Give the typical flux of the other's objects over their partners'; NaN if none has one."""
-    distance, nearest = KDTree(reference.xy).query(affine.inverse()(other.xy))
-    both = distance < fwhm
-    ratios = other.flux[both] / reference.flux[nearest[both]]
-    return float(np.median(ratios)) if both.any() else np.nan

@@ -1,4 +1,4 @@
-"""The shift, rotation, mirroring and scale between two lists of stars, from their triangles.
+"""The shift, rotation, mirroring and scale between two lists of stars, from their places alone.
 
 Positions are complex, ``x + iy``, so that the map is ``factor * z + shift``.
 """
@@ -21,6 +21,9 @@ _SHAPE_TOLERANCE = 0.03
 _MAX_SCALE = 10.0
 _MAX_TRIALS = 100
 _FALSE_ALARM = 1e-4
+_FEW = 20
+#: None, a meridian flip, and the two mirrors: the likeliest first.
+FLIPS = (1.0, 1.0), (-1.0, -1.0), (-1.0, 1.0), (1.0, -1.0)
 
 
 def match_stars(
@@ -47,6 +50,32 @@ def match_stars(
             matrix = np.array([[factor.real, -factor.imag], [factor.imag, factor.real]])
             return Affine(matrix * [1, sign], np.array([shift.real, shift.imag]))
     return None
+
+
+def match_few(reference: Array, stars: Array, tolerance: float) -> Affine | None:
+    """Return a shift and flip that pair the lists better than they lie, if chance would not.
+
+    With no rotation or scale to find, three stars can make a pattern.
+    """
+    reference, stars = reference[:_FEW], stars[:_FEW]
+    if min(len(reference), len(stars)) < 3:
+        return None
+    tree, found = KDTree(_xy(stars)), None
+    most = max(len(_pairs(reference, reference, stars, tolerance)[0]) + 1, 2)  # one comes free
+    density = len(stars) / (6 * np.var(stars))
+    for x, y in FLIPS:
+        start = x * reference.real + 1j * y * reference.imag
+        shifts = np.subtract.outer(stars, start).ravel()
+        counts = _count_partners(start + shifts[:, None], tree, tolerance)
+        if (count := counts.max()) <= most:
+            continue
+        old, new = _pairs(start, start + shifts[counts.argmax()], stars, tolerance)
+        shift = np.mean(new - old)
+        expected = (len(start) - 1) * density * np.pi * np.abs(new - old - shift).max() ** 2
+        # Each of its stars leads to the same shift.
+        if len(shifts) / count * pdtrc(count - 2, expected) < _FALSE_ALARM:
+            most, found = count, Affine(np.diag([x, y]), _xy(shift))
+    return found
 
 
 def _brightest(first: Array, second: Array) -> Iterator[tuple[Array, Array]]:
@@ -97,15 +126,19 @@ def _best_trial(start: Array, triangles: Array, tree: KDTree, tolerance: float) 
     support = KDTree(turns).query_ball_point(turns, _SHAPE_TOLERANCE, return_length=True)
     kept = trials[np.argsort(-support, kind="stable")[:_MAX_TRIALS], None]
     moved = np.exp(turn[kept]) * (start - old.mean(axis=1)[kept]) + new.mean(axis=1)[kept]
-    # A miss has the index tree.n. Stars that crowd on to one partner count once.
-    hits = np.sort(tree.query(_xy(moved), distance_upper_bound=tolerance)[1])
-    counts = np.count_nonzero(np.diff(hits, append=tree.n), axis=1)
+    counts = _count_partners(moved, tree, tolerance)
     best, count = moved[counts.argmax()], counts.max()
     # The density is the local one, since a cluster's core matches anything.
     reach = tree.query(_xy(best), _MIN_STARS)[0][:, -1]
     expected = np.sum(np.minimum((_MIN_STARS - 1) * (tolerance / reach) ** 2, 1))
     chance = len(trials) * pdtrc(count - 4, expected) if count > 3 else 1  # three come free
     return best if chance < _FALSE_ALARM else None
+
+
+def _count_partners(trials: Array, tree: KDTree, tolerance: float) -> Array:
+    # A miss has the index tree.n. Stars that crowd on to one partner count once.
+    hits = np.sort(tree.query(_xy(trials), distance_upper_bound=tolerance)[1])
+    return np.count_nonzero(np.diff(hits, append=tree.n), axis=1)
 
 
 def _pairs(start: Array, moved: Array, stars: Array, tolerance: float) -> tuple[Array, Array]:

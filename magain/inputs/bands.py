@@ -11,6 +11,10 @@ from magain.inputs.settings import parse_zero_point
 _LONGEST_LABEL = 50  # so that a column's name fits on a FITS card
 
 
+class UnknownBandError(InputError):
+    """A bad argument, though it shows only once a frame has been read."""
+
+
 @dataclass(frozen=True)
 class Bands:
     """The user's bands."""
@@ -22,7 +26,7 @@ class Bands:
     def label(self, index: int, in_header: str | None) -> str:
         """Return the band of a frame that has been read."""
         if (label := self.labels[index] or in_header) is None:
-            raise InputError(
+            raise UnknownBandError(
                 f"The header of frame {index} names no filter. Give `bands` a label for each frame."
             )
         return label

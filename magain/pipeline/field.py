@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from magain.calibration.placement import Placement, Reference
-from magain.calibration.stars import Stars
 from magain.inputs.affine import Affine
 from magain.inputs.footprints import distance_outside
 from magain.inputs.frame import Image, crop_image
@@ -48,10 +47,10 @@ class Field:
         return (distance_outside(xy - self.image.origin, self.image.shape) > 0) | (not self.is_part)
 
 
-def keep_for_registration(
-    image: Image, wide: Image, left_out: Array, fwhm: float, stars: Stars
-) -> Reference:
+def keep_for_registration(placed: Placement, left_out: Array, fwhm: float) -> Reference:
     """Keep no more of the surroundings than it takes to recognise the field, but all stars."""
+    image, wide, stars = placed.image, placed.surroundings, placed.stars
+    assert stars is not None
     sides = np.minimum(np.maximum(image.shape, _REGISTERED_SIDE), wide.shape)
     if tuple(sides) != wide.shape:
         first = np.subtract(image.origin, wide.origin)[::-1] - (sides - image.shape) // 2
@@ -59,4 +58,4 @@ def keep_for_registration(
         window: Any = tuple(slice(int(a), int(a + n)) for a, n in zip(first, sides, strict=True))
         wide = crop_image(wide, window, np.zeros(sides, bool))
         stars = replace(stars, xy=stars.xy - first[::-1])
-    return Reference(image, wide, left_out, fwhm, stars)
+    return Reference(image, wide, left_out, fwhm, stars, placed.affine)

@@ -8,6 +8,7 @@ import numpy as np
 
 from magain.calibration.comparison import Sighting, favour, nearest, sight
 from magain.calibration.hot_pixels import Spikes, find_spikes
+from magain.calibration.inventory import Inventory
 from magain.calibration.measure import CLEAR_STAR, plan_measurement
 from magain.calibration.own_psf import check_width, guessed_psf, measured_psf, usual_psf
 from magain.calibration.placement import Placement
@@ -28,7 +29,6 @@ from magain.pipeline.job import observe
 from magain.solver.problem import Array, ProfileGrid
 
 _ENOUGH_STARS = 5  # whose agreeing widths show that they are single
-_UNMISSABLE = 50.0  # standard deviations
 _CELLS = 4  # along each side of a measured PSF's grid
 
 
@@ -38,29 +38,20 @@ class UnusableFrameError(InputError):
 
 @dataclass(frozen=True)
 class Night:
-    """One frame's calibration, which depends on no other frame but the reference."""
+    """One frame's calibration, which depends on no frames but the reference and its band's first."""
 
     image: Image
     psf: PSF
-    #: From the reference's image to this one, and from this one's unit to the reference's.
+    #: From the reference's image to this one.
     affine: Affine
-    factor: float
     notes: tuple[str, ...]
     stars: Sighting | None = None
     spikes: Spikes | None = None
-    #: Roughly, its fluxes times `factor` over the reference's; NaN if nothing tells.
+    inventory: Inventory | None = None
+    #: From its unit to its band's, once that is known whole.
+    factor: float = 1.0
+    #: Roughly, its fluxes times `factor` over its band's; NaN if nothing tells.
     rough_scale: float = 1.0
-    #: If it shows nothing, the signal to noise that it would show were both of those 1.
-    missing_signal: float = 0.0
-
-
-def check_not_empty(missing_signal: float, witness: str) -> None:
-    """Refuse a frame that lacks a source which it could not have missed."""
-    if missing_signal > _UNMISSABLE:
-        raise UnusableFrameError(
-            f"It is empty: it shows only noise where {witness} has clear sources. "
-            "If they have truly vanished, say so in the sources' column 'absent'."
-        )
 
 
 @contextmanager
@@ -84,10 +75,8 @@ class Calibrator:
     field: Field
     given: GivenStars | None
 
-    def calibrate(
-        self, index: int, placed: Placement, factor: float, likely_fwhm: float
-    ) -> Steps[Night]:
-        """Do one frame's work; ``factor`` converts its unit."""
+    def calibrate(self, index: int, placed: Placement, likely_fwhm: float) -> Steps[Night]:
+        """Do one frame's work, in its own unit."""
         image, wide, series = placed.image, placed.surroundings, self.series
         model, psf, stars = series.psfs[index], None, None
         if model is not None:
@@ -102,15 +91,15 @@ class Calibrator:
             elif psf is not None and USED not in found.status:
                 psf = parse_psf(model, image.shape, image.origin, image.meta.subarray)
             else:
-                psf, stars = yield from self._measure(found, psf, placed, factor)
+                psf, stars = yield from self._measure(found, psf, placed)
             check_width(psf, image)
         if series.by_stars and (stars is None or np.isnan(stars.flux).all()):
             raise self._no_stars()
         spikes = find_spikes(wide, placed.stars, psf.fwhm) if placed.stars else None
-        return Night(image, psf, placed.affine, factor, placed.notes, stars, spikes)
+        return Night(image, psf, placed.affine, placed.notes, stars, spikes, placed.inventory)
 
     def _measure(
-        self, found: Stars, given: PSF | None, placed: Placement, factor: float
+        self, found: Stars, given: PSF | None, placed: Placement
     ) -> Steps[tuple[PSF, Sighting | None]]:
         """Measure the PSF, or refine one. Where the scene tells as much, leave it a rough shape."""
         image, wide, series = placed.image, placed.surroundings, self.series
@@ -131,7 +120,7 @@ class Calibrator:
         xy, rows = self._comparison(measured.stars, placed)
         if self.given is None:
             rows &= np.isfinite(measured.flux)
-        return psf, sight(measured, rows, xy, psf.fwhm / placed.affine.zoom, factor)
+        return psf, sight(measured, rows, xy, psf.fwhm / placed.affine.zoom)
 
     def _is_better_apart(self, found: Stars, guess: PSF, image: Image, wide: Image) -> bool:
         """Tell whether to measure the PSF first, rather than together with the scene."""

@@ -4,17 +4,19 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from magain.calibration.inventory import Inventory
 from magain.calibration.placement import Placement, Reference, place_frame
 from magain.calibration.stars import find_stars
 from magain.exceptions import InputError, MagainWarning, warn_user
 from magain.inputs.affine import Affine
+from magain.inputs.bands import UnknownBandError
 from magain.inputs.comparison import GivenStars, parse_comparison
-from magain.inputs.conversion import conversion_factor
-from magain.inputs.frame import parse_frame, whole_sky_mapping
+from magain.inputs.frame import Image, parse_frame, whole_sky_mapping
 from magain.inputs.job import Scene
 from magain.inputs.meta import time_and_site
 from magain.inputs.psf import PSFTooWideError
@@ -26,7 +28,7 @@ from magain.parallel.frame_work import Steps, noting_warnings
 from magain.pipeline.cache import FrameCache
 from magain.pipeline.field import Field, keep_for_registration
 from magain.pipeline.job import check_scene
-from magain.pipeline.night import Calibrator, Night, UnusableFrameError, check_not_empty, naming
+from magain.pipeline.night import Calibrator, Night, UnusableFrameError, naming
 
 _USUAL_FWHM = 3.0  # pixels
 
@@ -44,6 +46,8 @@ class Observer:
     given: GivenStars | None = None
     _field: Field = field(init=False)
     _reference: Reference = field(init=False)
+    #: For each other band, its first frame that shows anything.
+    _leads: dict[str, Reference] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         series, options = self.series, self.options
@@ -78,22 +82,21 @@ class Observer:
 
     def other(self, index: int) -> Steps[Night | str]:
         """Return a frame's calibration, or the reason to go on without it."""
-        series, absent = self.series, self.series.variation.absent
-        may_be_blank = absent is not None and absent[:, index].any()
-        transparency = series.flux_scales[index] / series.flux_scales[series.reference]
-        expected = 0.0 if may_be_blank else float(transparency)
-        entry = self._entry(index, expected)
+        entry = self._entry(index, "other")
         if kept := self._recall(index, entry):
-            return kept[0]
+            night, lead = kept
+            if lead:
+                self._appoint(index, entry, lead)
+            return night
         try:
-            night, said = yield from noting_warnings(self._as_other(index, expected))
+            (night, lead), said = yield from noting_warnings(self._as_other(index, entry))
         except InputError as error:
             if isinstance(error.__cause__, PSFTooWideError):
                 return "Its PSF is wider than its part of the field."
             if isinstance(error, UnusableFrameError):
                 return str(error)
             raise
-        self._keep(index, entry, said, night)
+        self._keep(index, entry, said, night, lead)
         return night
 
     def _as_reference(self, index: int) -> Steps[Night]:
@@ -113,35 +116,46 @@ class Observer:
         del frame
         stars = find_stars(wide.data, wide.variance) if series.count > 1 else None
         placed = Placement(image, wide, Affine.shift(), (), stars=stars)
-        night = yield from self._calibrate(index, placed, 1.0, _USUAL_FWHM)
-        if stars:
-            left_out = outside_region(region, image)
-            self._reference = keep_for_registration(image, wide, left_out, night.psf.fwhm, stars)
-        return night
+        night = yield from self._calibrate(index, placed, _USUAL_FWHM)
+        if not stars:
+            return night
+        self._reference = keep_for_registration(
+            placed, outside_region(region, image), night.psf.fwhm
+        )
+        inventory = Inventory.of(self._reference.field, Affine.shift(), night.psf.fwhm)
+        return replace(night, inventory=inventory)
 
-    def _as_other(self, index: int, expected: float) -> Steps[Night]:
-        """``expected`` is the least share of the reference's light that the frame must show."""
-        series, reference, label = self.series, self._reference, f"Frame {index}"
+    def _as_other(
+        self, index: int, entry: tuple[str, str]
+    ) -> Steps[tuple[Night, Reference | None]]:
+        """Also return what is kept of the frame if it comes to lead its band."""
+        series, reference, lead = self.series, self._reference, None
         with _as_bad_night():
             frame = self._read(index)
             if series.needs_stars:
                 frame = parse_frame(frame, oversampling=None)
-            placed = place_frame(frame, reference, label)
+            placed = place_frame(frame, reference, f"Frame {index}", partial(self._lead_of, index))
             del frame
-        fwhm, missing = reference.fwhm * placed.affine.zoom, placed.missing_signal * expected
-        if series.band(index, placed.image) != series.band(series.reference, reference.image):
-            # It keeps its unit until its band is known whole, and it may well be blank.
-            night = yield from self._calibrate(index, placed, 1.0, fwhm)
-            return replace(night, rough_scale=placed.flux_ratio, missing_signal=missing)
-        factor = conversion_factor(placed.image, reference.image, label, series.is_scaled)
-        check_not_empty(missing / factor, "the reference frame")
-        night = yield from self._calibrate(index, placed, factor, fwhm)
-        return replace(night, rough_scale=placed.flux_ratio * factor)
+        fwhm = reference.fwhm * placed.affine.zoom
+        if placed.inventory and len(placed.inventory.xy) and not self._lead_of(index, placed.image):
+            lead = keep_for_registration(placed, placed.image.masked, fwhm)
+            self._appoint(index, entry, lead)
+        return (yield from self._calibrate(index, placed, fwhm)), lead
 
-    def _calibrate(self, index: int, placed: Placement, factor: float, fwhm: float) -> Steps[Night]:
+    def _lead_of(self, index: int, image: Image) -> Reference | None:
+        series, reference = self.series, self._reference
+        band = series.band(index, image)
+        is_usual = band == series.band(series.reference, reference.image)
+        return reference if is_usual else self._leads.get(band)
+
+    def _appoint(self, index: int, entry: tuple[str, str], lead: Reference) -> None:
+        """Let the later frames, whose work begins in order, depend on this one too."""
+        self._leads[self.series.band(index, lead.image)], self._settings = lead, entry[1]
+
+    def _calibrate(self, index: int, placed: Placement, fwhm: float) -> Steps[Night]:
         calibrator = Calibrator(self.series, self.options, self.tile_size, self._field, self.given)
         with naming(self.series, index):
-            return (yield from calibrator.calibrate(index, placed, factor, fwhm))
+            return (yield from calibrator.calibrate(index, placed, fwhm))
 
     def _check_arguments(self) -> None:
         """Refuse them before time is spent on the frames. Another may have the WCS they need."""
@@ -168,7 +182,7 @@ class Observer:
             raise InputError("Its flux scale is NaN.")
         return frame
 
-    def _entry(self, index: int, role: Any) -> tuple[str, str]:
+    def _entry(self, index: int, role: str) -> tuple[str, str]:
         series = self.series
         is_left_out = bool(np.isnan(series.flux_scales[index]))
         bands = series.bands and [series.bands.labels[n] for n in (index, series.reference)]
@@ -194,6 +208,6 @@ def _as_bad_night(applies: bool = True) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if not applies:
+        if not applies or isinstance(error, UnknownBandError):
             raise
         raise UnusableFrameError(str(error)) from error

@@ -1,14 +1,9 @@
 """From the user's frames to observations: each registered, in one unit, and with a PSF."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from magain.calibration.hot_pixels import hot_pixels
-from magain.exceptions import InputError, warn_user
-from magain.inputs.frame import crop_image
+from magain.exceptions import InputError
 from magain.inputs.job import Campaign, Scene
 from magain.inputs.series import Series
 from magain.inputs.settings import Options
@@ -19,7 +14,7 @@ from magain.parallel.workers import Workers
 from magain.pipeline.cache import FrameCache
 from magain.pipeline.campaign import gather
 from magain.pipeline.job import check_for_bands
-from magain.pipeline.night import Night, UnusableFrameError
+from magain.pipeline.night import UnusableFrameError
 from magain.pipeline.observer import Observer
 from magain.pipeline.progress import Parts
 
@@ -71,18 +66,6 @@ def observe_series(
         for index, outcome in zip(others, outcomes, strict=True):
             if isinstance(outcome, str):
                 skipped[index] = outcome
-                warn_user(f"{series.label(index)} is skipped. {outcome}")
             else:
                 nights[index] = outcome
-        _mask_hot_pixels(nights)
     return gather(observer, nights, skipped)
-
-
-def _mask_hot_pixels(nights: dict[int, Night]) -> None:
-    frames = [(each.spikes, each.image, each.affine) for each in nights.values()]
-    masks = hot_pixels(*zip(*frames, strict=True))
-    for (index, night), hot in zip(nights.items(), masks, strict=True):
-        if count := np.count_nonzero(hot & ~night.image.masked):
-            image = crop_image(night.image, np.s_[0 : hot.shape[0], 0 : hot.shape[1]], hot)
-            note = f"Pixels that are hot throughout the series were masked: {count}."
-            nights[index] = replace(night, image=image, notes=(*night.notes, note))

@@ -52,9 +52,9 @@ def _job_of_band(job: Job, band: Campaign, first: Campaign) -> Job:
     if (bands := band.series.bands) is None:
         return job
     assert job.start.present is not None
-    own = [each.index in band.indices for each in first.all_observations]
+    own = np.isin([each.index for each in first.all_observations], band.indices)
     zero_point = bands.zero_points.get(band.band, job.options.zero_point)
-    is_scaled = job.settings.fit_flux_scale and sum(own) > 1
+    is_scaled = job.settings.fit_flux_scale and len(band.observations) > 1
     return replace(
         job,
         options=replace(job.options, zero_point=zero_point),
