@@ -26,7 +26,7 @@ class Sighting:
     #: In the pixels of the whole reference frame, as is the frame's FWHM.
     xy: Array
     fwhm: float
-    #: In the reference frame's unit; NaN where the pixels are flawed.
+    #: NaN where the pixels are flawed.
     flux: Array
     relative_error: Array
     status: Array

@@ -1,7 +1,7 @@
 """Where a frame lies on the reference frame, and the part of it that the fit uses."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -30,10 +30,7 @@ _LATTICE = pixel_centres((5, 5)).reshape(-1, 2) / 4
 _MOST_DISTORTION = 0.1  # of a FWHM
 _LEAST_PIXELS = 25
 _OFF_TARGET = "It is off target: it has too few usable pixels in common with the reference frame."
-_OTHER_PLACES = (
-    "The frame's objects are not where the reference band has its own. It was not moved, since no "
-    "pattern of stars tells a shift from a difference of colours."
-)
+_SAME_PLACE = 0.25  # of a FWHM
 
 
 class _OffTargetError(InputError):
@@ -52,7 +49,7 @@ class Reference:
     #: In the pixels of the surroundings, beyond which they may lie.
     stars: Stars
     #: From the image of the series' reference frame to this one.
-    affine: Affine = Affine.shift()
+    affine: Affine = field(default_factory=Affine.shift)
 
     @cached_property
     def field(self) -> Starfield:
@@ -82,6 +79,8 @@ class Placement:
     #: Those of the surroundings.
     stars: Stars | None = None
     inventory: Inventory | None = None
+    #: Whether it leads a band, with objects off the reference's that no pattern accounts for.
+    is_astray: bool = False
 
 
 #: Gives the frame that leads an image's band; `None` if there is none yet.
@@ -92,25 +91,25 @@ def place_frame(
     frame: Any, reference: Reference, label: str, lead_of: LeadOf | None = None
 ) -> Placement:
     """Register a frame. An `InputError` tells why it cannot be used."""
-    own, affine, notes = _register(frame, reference, label, lead_of)
+    own, affine, notes, is_astray = _register(frame, reference, label, lead_of)
     wide, inventory = own.image, Inventory.of(own, affine, reference.fwhm)
     affine = affine.between_cutouts(reference.first, 0)
     image = _crop(wide, affine, reference)
     affine = affine.between_cutouts((0, 0), np.subtract(image.origin, wide.origin))
-    return Placement(image, wide, affine, tuple(notes), own.stars, inventory)
+    return Placement(image, wide, affine, tuple(notes), own.stars, inventory, is_astray)
 
 
 def _register(
     frame: Any, reference: Reference, label: str, lead_of: LeadOf | None
-) -> tuple[Starfield, Affine, list[str]]:
-    """Give a frame's objects, the map to them from the reference's surroundings, and notes."""
+) -> tuple[Starfield, Affine, list[str], bool]:
+    """Give a frame's objects, the map to them from the reference's surroundings, notes and doubt."""
     theirs, by_stars = reference.field, "The frame was registered by its stars, since {}.".format
     try:
         wide, by_wcs, distortion = _read(frame, reference)
     except _OffTargetError:
         own = Starfield.of(_whole(frame))
         if match := by_patterns(theirs, own, reference.fwhm, Affine.shift()):
-            return own, match, [by_stars("its WCS is off")]
+            return own, match, [by_stars("its WCS is off")], False
         raise
     if np.ptp(wide.data) == 0:
         raise InputError("It is empty: all its pixels have the same value.")
@@ -134,22 +133,19 @@ def _register(
         elif match := by_patterns(theirs, whole, fwhm, guess):
             own = whole
 
-    notes = []
+    notes, is_unmatched = [], not (match or is_blank)
+    # Whether a shift or colours set the objects of two bands apart, only the fit can tell.
+    is_astray = is_unmatched and not lead and not lines_up(theirs, own, _SAME_PLACE * fwhm, guess)
     if match and match is not guess:
         notes.append(by_stars("its WCS is off" if by_wcs else "there is no WCS to go by"))
-    elif not (match or is_blank or lines_up(theirs, own, fwhm, guess)):
-        if lead and not by_wcs:
+    elif is_unmatched and lead and not lines_up(theirs, own, fwhm, guess):
+        if not by_wcs:
             raise InputError(
                 "It is off target: no WCS places it, and its stars match none. If it does show "
                 "the field, give it a WCS."
             )
-        if lead:
-            notes.append("The frame does not look like the reference frame where its WCS puts it.")
-            remedy = "Check its residual, and correct its WCS or leave it out."
-        else:
-            notes.append(_OTHER_PLACES)
-            remedy = "If the frames are not aligned, the colours are wrong: give each a right WCS."
-        warn_user(f"{label}: {notes[-1]} {remedy}")
+        notes.append("The frame does not look like the reference frame where its WCS puts it.")
+        warn_user(f"{label}: {notes[-1]} Check its residual, and correct its WCS or leave it out.")
     elif not by_wcs:
         notes.append("With no WCS and no stars to match, its pixels are taken for the reference's.")
         if not len(theirs.xy):
@@ -163,7 +159,7 @@ def _register(
             " FWHM, which the fit cannot follow."
         )
         warn_user(f"{label}: {notes[-1]} Fit a smaller `region`.")
-    return own, match or guess, notes
+    return own, match or guess, notes, is_astray
 
 
 def _through_lead(

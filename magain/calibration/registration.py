@@ -124,11 +124,11 @@ def _as_lists(
     return guess(reference.xy) @ [1, 1j], other.xy @ [1, 1j], tolerance
 
 
-def lines_up(reference: Starfield, other: Starfield, fwhm: float, affine: Affine) -> bool:
+def lines_up(reference: Starfield, other: Starfield, reach: float, affine: Affine) -> bool:
     """Tell whether most of the brightest objects that both could show have a partner."""
     theirs = reference.xy[other.shows(reference.xy, affine)][:20]
     own = affine.inverse()(other.xy[reference.shows(other.xy, affine.inverse())][:20])
     fewer, more = sorted([theirs, own], key=len)
     if not len(fewer):
         return not len(more)
-    return bool(np.mean(KDTree(more).query(fewer)[0] < fwhm) > 0.6)
+    return bool(np.mean(KDTree(more).query(fewer)[0] < reach) > 0.6)

@@ -33,6 +33,8 @@ class Observation:
     #: Its place among the user's frames.
     index: int = 0
     notes: tuple[str, ...] = ()
+    #: Whether its objects lie off those of the reference's band, and no pattern tells why.
+    is_astray: bool = False
 
     @property
     def affine(self) -> Affine:

@@ -86,8 +86,8 @@ def _of_band(
         with naming(series, index):
             seen = observe(night.image, psf, observer.options, night.affine, night.factor / scale)
         seen = replace(seen, scale=scale, scale_error=float(found.errors[index]), index=index)
-        frame = replace(seen.frame, band=number)
-        observations.append(replace(seen, frame=frame, grid=grid, notes=night.notes))
+        seen = replace(seen, frame=replace(seen.frame, band=number), grid=grid)
+        observations.append(replace(seen, notes=night.notes, is_astray=night.is_astray))
     notes = [f"Frame {index} is skipped. {reason}" for index, reason in skipped.items()]
     told = (*notes, *(() if label else _filter_notes(observations)), *found.notes)
     times = observer.times_and_sites
@@ -95,7 +95,7 @@ def _of_band(
 
 
 def _converted(series: Series, nights: dict[int, Night]) -> tuple[dict[int, Night], dict[int, str]]:
-    """Bring a band's frames to the unit of its first, and set apart the empty ones with a reason."""
+    """Bring a band's frames to the unit of its first, and tell which are empty."""
     first, *others = nights
     factors, absent, empty = {first: 1.0}, series.variation.absent, {}
     for n in others:

@@ -38,7 +38,7 @@ class UnusableFrameError(InputError):
 
 @dataclass(frozen=True)
 class Night:
-    """One frame's calibration, which depends on no frames but the reference and its band's first."""
+    """One frame's calibration, which depends only on the reference and its band's lead."""
 
     image: Image
     psf: PSF
@@ -48,6 +48,7 @@ class Night:
     stars: Sighting | None = None
     spikes: Spikes | None = None
     inventory: Inventory | None = None
+    is_astray: bool = False
     #: From its unit to its band's, once that is known whole.
     factor: float = 1.0
     #: Roughly, its fluxes times `factor` over its band's; NaN if nothing tells.
@@ -96,7 +97,8 @@ class Calibrator:
         if series.by_stars and (stars is None or np.isnan(stars.flux).all()):
             raise self._no_stars()
         spikes = find_spikes(wide, placed.stars, psf.fwhm) if placed.stars else None
-        return Night(image, psf, placed.affine, placed.notes, stars, spikes, placed.inventory)
+        night = Night(image, psf, placed.affine, placed.notes, stars, spikes, placed.inventory)
+        return replace(night, is_astray=placed.is_astray)
 
     def _measure(
         self, found: Stars, given: PSF | None, placed: Placement

@@ -20,7 +20,7 @@ from magain.report.fine_wcs import fine_wcs
 from magain.report.fitted_frame import FittedFrame
 from magain.report.frame_table import build_frame_table
 from magain.report.light_curves import build_light_curves
-from magain.report.notes import frame_notes, scene_notes
+from magain.report.notes import frame_notes, registration_notes, scene_notes
 from magain.report.posterior import build_draws, build_flux_covariance
 from magain.result import MCSResult
 from magain.solver.problem import Array, Solution
@@ -75,7 +75,7 @@ def _band_result(solution: Solution, job: Job, campaign: Campaign, first: Soluti
         for each in frames
     }
     comparison, zero_point = build_comparison(campaign), job.options.zero_point
-    notes = (*campaign.notes, *job.notes)
+    notes = (*campaign.notes, *job.notes, *registration_notes(solution, first, frames))
     if zero_point is None:
         zero_point, remarks = measure_zero_point(comparison)
         notes += remarks

@@ -8,9 +8,11 @@ from magain.inputs.job import Job
 from magain.inputs.psf_grid import node_profiles
 from magain.inputs.settings import Options
 from magain.report.fitted_frame import FittedFrame
-from magain.solver.problem import Solution
+from magain.solver.problem import Array, Solution
 
 _DOUBTFUL_STRETCH = 0.2
+_DOUBTFUL_SHIFT = 0.3  # pixels, between bands
+_CLEAR = 5.0  # standard deviations
 
 
 def scene_notes(solution: Solution, job: Job) -> list[str]:
@@ -35,6 +37,31 @@ def scene_notes(solution: Solution, job: Job) -> list[str]:
             "unmasked defects are the usual causes."
         )
     return notes
+
+
+def registration_notes(band: Solution, first: Solution, frames: list[FittedFrame]) -> list[str]:
+    """Tell of a band whose objects lay off the first's, unless the fit finds colours the cause."""
+    if (frame := next((each for each in frames if each.observation.is_astray), None)) is None:
+        return []
+    own, theirs = _are_clear(band), _are_clear(first)
+    is_tied = np.sum(own & theirs) >= max(2, min(own.sum(), theirs.sum()) / 2)
+    middle, placed = np.array(frame.observation.grid.shape[::-1]) / 2, frame.observation.affine
+    if is_tied and np.hypot(*(frame.affine(middle) - placed(middle))) < _DOUBTFUL_SHIFT:
+        return []
+    note = (
+        f"The objects of frame {frame.observation.index} are not where the reference band has its "
+        "own, and too few stars are in common to tell a shift from a difference of colours."
+    )
+    warn_user(
+        f"{note} The colours hold only if the frames' WCS agree or, without one, their pixels do. "
+        "Check that, or give larger images with more stars."
+    )
+    return [note]
+
+
+def _are_clear(solution: Solution) -> Array:
+    flux, error = np.c_[[solution.flux, solution.flux_error], solution.galaxies[:, 2:4].T]
+    return flux > _CLEAR * error
 
 
 def frame_notes(frame: FittedFrame, options: Options, label: str = "") -> tuple[str, ...]:

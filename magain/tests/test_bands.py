@@ -302,7 +302,74 @@ def test_a_blank_reference_band_does_not_move_the_stars():
     assert_allclose(np.c_[catalog["x_fit"], catalog["y_fit"]], XY, atol=0.1)
 
 
-def test_a_band_that_is_moved_onto_a_lone_object_gets_a_warning():
-    frames = [frame("i", flux=[5000, 0, 0, 0]), frame("r", flux=[0, 0, 5000, 0])]
-    with pytest.warns(MagainWarning, match="one or two objects of another band"):
-        fit(frames)
+@pytest.mark.parametrize("wcs", [WCS, None])
+def test_a_band_is_not_moved_onto_a_lone_object(wcs):
+    frames = [frame("i", flux=[5000, 0, 0, 0]), frame("r", flux=[0, 0, 0, 5000])]
+    for each in frames:
+        each.wcs = wcs
+    with pytest.warns(MagainWarning, match="tell a shift from a difference of colours"):
+        catalog = fit(frames).catalog
+    catalog.sort("x_fit")
+    assert_allclose(np.c_[catalog["x_fit"], catalog["y_fit"]], XY[[0, 3]], atol=0.1)
+    assert_array_less(abs(pulls(catalog, "i", [5000, 0])), 3.5)
+    assert_array_less(abs(pulls(catalog, "r", [0, 5000])), 3.5)
+
+
+@pytest.mark.parametrize("wcs", [WCS, None])
+@pytest.mark.parametrize("apart", [4, 12])
+def test_a_pair_of_opposite_colours_is_neither_shifted_nor_flipped(wcs, apart):
+    xy = np.array([[10.2, 15.1], [10.2 + apart, 15.1]])
+    frames = [frame("i", xy=xy, flux=[5000, 1000]), frame("r", xy=xy, flux=[1000, 5000])]
+    for each in frames:
+        each.wcs = wcs
+    catalog = fit(frames).catalog
+    catalog.sort("x_fit")
+    assert_allclose(catalog["flux_r"].value, [1000, 5000], rtol=0.06)
+
+
+def test_a_lone_star_that_a_wcs_misplaces_gets_a_warning():
+    frames = [frame("i", xy=XY[:1], flux=[500]), frame("r", xy=XY[:1] + [2, 0], flux=[500])]
+    with pytest.warns(MagainWarning, match="only if the frames' WCS agree"):
+        result = fit(frames)
+    assert any("objects of frame 1" in note for note in result.bands["r"].notes)
+
+
+@pytest.mark.parametrize(("wcs", "sign"), [(WCS, 1), (None, -1)])
+def test_three_stars_of_any_colours_place_a_band(wcs, sign):
+    xy, flux = np.array([[7.2, 9.1], [12.3, 23.4], [23.4, 11.0]]), np.array([9000, 600, 2000])
+    moved = 15.5 + sign * (xy - 15.5) + [3.3, -2.1]
+    frames = [frame("i", xy=xy, flux=np.roll(flux, 1)), frame("r", xy=moved, flux=flux)]
+    for each in frames:
+        each.wcs = wcs
+    result = fit(frames, sources=Table(xy, names=["x", "y"]))
+    assert_array_less(abs(pulls(result.catalog, "r", flux)), 3.5)
+    assert "registered by its stars" in result.bands["r"].frames["note"][0]
+
+
+@pytest.mark.parametrize("wcs", [WCS, None])
+def test_a_lone_star_registers_the_frames_of_one_band(wcs, tmp_path):
+    shifts = {"i": [(0, 0)], "r": [(0, 0), (6, -3), (-5, 4)]}
+    frames = [
+        frame(band, seed, xy=XY[:1] + shift, flux=[5000])
+        for band, own in shifts.items()
+        for seed, shift in enumerate(own)
+    ]
+    for each in frames:
+        each.wcs = wcs
+    for count in 3, 4:  # the last frame is placed on one from the checkpoint
+        result = fit(frames[:count], sources=SOURCES[:1], checkpoint=tmp_path)
+    table = result.bands["r"].frames
+    assert_allclose(np.c_[table["x_shift"], table["y_shift"]], shifts["r"], atol=0.1)
+    assert abs(pulls(result.catalog, "r", 5000)) < 3.5
+
+
+def test_a_shallow_frame_is_judged_by_its_own_band():
+    xy, flux = np.array([[7.2, 9.1], [12.3, 23.4], [23.4, 11.0]]), np.array([0, 500, 500])
+    frames = [
+        frame("i", xy=xy, flux=[3e5, 3000, 3000]),
+        frame("r", xy=xy, flux=flux, EXPTIME=100),
+        frame("r", 1, xy=xy, flux=flux / 20, EXPTIME=5),
+    ]
+    result = fit(frames, sources=Table(xy, names=["x", "y"]))
+    assert result.bands["r"].frames["used"].all()
+    assert_array_less(abs(pulls(result.catalog, "r", flux)), 3.5)

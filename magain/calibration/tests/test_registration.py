@@ -9,6 +9,7 @@ from magain import MultiFrameMCSDeconvolver
 from magain.calibration import registration
 from magain.calibration.correlation import match_images
 from magain.calibration.placement import Reference, place_frame
+from magain.calibration.star_patterns import match_few
 from magain.inputs.affine import Affine
 from magain.inputs.frame import parse_frame
 from magain.inputs.surroundings import parse_surroundings
@@ -215,3 +216,9 @@ def test_the_faint_exposures_of_m13(part):
         assert_allclose(sign * (matrix @ centre + offset - centre), shift, atol=2.5)
     _, offset = register(reference, parse_frame(second), 10, Affine.shift())
     assert_allclose(offset, (-13, 1), atol=2.5)
+
+
+@pytest.mark.parametrize("count", [3, 6, 20])
+def test_a_few_unrelated_stars_make_no_pattern(count):
+    lists = np.random.default_rng(count).uniform(0, 40, (100, 2, count, 2)) @ [1, 1j]
+    assert not any(match_few(first, second, 1.0) for first, second in lists)
