@@ -102,7 +102,7 @@ def place_frame(
 def _register(
     frame: Any, reference: Reference, label: str, lead_of: LeadOf | None
 ) -> tuple[Starfield, Affine, list[str], bool]:
-    """Give a frame's objects, the map to them from the reference's surroundings, notes and doubt."""
+    """Give a frame's objects, the map from the reference's surroundings, notes and doubt."""
     theirs, by_stars = reference.field, "The frame was registered by its stars, since {}.".format
     try:
         wide, by_wcs, distortion = _read(frame, reference)

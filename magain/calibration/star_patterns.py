@@ -22,6 +22,7 @@ _MAX_SCALE = 10.0
 _MAX_TRIALS = 100
 _FALSE_ALARM = 1e-4
 _FEW = 20
+_IN_PLACE = 0.5  # pixels
 #: None, a meridian flip, and the two mirrors: the likeliest first.
 FLIPS = (1.0, 1.0), (-1.0, -1.0), (-1.0, 1.0), (1.0, -1.0)
 
@@ -61,20 +62,21 @@ def match_few(reference: Array, stars: Array, tolerance: float) -> Affine | None
     if min(len(reference), len(stars)) < 3:
         return None
     tree, found = KDTree(_xy(stars)), None
-    most = max(len(_pairs(reference, reference, stars, tolerance)[0]) + 1, 2)  # one comes free
+    close, most = (len(_pairs(reference, reference, stars, r)[0]) for r in (_IN_PLACE, tolerance))
     density = len(stars) / (6 * np.var(stars))
     for x, y in FLIPS:
         start = x * reference.real + 1j * y * reference.imag
         shifts = np.subtract.outer(stars, start).ravel()
         counts = _count_partners(start + shifts[:, None], tree, tolerance)
-        if (count := counts.max()) <= most:
+        # One pair comes free. A flip must also outdo what a slight shift would pair.
+        if (count := counts.max()) < max(3, 2 + (close if x == y == 1 else most)):
             continue
         old, new = _pairs(start, start + shifts[counts.argmax()], stars, tolerance)
         shift = np.mean(new - old)
         expected = (len(start) - 1) * density * np.pi * np.abs(new - old - shift).max() ** 2
         # Each of its stars leads to the same shift.
         if len(shifts) / count * pdtrc(count - 2, expected) < _FALSE_ALARM:
-            most, found = count, Affine(np.diag([x, y]), _xy(shift))
+            most, found = max(most, count - 1), Affine(np.diag([x, y]), _xy(shift))
     return found
 
 

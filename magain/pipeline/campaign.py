@@ -37,7 +37,7 @@ def gather(observer: Observer, nights: dict[int, Night], skipped: dict[int, str]
     for label, own in bands.items():
         first = next(iter(own.values())).image
         grids[label] = replace(grid, units=first.units, meta=first.meta)
-        bands[label], empty = _converted(series, own)
+        bands[label], empty = _converted(series, own, grids[label])
         skipped = skipped | empty
     masked = _without_hot_pixels({n: each for own in bands.values() for n, each in own.items()})
     # A skipped frame whose band is unknown, or has no other frame, is listed with the reference's.
@@ -94,18 +94,19 @@ def _of_band(
     return Campaign(series, observations, skipped, told, times, found.comparison, label)
 
 
-def _converted(series: Series, nights: dict[int, Night]) -> tuple[dict[int, Night], dict[int, str]]:
+def _converted(
+    series: Series, nights: dict[int, Night], grid: Image
+) -> tuple[dict[int, Night], dict[int, str]]:
     """Bring a band's frames to the unit of its first, and tell which are empty."""
-    first, *others = nights
-    factors, absent, empty = {first: 1.0}, series.variation.absent, {}
-    for n in others:
-        images = nights[n].image, nights[first].image
-        factors[n] = conversion_factor(*images, f"Frame {n}", series.is_scaled)
+    factors = {
+        n: conversion_factor(each.image, grid, f"Frame {n}", series.is_scaled)
+        for n, each in nights.items()
+    }
     shown = {n: each.inventory for n, each in nights.items() if each.inventory}
     # The frame by which the others are judged. Only the reference may be one that shows nothing.
-    lead = next((n for n in shown if n == series.reference or len(shown[n].xy)), first)
+    lead = next((n for n in shown if n == series.reference or len(shown[n].xy)), min(nights))
     witness = "the reference frame" if lead == series.reference else "another frame of its band"
-    converted = dict(nights)
+    converted, empty, absent = dict(nights), {}, series.variation.absent
     for n, own in shown.items():
         night, factor, relative = nights[n], factors[n], factors[n] / factors[lead]
         signal = own.missing_signal(shown[lead]) * series.flux_scales[n] / series.flux_scales[lead]

@@ -328,16 +328,18 @@ def test_a_pair_of_opposite_colours_is_neither_shifted_nor_flipped(wcs, apart):
 
 
 def test_a_lone_star_that_a_wcs_misplaces_gets_a_warning():
-    frames = [frame("i", xy=XY[:1], flux=[500]), frame("r", xy=XY[:1] + [2, 0], flux=[500])]
+    frames = [frame("i", xy=XY[:1], flux=[500]), frame("r", xy=[(16.2, 15.1)], flux=[500])]
     with pytest.warns(MagainWarning, match="only if the frames' WCS agree"):
         result = fit(frames)
     assert any("objects of frame 1" in note for note in result.bands["r"].notes)
 
 
-@pytest.mark.parametrize(("wcs", "sign"), [(WCS, 1), (None, -1)])
-def test_three_stars_of_any_colours_place_a_band(wcs, sign):
+@pytest.mark.parametrize(
+    ("wcs", "sign", "shift"), [(WCS, 1, (3.3, -2.1)), (WCS, 1, (1, 0)), (None, -1, (3.3, -2.1))]
+)
+def test_three_stars_of_any_colours_place_a_band(wcs, sign, shift):
     xy, flux = np.array([[7.2, 9.1], [12.3, 23.4], [23.4, 11.0]]), np.array([9000, 600, 2000])
-    moved = 15.5 + sign * (xy - 15.5) + [3.3, -2.1]
+    moved = 15.5 + sign * (xy - 15.5) + shift
     frames = [frame("i", xy=xy, flux=np.roll(flux, 1)), frame("r", xy=moved, flux=flux)]
     for each in frames:
         each.wcs = wcs
