@@ -98,10 +98,9 @@ def _converted(
     series: Series, nights: dict[int, Night], grid: Image
 ) -> tuple[dict[int, Night], dict[int, str]]:
     """Bring a band's frames to the unit of its first, and tell which are empty."""
-    factors = {
-        n: conversion_factor(each.image, grid, f"Frame {n}", series.is_scaled)
-        for n, each in nights.items()
-    }
+    factors = {series.reference: 1.0}
+    for n in sorted(nights.keys() - factors.keys()):
+        factors[n] = conversion_factor(nights[n].image, grid, f"Frame {n}", series.is_scaled)
     shown = {n: each.inventory for n, each in nights.items() if each.inventory}
     # The frame by which the others are judged. Only the reference may be one that shows nothing.
     lead = next((n for n in shown if n == series.reference or len(shown[n].xy)), min(nights))
