@@ -61,22 +61,23 @@ def match_few(reference: Array, stars: Array, tolerance: float) -> Affine | None
     reference, stars = reference[:_FEW], stars[:_FEW]
     if min(len(reference), len(stars)) < 3:
         return None
-    tree, found = KDTree(_xy(stars)), None
-    close, most = (len(_pairs(reference, reference, stars, r)[0]) for r in (_IN_PLACE, tolerance))
+    tree, found, most = KDTree(_xy(stars)), None, 2
     density = len(stars) / (6 * np.var(stars))
     for x, y in FLIPS:
         start = x * reference.real + 1j * y * reference.imag
         shifts = np.subtract.outer(stars, start).ravel()
         counts = _count_partners(start + shifts[:, None], tree, tolerance)
-        # One pair comes free. A flip must also outdo what a slight shift would pair.
-        if (count := counts.max()) < max(3, 2 + (close if x == y == 1 else most)):
-            continue
         old, new = _pairs(start, start + shifts[counts.argmax()], stars, tolerance)
-        shift = np.mean(new - old)
-        expected = (len(start) - 1) * density * np.pi * np.abs(new - old - shift).max() ** 2
-        # Each of its stars leads to the same shift.
-        if len(shifts) / count * pdtrc(count - 2, expected) < _FALSE_ALARM:
-            most, found = max(most, count - 1), Affine(np.diag([x, y]), _xy(shift))
+        count, shift = counts.max(), np.mean(new - old)
+        scatter = np.abs(new - old - shift).max()
+        # A shift must stand out from that scatter, and a flip outdo what a slight shift pairs.
+        near = min(max(3 * scatter, _IN_PLACE), tolerance) if x == y == 1 else tolerance
+        in_place = len(_pairs(reference, reference, stars, near)[0])
+        # One pair comes free, and each leads to the same shift.
+        if count > max(most, in_place + 1):
+            expected = (len(start) - 1) * density * np.pi * scatter**2
+            if len(shifts) / count * pdtrc(count - 2, expected) < _FALSE_ALARM:
+                most, found = count, Affine(np.diag([x, y]), _xy(shift))
     return found
 
 

@@ -222,3 +222,10 @@ def test_the_faint_exposures_of_m13(part):
 def test_a_few_unrelated_stars_make_no_pattern(count):
     lists = np.random.default_rng(count).uniform(0, 40, (100, 2, count, 2)) @ [1, 1j]
     assert not any(match_few(first, second, 1.0) for first, second in lists)
+
+
+def test_a_shift_within_the_scatter_of_a_few_objects_is_none():
+    galaxies = np.array([5 + 8j, 25 + 24j, 41 + 10j])
+    centres = galaxies + np.array([0.06 - 0.04j, 0.27 + 0.63j, 0.82 - 0.09j])
+    assert match_few(galaxies, centres, 1.7) is None
+    assert_allclose(match_few(galaxies, centres + 5, 1.7).offset, [5.38, 0.17], atol=0.01)
