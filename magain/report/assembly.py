@@ -20,7 +20,7 @@ from magain.report.fine_wcs import fine_wcs
 from magain.report.fitted_frame import FittedFrame
 from magain.report.frame_table import build_frame_table
 from magain.report.light_curves import build_light_curves
-from magain.report.notes import frame_notes, scene_notes
+from magain.report.notes import frame_notes, registration_notes, scene_notes
 from magain.report.posterior import build_draws, build_flux_covariance
 from magain.result import MCSResult
 from magain.solver.problem import Array, Solution
@@ -57,9 +57,9 @@ def _job_of_band(job: Job, band: Campaign, first: Campaign) -> Job:
     bands = band.series.bands
     assert bands is not None
     assert job.start.present is not None
-    own = [each.index in band.indices for each in first.all_observations]
+    own = np.isin([each.index for each in first.all_observations], band.indices)
     zero_point = bands.zero_points.get(band.band, job.options.zero_point)
-    is_scaled = job.settings.fit_flux_scale and sum(own) > 1
+    is_scaled = job.settings.fit_flux_scale and len(band.observations) > 1
     return replace(
         job,
         options=replace(job.options, zero_point=zero_point),
@@ -81,7 +81,7 @@ def _band_result(solution: Solution, job: Job, campaign: Campaign, first: Soluti
         for each in frames
     }
     comparison, zero_point = build_comparison(campaign), job.options.zero_point
-    notes = (*campaign.notes, *job.notes)
+    notes = (*campaign.notes, *job.notes, *registration_notes(solution, first, frames))
     if zero_point is None:
         zero_point, remarks = measure_zero_point(comparison)
         notes += remarks
