@@ -158,3 +158,22 @@ def test_a_thin_arc_through_four_quasars_is_no_chain_of_stars(radius, flux, widt
     fluxes, errors = (each[:, 2] for each in measured(rows_of(result.catalog, quasars)))
     errors = np.hypot(errors, result.normalization_err * fluxes)
     assert_array_less(np.abs(fluxes - quasars[:, 2]), 4 * errors)
+
+
+def tight_lens(lens_flux, ring_flux):
+    """Return a frame and its quasars, which lie on a ring only 1.5 FWHM from their lens."""
+    psf, angles, shape = moffat(4, 3.5), np.radians([20, 110, 190, 280]), (40, 40)
+    x, y = 19.3 + 5.8 * np.cos(angles), 19.6 + 5.8 * np.sin(angles)
+    quasars = np.column_stack([x, y, [1.6e5, 1e5, 1e5, 7e4]])
+    light = starlight(psf, quasars, shape)
+    light += blurred(psf, Sersic2D(1, 5, 3, 19.3, 19.6, ellip=0.2), lens_flux, shape)
+    light += blurred(psf, ring(19.3, 19.6, 5.9, 1), ring_flux, shape)
+    return search(light, psf), quasars
+
+
+@pytest.mark.parametrize(("lens_flux", "ring_flux"), [(4.5e4, 1.5e4), (4.5e4, 3e4), (1.5e5, 3e4)])
+def test_a_ring_under_all_the_quasars_does_not_pass_for_a_wider_psf(lens_flux, ring_flux):
+    """Taken for one, it makes them 5 to 25% too bright."""
+    result, quasars = tight_lens(lens_flux, ring_flux)
+    fluxes = measured(rows_of(result.catalog[result.catalog["flags"] == 0], quasars))[0][:, 2]
+    assert_allclose(fluxes, quasars[:, 2], rtol=0.03)

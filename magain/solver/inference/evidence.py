@@ -1,11 +1,16 @@
 """Minus twice the log evidence of a whole scene, by which two fits of the same data compare."""
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import expit
 
 from magain.solver.inference.fit import Fit
 from magain.solver.model import priors
 from magain.solver.model.parameters import STRETCH, WHOLE
 from magain.solver.model.scene import Scene
+
+_SAME_STAR = 0.3  # in FWHM
+_MOST_DISPUTE = 0.2  # beyond this share of its flux, a star has rather been split or merged
 
 
 def total_cost(fit: Fit) -> float:
@@ -14,7 +19,25 @@ def total_cost(fit: Fit) -> float:
     cost = scene.objective() + scene.prior_cost() - np.sum(np.log(scene.weight[scene.weight > 0]))
     cost += priors.DEFECT * np.sum(exposures.valid & ~exposures.used)
     cost += sum(each.occam(each.band.smoothing).sum() for each in fit.responses)
+    for each in fit.responses:
+        if each.penalty.stiffness:  # ridges, whose directions were fitted too
+            freedom = each.freedom(each.band.smoothing)[0][scene.grid.inside].sum()
+            cost += priors.DIRECTION * freedom + priors.FREEDOM
     return float(cost + sources_cost(scene) + _psf_freedom(fit))
+
+
+def best_of(costs: dict[Fit, float]) -> Fit:
+    """Give the cheapest of rival fits, and note how far the others dispute its stars' fluxes."""
+    best = min(costs, key=costs.__getitem__)
+    sources, reach = best.scene.sources, _SAME_STAR * best.scene.grid.fwhm
+    for rival in (each for each in costs if each is not best):
+        stars = rival.scene.sources[~rival.scene.sources.is_galaxy]
+        distance, nearest = KDTree(stars.xy).query(sources.xy)
+        rows = np.flatnonzero((distance < reach) & ~sources.is_galaxy & (sources.flux > 0))
+        change = np.abs(stars.flux[nearest[rows]] / sources.flux[rows] - 1).clip(max=_MOST_DISPUTE)
+        chance = expit((costs[best] - costs[rival]) / priors.LUCK)
+        sources.dispute[rows] += chance * change**2
+    return best
 
 
 def sources_cost(scene: Scene) -> float:

@@ -13,7 +13,7 @@ from magain.solver.model.parameters import SCALE, STRETCH
 from magain.solver.model.penalty import Penalty
 from magain.solver.model.response import Response
 from magain.solver.model.scene import Scene
-from magain.solver.problem import Array
+from magain.solver.problem import Array, Settings
 
 _MOST_STEPS = 40
 _EARLY_CUTOFF = 1.3  # in FWHM: the shortest wave that the background may follow early on
@@ -25,10 +25,17 @@ class Fit:
     """Takes steps, and keeps the response and the preconditioner of each band."""
 
     def __init__(self, scene: Scene) -> None:
-        self.scene, self.settings = scene, scene.settings
+        self.scene = scene
         self._blurred_with = scene.exposures.parameters
+        #: Whether the last rounds changed little.
+        self.has_settled = False
         #: That of the last step.
         self.jacobian: Jacobian
+
+    @property
+    def settings(self) -> Settings:
+        """Those of the scene."""
+        return self.scene.settings
 
     @cached_property
     def responses(self) -> list[Response]:

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 from scipy.spatial import KDTree
 
-from magain.solver.inference.evidence import total_cost
+from magain.solver.inference.evidence import best_of, total_cost
 from magain.solver.inference.fit import Fit
 from magain.solver.inference.smoothing import FINAL_WINDOW
 from magain.solver.model import priors
@@ -41,7 +41,7 @@ def with_ridges(fit: Fit) -> Fit:
     is_arc, is_rough = _may_be_arc(scene, is_bright), visible < 1 - _LEAST_STRUCTURE
     if not (is_rough or is_arc.any()):
         return fit
-    costs = {fit: _cost(fit)}
+    costs = {fit: total_cost(fit)}
     if is_rough:
         other = _copied(fit)
         costs[other] = _as_ridges(other, costs[fit])
@@ -55,7 +55,7 @@ def with_ridges(fit: Fit) -> Fit:
         other.descend(2)
         other.weigh()
         costs[other] = _as_ridges(other, costs[fit])
-    return min(costs, key=costs.__getitem__)
+    return best_of(costs)
 
 
 def _may_be_arc(scene: Scene, is_bright: Array) -> Array:
@@ -108,17 +108,8 @@ def _as_ridges(fit: Fit, goal: float) -> float:
         angles = isophote_angles(grid, scene.light.sum(axis=0), _DIRECTION_SCALE * grid.fwhm)
         fit.set_penalty(Penalty(grid, _GRADIENT, angles, _STIFFNESS))
         fit.step(0.02, 2.0, _ITERATIONS)
-        before, cost = cost, _cost(fit)
+        before, cost = cost, total_cost(fit)
         if n == _ROUNDS - 1 or cost - _PATIENCE * max(before - cost, 5) > goal:
             break
         fit.set_smoothing(fit.new_smoothing(FINAL_WINDOW))
     return cost
-
-
-def _cost(fit: Fit) -> float:
-    inside, ridged = (
-        fit.scene.grid.inside,
-        [each for each in fit.responses if each.penalty.stiffness],
-    )
-    freedom = sum(each.freedom(each.band.smoothing)[0][inside].sum() for each in ridged)
-    return total_cost(fit) + priors.DIRECTION * freedom + priors.FREEDOM * len(ridged)
