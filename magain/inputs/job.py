@@ -1,5 +1,6 @@
 """A call's arguments, once they are parsed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -40,6 +41,17 @@ class Observation:
     def affine(self) -> Affine:
         """From the reference frame's pixels to this one's, before the fit."""
         return Affine(self.frame.matrix, self.frame.offset)
+
+
+def unseen_pixels(observations: Sequence[Observation]) -> Array:
+    """Mark the reference frame's pixels on which none of these frames has a usable one."""
+    first = observations[0]
+    is_reference = first.frame.band == 0  # which comes first in its band, and needs no look-up
+    unseen = first.image.masked.copy() if is_reference else np.ones(first.grid.shape, bool)
+    for each in observations[is_reference:]:
+        y, x = np.nonzero(unseen)
+        unseen[y, x] = each.affine.look_up(each.image.masked, np.column_stack([x, y]), beyond=True)
+    return unseen
 
 
 @dataclass(frozen=True)

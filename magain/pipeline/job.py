@@ -12,7 +12,7 @@ from magain.inputs.affine import Affine
 from magain.inputs.background import background_notes, parse_background
 from magain.inputs.components import parse_components
 from magain.inputs.frame import Image
-from magain.inputs.job import Job, Observation, Scene
+from magain.inputs.job import Job, Observation, Scene, unseen_pixels
 from magain.inputs.limits import check_draws, check_size
 from magain.inputs.priors import parse_priors
 from magain.inputs.psf import PSF
@@ -21,7 +21,7 @@ from magain.inputs.series import Variation
 from magain.inputs.settings import Options, parse_switch, solver_gain, solver_settings
 from magain.inputs.sources import Sources, parse_sources
 from magain.inputs.tiles import choose_tile_size, obstacle_to_tiling
-from magain.solver.problem import Array, Frame, Start
+from magain.solver.problem import Frame, Start
 
 
 def observe(
@@ -98,7 +98,7 @@ def plan_job(
         image.sky,
         sharpest.affine.zoom,
     )
-    unseen, bands = _unseen(observations), {each.frame.band for each in observations}
+    unseen, bands = unseen_pixels(observations), {each.frame.band for each in observations}
     given = parse_sources(scene.sources, replace(image, masked=unseen), psf.fwhm)
     variable, present = variation.of_sources(len(given.flags))
     present = present[:, [each.index for each in observations]]
@@ -137,11 +137,3 @@ def plan_job(
         tile_size, advice = None, f" {notes[-1]}"
     check_size(image.shape, options.oversampling, psf.fwhm, len(positions), tile_size, advice)
     return Job(options, given, settings, start, notes, unseen, models, tile_size)
-
-
-def _unseen(observations: Sequence[Observation]) -> Array:
-    unseen = observations[0].image.masked.copy()
-    for each in observations[1:]:
-        y, x = np.nonzero(unseen)
-        unseen[y, x] = each.affine.look_up(each.image.masked, np.column_stack([x, y]), beyond=True)
-    return unseen

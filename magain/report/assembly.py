@@ -9,9 +9,9 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
 
-from magain.inputs.job import Campaign, Job
+from magain.inputs.job import Campaign, Job, unseen_pixels
 from magain.inputs.psf_models import as_photutils_model
-from magain.report.bands import join_bands, unseen_pixels, without_unseen
+from magain.report.bands import join_bands, without_unseen
 from magain.report.catalog import build_catalog
 from magain.report.comparison import add_check_star, build_comparison, measure_zero_point
 from magain.report.components import build_component_table, component_notes, fitted_models

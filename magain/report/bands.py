@@ -8,22 +8,13 @@ from astropy.table import QTable
 from scipy.spatial import KDTree
 
 from magain.flags import SourceFlag
-from magain.inputs.affine import pixel_centres
-from magain.inputs.job import Observation
+from magain.inputs.job import unseen_pixels
 from magain.photometry.fluxes import flux_flags
 from magain.report.fitted_frame import FittedFrame
 from magain.result import MCSResult
 from magain.solver.problem import Array, Solution
 
 _NAMES = {"flux_fit": "flux", **{name: name for name in ("flux", "flux_err", "mag", "mag_err")}}
-
-
-def unseen_pixels(band: Sequence[Observation]) -> Array:
-    """Mark the reference frame's pixels on which no frame of a band has a usable one."""
-    centres, unseen = pixel_centres(band[0].grid.shape), np.ones(band[0].grid.shape, bool)
-    for each in band:
-        unseen &= each.affine.look_up(each.image.masked, centres, beyond=True)
-    return unseen
 
 
 def without_unseen(solution: Solution, frames: Sequence[FittedFrame]) -> Solution:

@@ -12,6 +12,7 @@ from magain.solver.problem import Array, Solution
 
 _DOUBTFUL_STRETCH = 0.2
 _DOUBTFUL_SHIFT = 0.3  # pixels, between bands
+_FAR_SHIFT = 0.5  # of the reference's FWHM: a pattern of stars would have corrected it
 _CLEAR = 5.0  # standard deviations
 
 
@@ -41,12 +42,15 @@ def scene_notes(solution: Solution, job: Job) -> list[str]:
 
 def registration_notes(band: Solution, first: Solution, frames: list[FittedFrame]) -> list[str]:
     """Tell of a band whose objects lay off the first's, unless the fit finds colours the cause."""
-    if (frame := next((each for each in frames if each.observation.is_astray), None)) is None:
-        return []
+    frame = next((each for each in frames if each.observation.is_astray), frames[0])
+    middle, placed = np.array(frame.observation.grid.shape[::-1]) / 2, frame.observation.affine
+    shift = np.hypot(*(frame.affine(middle) - placed(middle)))
+    # The centre of a blend may lie on the wrong star by chance, and so seem to be in place.
+    is_far = shift > _FAR_SHIFT * first.frames[0].psf.fwhm * placed.zoom
     own, theirs = _are_clear(band), _are_clear(first)
     is_tied = np.sum(own & theirs) >= max(2, min(own.sum(), theirs.sum()) / 2)
-    middle, placed = np.array(frame.observation.grid.shape[::-1]) / 2, frame.observation.affine
-    if is_tied and np.hypot(*(frame.affine(middle) - placed(middle))) < _DOUBTFUL_SHIFT:
+    is_settled = is_tied and shift < _DOUBTFUL_SHIFT
+    if not is_far and (is_settled or not frame.observation.is_astray):
         return []
     note = (
         f"The objects of frame {frame.observation.index} are not where the reference band has its "

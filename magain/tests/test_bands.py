@@ -385,6 +385,12 @@ def test_a_pair_of_opposite_colours_is_neither_shifted_nor_flipped(wcs, apart):
     assert_allclose(catalog["flux_r"].value, [1000, 5000], rtol=0.06)
 
 
+def test_a_misplaced_blend_whose_centre_falls_on_another_star_gets_a_warning():
+    """The prior on the shift then moves 200 of a star's flux to its neighbour."""
+    with pytest.warns(MagainWarning, match="only if the frames' WCS agree"):
+        fit([frame("i"), frame("g", xy=XY + np.array([2, 0]))])
+
+
 def test_a_lone_star_that_a_wcs_misplaces_gets_a_warning():
     frames = [frame("i", xy=XY[:1], flux=[500]), frame("r", xy=[(16.2, 15.1)], flux=[500])]
     with pytest.warns(MagainWarning, match="only if the frames' WCS agree"):
