@@ -47,6 +47,10 @@ _SERIES_OPTIONS = "bands", "flux_scale", "reference", "comparison", "bin"
 _CALL_OPTIONS = "psf", "search", *_SERIES_OPTIONS
 _CALL_FLAGS = {name: f"--{name.replace('_', '-')}" for name in _CALL_OPTIONS}
 _CALL_FLAGS |= scene.FLAGS | workers.FLAGS
+_NO_STARS = (
+    "There are no comparison stars, so clouds would bias the colours. "
+    "Give --flux-scale fit to measure the transparency on the sources, or none for a clear sky."
+)
 _DESCRIPTION = f"""\
 Split an image into point sources and a background, at a finer resolution.
 Writes into FOLDER {OVERVIEW} and
@@ -209,7 +213,15 @@ def run(args: argparse.Namespace) -> None:
                 **area,
                 **call,
             )
-            result = fit_or_resume(fit, tiles, overwrite=args.overwrite)
+            try:
+                result = fit_or_resume(fit, tiles, overwrite=args.overwrite)
+            except magain.InputError as error:
+                needs_stars = args.variable or args.flux_scale or args.comparison
+                if needs_stars or not args.bands or "no comparison star" not in str(error):
+                    raise
+                bar.clear()
+                report("warning", _NO_STARS)
+                result = fit(flux_scale=None, checkpoint=tiles)
             bar(1, "writing")
             write_products(result, paths, overwrite=args.overwrite)
     remove_tiles(tiles, result)

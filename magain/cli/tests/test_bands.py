@@ -29,6 +29,17 @@ def test_one_image_a_band_needs_no_comparison_stars():
     assert MCSResult.read("out/result.fits").comparison is None
 
 
+def test_colours_go_on_without_comparison_stars_unless_they_are_asked_for(capsys):
+    command = f"{NIGHTS} --psf {PSFS} --bands r,i,r,i --target 20,20pix --size 24"
+    for n in range(4):
+        stars = np.s_[29:69, 28:68]
+        fits.writeto(name := f"night{n}.fits", fits.getdata(name)[stars], overwrite=True)
+    assert run(f"{command} --flux-scale stars") == 1
+    assert run(command) == 0
+    assert "clouds would bias the colours" in capsys.readouterr().err
+    assert MCSResult.read("out/result.fits").comparison is None
+
+
 def test_the_files_of_each_band_are_protected_and_not_left_unnoticed(capsys):
     command = f"{NIGHTS} --psf {PSFS} {TARGET} --variable --bin 2d --bands"
     Path("out").mkdir()
