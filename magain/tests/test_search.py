@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from astropy.modeling.models import Sersic2D
+from astropy.modeling.models import Ring2D, Sersic2D
 from numpy.testing import assert_allclose, assert_array_less
 from photutils.psf import CircularGaussianPRF
 from scipy.spatial import KDTree
 
-from magain import MCSDeconvolver, SourceFlag
+from magain import MCSDeconvolver, MultiFrameMCSDeconvolver, SourceFlag
 from magain.tests.scenes import measured
 from magain.tests.sky import (
     blurred,
@@ -177,3 +177,19 @@ def test_a_ring_under_all_the_quasars_does_not_pass_for_a_wider_psf(lens_flux, r
     result, quasars = tight_lens(lens_flux, ring_flux)
     fluxes = measured(rows_of(result.catalog[result.catalog["flags"] == 0], quasars))[0][:, 2]
     assert_allclose(fluxes, quasars[:, 2], rtol=0.03)
+
+
+@pytest.mark.slow
+def test_the_cusp_of_a_lens_is_no_fifth_quasar():
+    """The ring flattens the lens's profile, and many epochs then show what that leaves."""
+    random, shape, angles = np.random.default_rng(0), (40, 40), np.radians([20, 110, 190, 280])
+    x, y = 19.3 + 5.8 * np.cos(angles), 19.6 + 5.8 * np.sin(angles)
+    lens, arc = Sersic2D(1, 5, 3, 19.3, 19.6, ellip=0.2), Ring2D(1, 19.3, 19.6, 4.9, 2)
+    psfs, frames = [moffat(fwhm, 3.5) for fwhm in np.linspace(3.2, 6, 8)], []
+    for seed, psf in enumerate(psfs):
+        quasars = np.column_stack([x, y, [1.6e5, 1e5, 1e5, 7e4] * random.uniform(0.8, 1.2, 4)])
+        light = blurred(psf, lens, 1.5e5, shape) + blurred(psf, arc, 3e4, shape)
+        frames.append(exposed(starlight(psf, quasars, shape) + light, seed))
+    result = MultiFrameMCSDeconvolver([stamp(psf, 41) for psf in psfs], variable=True)(frames)
+    rows_of(result.catalog, quasars)
+    assert result.extended["sersic_index"].max() > 2

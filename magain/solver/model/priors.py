@@ -42,10 +42,12 @@ DIRECTION = 0.8
 ONCE_MORE = 4.0
 #: For taking the shape of a frame's one star for a blend. Real PSFs are odder than their prior.
 BLEND = 60.0
+#: For taking the errors of a given PSF for a host or a ring, likewise.
+HOSTED = 40.0
 #: For taking a band's given PSF to be 15% too narrow, rather than the light to be extended.
 FAR_WIDER = 120.0
-#: The most that hosts and arcs may add in sources. More is a swarm that mends a wrong PSF.
-HOSTS = 500.0
+#: Sources that cost this much more than the first search's only mend a wrong PSF.
+SWARM = 500.0
 #: Two searches of one real image end about so far apart, so a fit that loses by this may be right.
 LUCK = 60.0
 #: An explanation that loses by less is a close call.

@@ -22,6 +22,7 @@ Restart = Callable[[Sequence[Frame], Settings], Fit]
 
 _NARROWER, _NARROWEST = 0.7, 1.3  # the share of a blend's width to try for its stars; pixels
 _ONE_BLEND, _ALONE = 0.6, 0.9  # of what the stars say of the PSF
+_BLEND, _LENS = 2.0, 6.0  # in FWHM: how far the stars of one blend, or on one ring, lie apart
 _TRUSTED = 0.01  # each star's private error, under a PSF that is nearly right
 _WIDENED, _DISTRUSTED = 0.05, 0.15  # stretches
 
@@ -71,7 +72,7 @@ def as_hosted(fit: Fit, restart: Restart) -> Fit:
     is_given = freedom.may_refine(scene).all() and not scene.exposures.psfs.is_guess.any()
     if not (is_given and settings.chooses_prior and settings.psf_error is None):
         return fit
-    if _share_of_group(scene, priors.CROWD_RADIUS) < _ONE_BLEND:
+    if _share_of_group(scene, _LENS) < _ONE_BLEND:
         return fit
     fit.descend(1)
     if psf_cost(fit) < priors.FREEDOM * len(scene.exposures):
@@ -79,23 +80,31 @@ def as_hosted(fit: Fit, restart: Restart) -> Fit:
     rival = restart(scene.exposures.frames, replace(settings, refine_psf=False, psf_error=_TRUSTED))
     share_out(rival)
     # The PSF is freed before any star is split, and the stars' own errors last.
-    most = sources_cost(scene) + priors.HOSTS
+    most = sources_cost(scene) + priors.SWARM
     for psf_error in _TRUSTED, None:
         rival.scene.settings = replace(settings, psf_error=psf_error)
         settle(rival, SEARCH_WINDOW, most)
         if sources_cost(rival.scene) > most:
             return fit
-    return _better(fit, refine(rival))
+    rival = refine(rival)
+    # A galaxy in the place of the stars is no host.
+    if _starlight(rival.scene) < 0.5 * _starlight(scene):
+        return fit
+    return _better(fit, rival, priors.HOSTED)
 
 
-def _better(*fits: Fit) -> Fit:
-    """Choose by the evidence, with a price for having widened the given PSFs."""
-    costs = {}
-    for fit in fits:
-        fit.descend(1)
-        wider = len(fit.scene.bands) * max(_widening(fit.scene), 0) / _DISTRUSTED
-        costs[fit] = total_cost(fit) + priors.FAR_WIDER * wider
+def _better(fit: Fit, rival: Fit, price: float = 0.0) -> Fit:
+    """Choose by the evidence, with a ``price`` for the rival and one for widening given PSFs."""
+    costs = {fit: 0.0, rival: price}
+    for each in costs:
+        each.descend(1)
+        wider = len(each.scene.bands) * max(_widening(each.scene), 0) / _DISTRUSTED
+        costs[each] += total_cost(each) + priors.FAR_WIDER * wider
     return best_of(costs)
+
+
+def _starlight(scene: Scene) -> float:
+    return float(scene.sources.flux @ ~scene.sources.is_galaxy)
 
 
 def _widening(scene: Scene) -> float:
@@ -127,7 +136,7 @@ def _worth_of_psf(fit: Fit) -> float:
     if psfs.are_measured or not power.any() or not freedom.may_refine(scene).all():
         return 0.0
     is_sharp = psfs.is_guess.any() and psfs.fwhm.min() < _NARROWEST / _NARROWER
-    if _share_of_group(scene, 2) < _ONE_BLEND or is_sharp:
+    if _share_of_group(scene, _BLEND) < _ONE_BLEND or is_sharp:
         return 0.0
     fit.descend(1)
     companion = priors.price(
