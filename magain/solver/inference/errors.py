@@ -93,8 +93,7 @@ class Errors:
         quantity = Quantity(self._flux_sum, self._fluxes_in, held[:, None], alone[:, None], 0)
         wanted = self._solvable & (self._listed | sources.is_galaxy)
         added = self.probe.added(quantity, wanted, self._scene.settings.covariance)
-        disputed = sources.dispute * self.mean_flux**2
-        return np.where(self._known, held + added[:, 0, 0] + disputed, np.inf)
+        return np.where(self._known, held + added[:, 0, 0] + sources.dispute[:, self._band], np.inf)
 
     @cached_property
     def common(self) -> Array:

@@ -33,10 +33,13 @@ def best_of(costs: dict[Fit, float]) -> Fit:
     for rival in (each for each in costs if each is not best):
         stars = rival.scene.sources[~rival.scene.sources.is_galaxy]
         distance, nearest = KDTree(stars.xy).query(sources.xy)
-        rows = np.flatnonzero((distance < reach) & ~sources.is_galaxy & (sources.flux > 0))
-        change = np.abs(stars.flux[nearest[rows]] / sources.flux[rows] - 1).clip(max=_MOST_DISPUTE)
+        rows = np.flatnonzero((distance < reach) & ~sources.is_galaxy)
         chance = expit((costs[best] - costs[rival]) / priors.LUCK)
-        sources.dispute[rows] += chance * change**2
+        for n, band in enumerate(best.scene.bands):
+            own = sources.fluxes[rows][:, band.frames].mean(axis=1)
+            change = stars.fluxes[nearest[rows]][:, band.frames].mean(axis=1) - own
+            is_same = np.abs(change) < _MOST_DISPUTE * own
+            sources.dispute[rows, n] += chance * is_same * change**2
     return best
 
 

@@ -42,7 +42,7 @@ DIRECTION = 0.8
 ONCE_MORE = 4.0
 #: For taking the shape of a frame's one star for a blend. Real PSFs are odder than their prior.
 BLEND = 60.0
-#: For taking the errors of a given PSF for a host or a ring, likewise.
+#: For each galaxy that takes the place of a given PSF's errors, likewise.
 HOSTED = 40.0
 #: For taking a band's given PSF to be 15% too narrow, rather than the light to be extended.
 FAR_WIDER = 120.0

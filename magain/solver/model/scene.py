@@ -118,7 +118,7 @@ class Scene:
             known_flux=np.zeros(count),
             flux_precision=np.zeros(count),
             misfit=np.zeros(count),
-            dispute=np.zeros(count),
+            dispute=np.zeros((count, len(self.bands))),
             close_calls=np.zeros(count, np.int64),
             retry_weight=np.zeros(count),
             reach=np.ones(count),

@@ -33,7 +33,7 @@ class Sources:
     flux_precision: Array
     #: The square of the relative error by which it fits worse than stars do.
     misfit: Array
-    #: The square of the relative error in its flux that rival fits show.
+    #: For each band, the variance that rival fits add to its flux.
     dispute: Array
     #: `CloseCall` bits, and the weight of its pixels from which the search tries it again.
     close_calls: Array

@@ -90,7 +90,8 @@ def as_hosted(fit: Fit, restart: Restart) -> Fit:
     # A galaxy in the place of the stars is no host.
     if _starlight(rival.scene) < 0.5 * _starlight(scene):
         return fit
-    return _better(fit, rival, priors.HOSTED)
+    hosts = int(rival.scene.sources.is_galaxy.sum() - scene.sources.is_galaxy.sum())
+    return _better(fit, rival, priors.HOSTED * max(hosts, 0))
 
 
 def _better(fit: Fit, rival: Fit, price: float = 0.0) -> Fit:

@@ -30,10 +30,14 @@ def relative_variances(fit):
     return (errors.flux / errors.mean_flux**2)[: len(STARS)]
 
 
-@pytest.mark.parametrize(("lead", "chance"), [(1e-6, 0.5), (20 * priors.LUCK, 0)])
-def test_a_rival_adds_to_the_errors_as_far_as_it_may_be_right(lead, chance):
+@pytest.mark.parametrize(
+    ("lead", "factor", "chance"),
+    [(1e-6, 1.1, 0.5), (20 * priors.LUCK, 1.1, 0), (1e-6, 0.5, 0)],
+    ids=["a tie", "far worse", "split"],
+)
+def test_a_rival_adds_to_the_errors_as_far_as_it_may_be_right(lead, factor, chance):
     fit, rival = fitted(), fitted()
-    rival.scene.sources.fluxes[0] *= 1.1
+    rival.scene.sources.fluxes[0] *= factor
     before = relative_variances(fit)
     assert best_of({rival: lead, fit: 0.0}) is fit
     assert_allclose(relative_variances(fit) - before, [chance * 0.1**2, 0], atol=1e-7)
