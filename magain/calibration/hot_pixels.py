@@ -43,7 +43,7 @@ def find_spikes(image: Image, stars: Stars, fwhm: float) -> Spikes:
     y, x = (each[:_MOST_SPIKES] for each in peaks_above(height, _SIGNIFICANCE))
     # A trailed star is sharper across than its FWHM tells. Squaring narrows it by 30%.
     shown = neighbours_share(data, *pixel_of(stars.xy[stars.status == USED][:50], data.shape))
-    limit = min(least_share(fwhm), np.percentile(shown, 25) ** 2) if len(shown) else 0
+    limit = min(least_share(fwhm), float(np.percentile(shown, 25)) ** 2) if len(shown) else 0
     is_sharp = neighbours_share(data, y, x) + 0.5 / height[y, x] < limit
     return Spikes((np.column_stack([x, y]) + image.origin).astype(np.int32), is_sharp)
 

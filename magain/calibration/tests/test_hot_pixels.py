@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from magain import MultiFrameMCSDeconvolver
 from magain.calibration.hot_pixels import find_spikes, hot_pixels
-from magain.calibration.stars import find_stars
+from magain.calibration.stars import USED, find_stars, pixel_of
 from magain.calibration.tests.test_registration import field, image, pixels
 from magain.inputs.affine import Affine
 from magain.tests import scenes
@@ -50,6 +50,14 @@ def test_resampled_hot_pixels_are_masked_where_each_frame_has_them():
     for n, mask in enumerate(masks(4.0, [(0, 0)] * 6, resampled)):
         assert mask[resampled(n) > 0].all()
         assert mask.sum() < 36
+
+
+def test_stars_with_hollow_tops_set_no_limit_and_give_no_warning():
+    frame = image(pixels(STARS, 100, 4.0, 0) + HOT)
+    stars = find_stars(frame.data, frame.variance)
+    frame.data[pixel_of(stars.xy[stars.status == USED], HOT.shape)] = -1e3
+    spikes = find_spikes(frame, stars, 4.0)
+    assert {(90, 12), (13, 47), (52, 85)} <= set(map(tuple, spikes.xy[spikes.is_sharp].tolist()))
 
 
 def test_the_joint_fit_leaves_hot_pixels_out():
