@@ -121,6 +121,7 @@ class Fit:
         # What components share with the background is what conjugate gradients find last.
         if any(each.free.any() for each in self.scene.components):
             relative, absolute = relative / 20, absolute / 20
+        self.__dict__.pop("jacobian", None)  # it is as large as the scene
         system = self.system(self.scene.sources.reach)
         self.jacobian = system.jacobian
         return take_step(self.scene, system, relative, absolute, most), system.has_converged

@@ -42,6 +42,7 @@ def with_ridges(fit: Fit) -> Fit:
     if not (is_rough or is_arc.any()):
         return fit
     costs = {fit: total_cost(fit)}
+    del fit.jacobian  # a fit that waits does not need one
     if is_rough:
         other = _copied(fit)
         costs[other] = _as_ridges(other, costs[fit])
@@ -112,4 +113,5 @@ def _as_ridges(fit: Fit, goal: float) -> float:
         if n == _ROUNDS - 1 or cost - _PATIENCE * max(before - cost, 5) > goal:
             break
         fit.set_smoothing(fit.new_smoothing(FINAL_WINDOW))
+    del fit.jacobian
     return cost
