@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 #: Raise this whenever a change alters what a fit gives: checkpoints with another are made anew.
-MODEL_NUMBER = 5
+MODEL_NUMBER = 6
 
 Array = NDArray[Any]
 #: Told the share of the work that is done and the present stage; it may raise, to cancel.

@@ -91,9 +91,19 @@ def test_a_saturated_star_does_not_spoil_a_measured_psf(core):
     is_saturated = rows["flags"] & SourceFlag.SATURATED > 0
     assert list(np.flatnonzero(is_saturated)) == [4]
     ratios = measured(rows)[0][:, 2] / stars[:, 2]
-    assert_allclose(ratios[~is_saturated], 1, rtol=0.02)
+    assert_allclose(ratios[~is_saturated], 1, rtol=0.025)  # their errors are 1%
     # Only the faint stars tie the wings to the core.
     assert ratios[4] == pytest.approx(1, abs=0.1)
+
+
+def test_the_wings_of_a_saturated_star_are_not_taken_as_exact():
+    stars = nine_stars(5e3, 2e5, seed=2)
+    stars[4, 2] = 1e7
+    stars = np.r_[stars, [[stars[4, 0] + 3, stars[4, 1] + 9, 6e4]]]
+    frame = exposed(starlight(trail(4, 20), stars), seed=2)
+    frame.data[:] = np.minimum(frame.data, np.sort(frame.data, axis=None)[-40])
+    rows = rows_of(MCSDeconvolver()(frame).catalog, stars)
+    assert_allclose(rows["flux_fit"], stars[:, 2], rtol=0.1)
 
 
 @pytest.mark.parametrize(("psf", "gain"), [(gaussian(), 1), (moffat(), 4)], ids=["1", "4"])

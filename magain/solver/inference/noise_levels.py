@@ -200,7 +200,8 @@ def fit_light_noise(fit: Fit, is_early: bool) -> Array | bool:
                 found[0] = min(found[0], max(_FASTEST_RISE * before[0], _CROWD_ERRORS[0]))
             floor = before * np.where(found > 0, _FASTEST_FALL, _FASTEST_FALL**2)
             floor *= floor**2 * np.max(parts[2:] / parts[0], axis=1, initial=0) > 0.3
-            noise.core[f], noise.wings[f] = np.maximum(found, floor)
+            # A PSF's relative error grows outwards, though few stars may show their wings.
+            noise.core[f], noise.wings[f] = np.maximum.accumulate(np.maximum(found, floor))
             is_falling[f] = np.any(found < floor)
     return is_falling
 

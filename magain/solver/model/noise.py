@@ -43,6 +43,8 @@ class Noise:
         self.first_sky = self.sky.copy()
         #: The variance that stands in for stars that are left unfitted.
         self.confusion = 0.0
+        #: The light of diffraction spikes that the PSFs lack.
+        self.spikes: Array | float = 0.0
         self.light, self.in_cores, self.in_wings, self.misfit = np.zeros((4, *exposures.shape))
 
     def follow(self, sources: Sources) -> None:
@@ -80,8 +82,9 @@ class Noise:
         A fit has to allow for that; a single pixel's residual does not.
         """
         core = self.core**2 * (self.pixels_per_speckle if smooth else 1)
-        wings = self.wings**2 * (2 * self.pixels_per_speckle if smooth else 1)
-        return core[:, None, None] * self.in_cores + wings[:, None, None] * self.in_wings
+        in_wings = self.wings[:, None, None] ** 2 * self.in_wings + self.spikes**2
+        in_wings *= 2 * self.pixels_per_speckle[:, None, None] if smooth else 1
+        return core[:, None, None] * self.in_cores + in_wings
 
     @property
     def pixels_per_speckle(self) -> Array:

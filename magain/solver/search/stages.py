@@ -7,6 +7,7 @@ from magain.solver.inference.smoothing import FINAL_WINDOW, SEARCH_WINDOW
 from magain.solver.model import priors
 from magain.solver.model.scene import Scene
 from magain.solver.problem import Array
+from magain.solver.search.diffraction import trace_spikes
 from magain.solver.search.edits import try_again
 from magain.solver.search.ridges import with_ridges
 from magain.solver.search.rounds import early_rounds, find_psf_cores, settle
@@ -75,6 +76,8 @@ def psf_shares(scene: Scene) -> Array:
 def refine(fit: Fit) -> Fit:
     """Let lambda vary finely, and choose the background's prior."""
     fit.scene.longest_shift = np.inf
+    if trace_spikes(fit.scene):
+        fit.weigh()
     fit.descend(1)
     fit.set_smoothing(fit.new_smoothing(FINAL_WINDOW))
     try_again(fit.scene)
