@@ -198,10 +198,11 @@ def fit_light_noise(fit: Fit, is_early: bool) -> Array | bool:
             found = np.minimum(np.sqrt(levels[2:]), most * np.sqrt(1 + exposures.psfs.are_measured))
             if scene.is_crowded:
                 found[0] = min(found[0], max(_FASTEST_RISE * before[0], _CROWD_ERRORS[0]))
+            # A PSF's relative error grows outwards, though few stars may show their wings.
+            found[1] = found.max()
             floor = before * np.where(found > 0, _FASTEST_FALL, _FASTEST_FALL**2)
             floor *= floor**2 * np.max(parts[2:] / parts[0], axis=1, initial=0) > 0.3
-            # A PSF's relative error grows outwards, though few stars may show their wings.
-            noise.core[f], noise.wings[f] = np.maximum.accumulate(np.maximum(found, floor))
+            noise.core[f], noise.wings[f] = np.maximum(found, floor)
             is_falling[f] = np.any(found < floor)
     return is_falling
 
