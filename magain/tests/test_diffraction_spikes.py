@@ -6,6 +6,8 @@ from astropy.modeling.models import Sersic2D
 from numpy.testing import assert_allclose
 
 from magain import MCSDeconvolver
+from magain.solver.search import stages
+from magain.solver.search.diffraction import trace_spikes
 from magain.tests.scenes import assert_recovered, measured
 from magain.tests.sky import blurred, exposed, moffat, rows_of, stamp, starlight
 
@@ -49,3 +51,11 @@ def test_a_host_beside_a_bright_star_keeps_its_weight():
     )
     assert_recovered(rows_of(beside, stars)[:1], stars[:1])
     assert_allclose(rows_of(beside, stars)["flux_err"][1], alone["flux_err"], rtol=0.15)
+
+
+def test_chains_of_faint_stars_are_no_spikes(monkeypatch):
+    traced, random = [], np.random.default_rng(0)
+    monkeypatch.setattr(stages, "trace_spikes", lambda scene: traced.append(trace_spikes(scene)))
+    stars = np.c_[random.uniform(0, 95, (160, 2)), np.r_[[4e5] * 12, [700] * 148]]
+    MCSDeconvolver(stamp(ROUND, 65))(exposed(starlight(ROUND, stars, SHAPE)))
+    assert traced == [False]

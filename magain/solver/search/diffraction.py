@@ -1,7 +1,5 @@
 """The diffraction spikes of bright stars, which run on beyond any model of the PSF."""
 
-from itertools import product
-
 import numpy as np
 from scipy import ndimage
 
@@ -20,6 +18,7 @@ _STEP, _SHORTEST, _LONGEST = 0.5, 3.5, 100.0
 _SHOWN = (6.0, 14.0), (14.0, 28.0)
 _FLANKS, _STEADY = 2.5, 6.0  # in FWHM: beside a spike, and along it for longer than any star
 _VOTE, _SURE = 1.5, 4.2  # in sigma: the most that one sample says, and what all must say
+_FADED = 0.2  # in the noise of a pixel
 _ONE_WAY = np.cos(np.radians(25))  # the mean of unit vectors that are all this close
 
 
@@ -43,46 +42,55 @@ def trace_spikes(scene: Scene) -> bool:
         fwhm, rest = psfs.fwhm[f], (exposures.data[f] - clear[f]) * used[f]
         total, share = (ndimage.gaussian_filter(1.0 * each, 0.3 * fwhm) for each in (rest, used[f]))
         image = np.divide(total, share, out=np.full(share.shape, np.nan), where=share > 0.2)
-        for k, shown in product(np.flatnonzero(is_bright[:, f]), _SHOWN):
-            y, x, light = _trace(image, places[f, k], fwhm, np.arange(*shown, _STEP))
-            np.maximum.at(spikes[f], (y, x), light.clip(0, most[k, f]))
+        centres, limits = places[f, is_bright[:, f]], most[is_bright[:, f], f]
+        for shown in (np.arange(*each, _STEP) for each in _SHOWN):
+            votes = [_votes(image, centre, fwhm, shown) for centre in centres]
+            # All stars have the same spikes, while chains of faint stars lie any way.
+            angles = _directions(*np.average(votes, axis=0, weights=limits**2))
+            for centre, limit in zip(centres, limits, strict=True) if len(angles) else ():
+                y, x, light = _trace(image, centre, angles, fwhm, shown[-1])
+                np.maximum.at(spikes[f], (y, x), light.clip(0, limit))
         spikes[f] = ndimage.maximum_filter(spikes[f], 2 * int(fwhm + 0.5) + 1)
     scene.noise.spikes = spikes
     sources.retry_weight[exposures.at(spikes, sources.xy).any(axis=1)] = 0
     return bool(spikes.any())
 
 
-def _trace(image: Array, centre: Array, fwhm: float, shown: Array) -> tuple[Array, Array, Array]:
-    """Give the rows, the columns and the light of a star's spikes, out to where they fade."""
-    angles, scatter = _directions(image, centre, fwhm, shown)
+def _votes(image: Array, centre: Array, fwhm: float, radii: Array) -> Array:
+    """Sum for each ray how far its samples stand out, whether they are narrow, and their number."""
+    excess = _excess(image, centre, _ANGLES, radii, fwhm)
+    is_seen = np.isfinite(excess)
+    scatter = 1.48 * np.median(np.abs(excess[is_seen])) if is_seen.any() else 1.0
+    # A ray through a galaxy stands above its flanks too, and far more above those further out.
+    is_narrow = np.sign(excess - 0.5 * _excess(image, centre, _ANGLES, radii, fwhm, 2 * _FLANKS))
+    height = np.clip(excess / (scatter + 1e-30), -_VOTE, _VOTE)
+    return np.asarray(np.nansum([height, is_narrow, is_seen], axis=2))
+
+
+def _directions(votes: Array, narrow: Array, seen: Array) -> Array:
+    """Give the rays that stand out all along, as their opposites do."""
+    is_spike = (votes > 0.5 * _SURE * np.sqrt(seen)) & (narrow > 0.3 * seen)
+    votes, seen = (each + np.roll(each, len(each) // 2) for each in (votes, seen))
+    angles = _ANGLES[is_spike & (votes > _SURE * np.sqrt(seen))]
+    # Spikes point several ways, and a neighbour lies in one.
+    is_alone = np.abs(np.exp(1j * angles).sum()) > _ONE_WAY * len(angles)
+    return angles[:0] if is_alone else angles
+
+
+def _trace(
+    image: Array, centre: Array, angles: Array, fwhm: float, least: float
+) -> tuple[Array, Array, Array]:
+    """Give the rows, the columns and the light of spikes, until they fade beyond ``least`` FWHM."""
     radii = np.arange(_SHORTEST, _LONGEST, _STEP)
     # A gap in the data does not end a spike.
-    excess = np.nan_to_num(_excess(image, centre, angles, radii, fwhm), nan=scatter)
+    excess = np.nan_to_num(_excess(image, centre, angles, radii, fwhm), nan=_FADED)
     light = ndimage.median_filter(excess, (1, int(_STEADY / _STEP) + 1))
-    goes_on = np.logical_and.accumulate((light > 0.5 * scatter) | (radii < shown[-1]), axis=1)
+    goes_on = np.logical_and.accumulate((light >= _FADED) | (radii < least), axis=1)
     y, x = np.rint(_along(centre, angles[:, None], radii * fwhm)).astype(int)
     goes_on &= (x >= 0) & (x < image.shape[1]) & (y >= 0) & (y < image.shape[0])
     # A spike is no fainter further in, where the PSF may have taken up some of it.
     light = np.maximum.accumulate((light * goes_on)[:, ::-1], axis=1)[:, ::-1]
     return y[goes_on], x[goes_on], light[goes_on]
-
-
-def _directions(image: Array, centre: Array, fwhm: float, radii: Array) -> tuple[Array, float]:
-    """Give the rays that stand out all along, as their opposites do; and a sample's scatter."""
-    excess = _excess(image, centre, _ANGLES, radii, fwhm)
-    if not (is_seen := np.isfinite(excess)).any():
-        return np.empty(0), 0.0
-    scatter = 1.48 * float(np.median(np.abs(excess[is_seen]))) + 1e-30
-    # A ray through a galaxy stands above its flanks too, and far more above those further out.
-    is_narrow = np.sign(excess - 0.5 * _excess(image, centre, _ANGLES, radii, fwhm, 2 * _FLANKS))
-    votes, seen = np.nansum(np.clip(excess / scatter, -_VOTE, _VOTE), axis=1), is_seen.sum(axis=1)
-    is_spike = (votes > 0.5 * _SURE * np.sqrt(seen)) & (np.nansum(is_narrow, axis=1) > 0.3 * seen)
-    # The two halves of a line add up.
-    votes, seen = (each + np.roll(each, len(each) // 2) for each in (votes, seen))
-    angles = _ANGLES[is_spike & (votes > _SURE * np.sqrt(seen))]
-    # Spikes point several ways, and a neighbour lies in one.
-    is_alone = np.abs(np.exp(1j * angles).sum()) > _ONE_WAY * len(angles)
-    return angles[:0] if is_alone else angles, scatter
 
 
 def _excess(
