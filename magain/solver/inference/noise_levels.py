@@ -196,9 +196,10 @@ def fit_light_noise(fit: Fit, is_early: bool) -> Array | bool:
             most = _TRUSTED_ERRORS if scene.trusts_psf else most
             # A PSF from other stars has their private errors in it too.
             found = np.minimum(np.sqrt(levels[2:]), most * np.sqrt(1 + exposures.psfs.are_measured))
-            if scene.is_crowded:  # much of the cores' misfit is blends
+            if scene.is_crowded:
                 found[0] = min(found[0], max(_FASTEST_RISE * before[0], _CROWD_ERRORS[0]))
-            else:  # a PSF's relative error grows outwards, though few stars may show their wings
+            elif scene.has_trials:
+                # Once blends are parted, the cores' misfit is the PSF's, and that grows outwards.
                 found[1] = found.max()
             floor = before * np.where(found > 0, _FASTEST_FALL, _FASTEST_FALL**2)
             floor *= floor**2 * np.max(parts[2:] / parts[0], axis=1, initial=0) > 0.3
