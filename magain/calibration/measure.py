@@ -14,6 +14,7 @@ from magain.calibration import patchwork
 from magain.calibration import stars as kinds
 from magain.calibration.stars import Stars, pixel_of
 from magain.inputs.resolution import gaussian_resolution
+from magain.machine.cores import one_blas_thread
 from magain.solver.problem import (
     Array,
     Frame,
@@ -93,7 +94,8 @@ def _measure(
 ) -> Measurement:
     from magain.solver.search.bright_stars import fit_bright_stars  # numba is slow to import
 
-    solution = fit_bright_stars(part, replace(settings, threads=threads), progress)
+    with one_blas_thread():
+        solution = fit_bright_stars(part, replace(settings, threads=threads), progress)
     (fit,), signal = solution.frames, solution.flux / solution.flux_error
     if not part.psf_is_guess:  # the solver gives no error for a width that it holds
         fit = replace(

@@ -14,5 +14,5 @@ def available_cores() -> int:
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
-    """Limit BLAS, whose own threads would only compete with the workers."""
+    """Limit BLAS, whose own threads compete with the workers, and spin idly in a single fit."""
     return threadpool_limits(1, "blas")

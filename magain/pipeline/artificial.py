@@ -12,7 +12,6 @@ from magain.inputs.artificial import parse_fluxes
 from magain.inputs.job import Job, Observation, Scene
 from magain.inputs.series import Series
 from magain.inputs.settings import Options, parse_progress, parse_whole
-from magain.machine.cores import one_blas_thread
 from magain.parallel.workers import SERIAL, Workers, parse_workers, stop_if_abandoned
 from magain.pipeline.fit import fit_job, fit_series
 from magain.pipeline.injection import Injector, spread
@@ -58,13 +57,12 @@ def artificial_stars(
     # The workers share out the tiles of a large frame, and the passes of any other.
     for_passes, for_tiles = (SERIAL, workers) if job.tile_size else (workers, SERIAL)
     tables = {}
-    with one_blas_thread():
-        for index, catalog in for_passes.run(partial(_search, job, for_tiles), frames):
-            if isinstance(catalog, Exception):
-                raise catalog
-            stars = np.add(passes[index], (*seen.image.origin, 0))
-            tables[index] = _outcomes(stars, catalog, real, fit.psf.fwhm)
-            report(len(tables) / len(passes), f"pass {len(tables)} of {len(passes)}")
+    for index, catalog in for_passes.run(partial(_search, job, for_tiles), frames):
+        if isinstance(catalog, Exception):
+            raise catalog
+        stars = np.add(passes[index], (*seen.image.origin, 0))
+        tables[index] = _outcomes(stars, catalog, real, fit.psf.fwhm)
+        report(len(tables) / len(passes), f"pass {len(tables)} of {len(passes)}")
     table = vstack([tables[index] for index in range(len(passes))])
     table.meta = {"seed": seed, "passes": len(passes), "settings": options.as_json()}
     if "zero_point" in real.meta:

@@ -11,7 +11,7 @@ from magain.inputs.job import Campaign, Job, Observation, Scene
 from magain.inputs.series import Series
 from magain.inputs.settings import Options, parse_progress
 from magain.inputs.tiles import parse_checkpoint, parse_tile_size
-from magain.machine.cores import available_cores
+from magain.machine.cores import available_cores, one_blas_thread
 from magain.parallel.workers import Workers, parse_workers
 from magain.pipeline.job import plan_job
 from magain.pipeline.observing import observe_series
@@ -46,15 +46,15 @@ def fit_job(
     report: Progress | None,
 ) -> tuple[Solution, Job]:
     """Fit frames that are calibrated, whole or in tiles."""
-    if job.tile_size:
-        return _fit_tiles(job, observations, workers, checkpoint, report)
-
     # Importing numba is slow, and bad input should be refused without that wait.
     from magain.solver.search.schedule import solve
 
-    frames = [each.frame for each in observations]
-    threads = workers.count if workers.executor is None else available_cores()
-    return solve(frames, replace(job.settings, threads=threads), job.start, report), job
+    with one_blas_thread():
+        if job.tile_size:
+            return _fit_tiles(job, observations, workers, checkpoint, report)
+        frames = [each.frame for each in observations]
+        threads = workers.count if workers.executor is None else available_cores()
+        return solve(frames, replace(job.settings, threads=threads), job.start, report), job
 
 
 def _fit_tiles(

@@ -13,11 +13,18 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from magain import InputError, MagainWarning, MultiFrameMCSDeconvolver
+from magain import (
+    InputError,
+    MagainWarning,
+    MCSDeconvolver,
+    MCSPSFBuilder,
+    MultiFrameMCSDeconvolver,
+)
 from magain.exceptions import warn_user
 from magain.parallel import processes
 from magain.parallel.frame_work import run_in_order, run_one
 from magain.parallel.workers import Workers, parse_workers, stop_if_abandoned
+from magain.solver.inference.fit import Fit
 from magain.tests.scenes import PSF, as_frame, as_table, draw, measured
 
 STARS = np.array([[x, y + x / 9, 4e3 + 50 * x] for x in (10.3, 27.6, 45.1) for y in (10.2, 29.7)])
@@ -196,3 +203,17 @@ def test_blas_has_one_thread_while_workers_run():
         before = blas_threads(None)
         assert [each for _, each in Workers(2).run(blas_threads, range(2))] == [{1}, {1}]
         assert blas_threads(None) == before
+
+
+@pytest.mark.parametrize("run", [MCSDeconvolver(PSF), MCSPSFBuilder()], ids=["fit", "psf"])
+def test_blas_has_one_thread_in_a_single_fit(run, monkeypatch):
+    seen, step = set(), Fit.step
+
+    def watched(*arguments):
+        seen.update(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
+        return step(*arguments)
+
+    monkeypatch.setattr(Fit, "step", watched)
+    with threadpool_limits(2, "blas"):
+        run(as_frame(draw(STARS, (46, 56))))
+    assert seen == {1}
