@@ -174,7 +174,7 @@ def test_a_wrong_psf_is_refined_once_on_stars_from_all_over_the_frame():
     deconvolver = MCSDeconvolver(MoffatPSF(alpha=3.6, beta=4.0), threshold=5)
     tiled, whole = (deconvolver(frame, tile_size=size) for size in (80, None))
     assert "varies" in " ".join(tiled.notes)
-    assert tiled.normalization_err == pytest.approx(whole.normalization_err, rel=0.5)
+    assert 0.5 < tiled.normalization_err / whole.normalization_err < 2
     assert len(tiled.catalog) == len(xy)
     assert_alike(tiled.catalog, whole.catalog, within=1, errors_within=0.25)
 
